@@ -1,0 +1,111 @@
+"""The exact weights on a sampled grid, and the error of an approximation to them."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from . import series
+from .modes import Modes, join, quadrature, sin_pi
+from .rules import Symbol
+
+EPSILON = float(np.finfo(float).eps)
+LONGEST_WINDOW = 4000
+_ROUNDING = 4 * EPSILON  # times Σ|ω|: what any sum of the weights may lose
+
+
+class ToleranceError(ValueError):
+    """A fast method cannot give the accuracy that was asked for."""
+
+
+def lags(first: int, last: int, per_e: float) -> np.ndarray:
+    """Integers from first to last, `per_e` of them for each factor e in the distance from first."""
+    if last < first:
+        return np.empty(0, dtype=np.int64)
+    length = last - first + 1
+    spread = np.geomspace(1, length, int(per_e * math.log(length)) + 2)
+    # Fits oscillate faster towards the end of their range.
+    end = length * (1 - np.linspace(0, 0.7, 12) ** 2)
+    return np.unique(np.clip(np.rint(np.r_[spread, end]).astype(np.int64), 1, length)) + first - 1
+
+
+class Reference:
+    """ω_0 … ω_steps of a symbol with both exponents above −1: all early ones, and a sample of the rest."""
+
+    def __init__(self, symbol: Symbol, steps: int, damping: float, window: int = 0) -> None:
+        self.symbol, self.damping = symbol, damping
+        # Tempering takes later weights below rounding.
+        self.last = min(steps, math.ceil((40 + 4 * abs(symbol.at_one)) / max(damping, 1e-100)) + 8)
+        count = min(self.last + 1, max(series.onset(symbol), window + 2))
+        if count > max(25 * LONGEST_WINDOW, window + 2):
+            raise ToleranceError("this rule has a root too near the unit circle for a fast method")
+        self.early = series.coefficients(symbol, count)
+        self.sides = [side for side in (1, -1) if abs(sin_pi(symbol.exponents(side)[0])) > 1e-100]
+        late = lags(1, self.last, 40)
+        late = late[late >= count]
+        if -1 in self.sides:
+            late = np.union1d(late, late[late > count] - 1)
+        self.n = np.r_[np.arange(count), late]
+        smooth, alternating = (series.branch(symbol, side, late) for side in (1, -1))
+        self.taper = np.exp(-damping * self.n)
+        self.exact = np.r_[self.early, smooth + (1 - 2 * (late % 2)) * alternating] * self.taper
+
+        # Beyond the early weights the quadrature is exact, and sums in closed form.
+        self.rest = join(count, self.cuts(count)).tempered(damping)
+        sums = np.cumsum(self.exact[:count], dtype=np.longdouble)
+        self.sums = np.r_[sums, sums[-1] + self.rest.geometric_sums(late) @ self.rest.coefficients]
+        self.rounding = _ROUNDING * float(abs(self.exact[:count]).sum())
+
+    def cuts(self, first: int) -> list[Modes]:
+        """The untempered weights from `first` on, as one fine sum of exponentials for each cut."""
+        return [quadrature(self.symbol, side, first, self.last) for side in self.sides]
+
+    def sizes(self) -> np.ndarray:
+        """|ω_n|, or its neighbours' size where the weights pass through zero."""
+        sizes = abs(self.exact)
+        if self.symbol.at_minus_one or math.isfinite(self.symbol.radius) or self.symbol.numerator.size > 2:
+            sizes[:-1] = np.maximum(sizes[:-1], sizes[1:])
+            sizes[-1] = max(sizes[-1], abs(self.exact[-2]))
+        return sizes
+
+    def moment_defect(self, head: np.ndarray, tail: Modes) -> np.ndarray:
+        """What the first weights must gain for polynomials of degree below the order to sum exactly.
+
+        A derivative's weights cancel on those, so a relative error in each would be magnified.
+        """
+        count = min(max(math.ceil(self.symbol.at_one), 0), head.size)
+        if count == 0 or tail.first > self.last:
+            return np.zeros(head.size)
+        n = np.arange(self.early.size)
+        missing = self.exact[n] - np.r_[head, tail(n[head.size :])]
+        moments = self.rest.moments(count, self.last) - tail.starting_at(n.size).moments(count, self.last)
+        defect, binomial, power = np.zeros(head.size), np.ones(n.size), np.ones(1)
+        for k in range(count):
+            defect[: k + 1] += (moments[k] + binomial @ missing) * power  # times (z − 1)^k
+            binomial, power = binomial * (n - k) / (k + 1), np.convolve(power, [-1, 1])
+        return defect
+
+    def error(self, head: np.ndarray, tail: Callable[..., np.ndarray], late_sums: np.ndarray) -> float:
+        """The largest relative error of the weights and of their running sums, rounding aside.
+
+        `late_sums` are the approximation's sums from the end of the early weights to each late n.
+        """
+        count, head = self.early.size, head[: self.early.size]
+        values, sizes = np.r_[head, tail(self.n[head.size :])], self.sizes()
+        sums = np.cumsum(values[:count], dtype=np.longdouble)
+        sums = np.r_[sums, sums[-1] + late_sums]
+        # A running sum that passes through zero is measured against the terms around it.
+        scale = abs(self.sums).astype(float)
+        if not -1 < self.symbol.at_one <= 1 or self.symbol.at_minus_one or self.symbol.radius < math.inf:
+            reach = 1 if self.symbol.at_minus_one else np.maximum(self.n / max(self.symbol.at_one, 1), 1)
+            scale = np.maximum(scale, reach * sizes)
+            scale[:-1] = np.maximum(scale[:-1], scale[1:])
+        # Far weights are tiny but many, so they get their share of the allowance only.
+        weights = (abs(values - self.exact) - self.rounding / (1 + self.n)) / (sizes + 1e-300)
+        running = (abs(sums - self.sums) - self.rounding) / (scale + 1e-300)
+        return float(np.max(np.r_[weights, running, 0]))
+
+    def error_of_modes(self, head: np.ndarray, tail: Modes) -> float:
+        count = self.early.size
+        rest = tail.starting_at(max(count, tail.first))
+        return self.error(head, tail, rest.geometric_sums(self.n[count:]) @ rest.coefficients)

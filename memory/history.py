@@ -1,0 +1,110 @@
+"""Histories: each takes one field a step and gives the convolution's sum over the past."""
+
+from collections.abc import Mapping
+from typing import Protocol
+
+import numpy as np
+
+from . import checks, series
+from .kernel import Kernel
+from .rules import Rule
+from .sweep import aligned_block, pack, sweep
+
+State = dict[str, np.ndarray]
+
+
+class History(Protocol):
+    """The convolution at step n + 1 is `leading` × u^(n+1) plus what `advance` wrote for u^n."""
+
+    @property
+    def leading(self) -> float:
+        """ω_0, without the factor step**-order."""
+
+    @property
+    def vectors(self) -> int:
+        """How many arrays of the field's size are stored."""
+
+    def advance(self, field: np.ndarray, out: np.ndarray) -> None:
+        """Take u^n and write Σ_{k≤n} ω_{n+1−k} u^k. Both are contiguous float64 and do not overlap."""
+
+    def state(self) -> State:
+        """The past. "fields" is a (rows, size) view; the other arrays are small and the same on all ranks."""
+
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        """Continue from a state, which is copied."""
+
+
+def saved_fields(state: Mapping[str, np.ndarray], rows: int, size: int) -> np.ndarray:
+    fields = np.asarray(state["fields"])
+    if fields.shape != (rows, size):
+        raise ValueError(f"the state's fields have shape {fields.shape}, not {(rows, size)}")
+    return fields
+
+
+class ModeHistory:
+    """Fast Method II: a window of recent fields, and modes that hold all older ones."""
+
+    def __init__(self, kernel: Kernel, size: int) -> None:
+        self.size, self._count = checks.whole("size", size, 0), 0
+        self._adopt(kernel, aligned_block(kernel.vectors, self.size))
+
+    def _adopt(self, kernel: Kernel, block: np.ndarray) -> None:
+        self.kernel, self._table, self._block = kernel, pack(kernel), block
+
+    @property
+    def leading(self) -> float:
+        return self.kernel.leading
+
+    @property
+    def vectors(self) -> int:
+        return self.kernel.vectors
+
+    @property
+    def fields(self) -> np.ndarray:
+        """The modes, then the window, then any running sums."""
+        return self._block[:-1, : self.size]
+
+    def advance(self, field: np.ndarray, out: np.ndarray) -> None:
+        sweep(self._block, self._table, self._count, field, out)
+        self._count += 1
+
+    def state(self) -> State:
+        return {"fields": self.fields, "count": np.array(self._count), **self.kernel.arrays()}
+
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        kernel = Kernel(**{name: state[name] for name in self.kernel.arrays()})  # type: ignore[arg-type]
+        block = aligned_block(kernel.vectors, self.size)
+        block[:-1, : self.size] = saved_fields(state, kernel.vectors, self.size)
+        self._count = int(np.asarray(state["count"]).item())
+        self._adopt(kernel, block)
+
+
+class DirectHistory:
+    """The sum as it is written, over every past field: O(n) storage and work at step n."""
+
+    def __init__(
+        self, order: float, size: int, *, step: float, tempering: float = 0.0, rule: Rule = "gngf2"
+    ) -> None:
+        self.size, self.vectors = checks.whole("size", size, 0), 0
+        self._weights = lambda count: series.weights(order, count, step=step, tempering=tempering, rule=rule)
+        self.leading = float(self._weights(1)[0])
+        self._keep(np.empty((0, self.size)))
+
+    def _keep(self, fields: np.ndarray) -> None:
+        self.vectors = len(fields)
+        self._fields = np.empty((max(2 * self.vectors, 64), self.size))
+        self._fields[: self.vectors] = fields
+        self._reversed = self._weights(len(self._fields) + 1)[:0:-1].copy()
+
+    def advance(self, field: np.ndarray, out: np.ndarray) -> None:
+        if self.vectors == len(self._fields):
+            self._keep(self._fields)
+        self._fields[self.vectors] = field
+        self.vectors += 1
+        np.dot(self._reversed[-self.vectors :], self._fields[: self.vectors], out=out)
+
+    def state(self) -> State:
+        return {"fields": self._fields[: self.vectors]}
+
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        self._keep(saved_fields(state, len(state["fields"]), self.size))

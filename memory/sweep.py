@@ -1,0 +1,110 @@
+"""The compiled pass of Fast Method II over a block of modes, window fields and running sums."""
+
+import numpy as np
+from numba import njit
+
+from .kernel import Kernel
+
+_TILE = 2048  # columns; the sum and the entering field stay in the first-level cache
+_NEGLIGIBLE = 1e-290
+
+
+def aligned_block(rows: int, size: int) -> np.ndarray:
+    """Zeros with a spare row. Rows are an odd number of cache lines long, so that they share no sets."""
+    stride = 8 * (-(-size // 8) | 1)
+    flat = np.zeros((rows + 1) * stride + 8)
+    offset = -flat.ctypes.data // 8 % 8
+    return flat[offset : offset + (rows + 1) * stride].reshape(rows + 1, stride)
+
+
+def pack(kernel: Kernel) -> np.ndarray:
+    """The kernel as one array, since each argument of a compiled call costs time.
+
+    Row 0 holds the counts and ω_0. Then come (1 − |r|, sign, coefficient) for each mode, the
+    weights ω_1 … of the window, and the same triple for each summation.
+    """
+    modes, sums = kernel.decay.size, kernel.sum_decay.size
+    return np.vstack(
+        [
+            [modes, kernel.window, sums],
+            np.column_stack([kernel.decay, kernel.signs, kernel.coefficients]),
+            np.outer(kernel.weights[1:], [0, 0, 1]),
+            np.column_stack([kernel.sum_decay, kernel.sum_signs, np.full(sums, kernel.leading)]),
+        ]
+    )
+
+
+@njit(cache=True, fastmath={"contract"}, error_model="numpy")
+def sweep(block: np.ndarray, table: np.ndarray, count: int, field: np.ndarray, out: np.ndarray) -> None:
+    """Take u^count, and write the history sum of the next step.
+
+    With W fields in the window, out = Σ_{i=0..W} ω_{i+1} u^(n−i) + Σ_j c_j y_j, and then
+    y_j ← r_j y_j + u^(n−W). The window is a ring in which u^n takes row n mod W.
+    """
+    modes, window, sums = int(table[0, 0]), int(table[0, 1]), int(table[0, 2])
+    size, one = field.size, np.uint64(1)
+    if out.size != size or size > block.shape[1]:
+        raise ValueError("field and out must have the history's size")
+    spare = block.shape[0] - 1
+    tiles = (size + _TILE - 1) // _TILE
+    for tile in range(tiles):
+        # Unsigned indices spare the test for negative ones, which would stop vectorisation.
+        start = np.uint64(tile * _TILE)
+        width = np.uint64(min(_TILE, size - tile * _TILE))
+        for i in range(width):
+            block[spare, i] = field[start + i]
+            out[start + i] = 0.0
+        for s in range(sums):
+            row = modes + window + s
+            d, sign, leading = table[row + 2, 0], table[row + 2, 1], table[row + 2, 2]
+            for i in range(width):
+                v = sign * block[row, start + i]
+                v += block[spare, i] - d * v
+                block[row, start + i] = block[spare, i] = v
+                out[start + i] += leading * sign * (v - d * v)
+
+        # The new field takes the place of the oldest, which goes on into the modes.
+        newest, oldest = table[1 + modes, 2], table[1 + modes + window, 2]
+        if window == 0:
+            for i in range(width):
+                out[start + i] += newest * block[spare, i]
+        else:
+            row = modes + count % window
+            for i in range(width):
+                entering, leaving = block[spare, i], block[row, start + i]
+                block[row, start + i], block[spare, i] = entering, leaving
+                out[start + i] += newest * entering + oldest * leaving
+            for lag in range(1, window):
+                row = row - 1 if row > modes else modes + window - 1
+                weight = table[1 + modes + lag, 2]
+                for i in range(width):
+                    out[start + i] += weight * block[row, start + i]
+
+        j = 0
+        while j < modes:
+            if j + 4 <= modes and table[j + 4, 1] > 0:  # alternating modes come last
+                d0, d1, d2, d3 = table[j + 1, 0], table[j + 2, 0], table[j + 3, 0], table[j + 4, 0]
+                c0, c1, c2, c3 = table[j + 1, 2], table[j + 2, 2], table[j + 3, 2], table[j + 4, 2]
+                for i in range(width):
+                    k, u = start + i, block[spare, i]
+                    y0, y1, y2, y3 = block[j, k], block[j + 1, k], block[j + 2, k], block[j + 3, k]
+                    block[j, k] = y0 + (u - d0 * y0)
+                    block[j + 1, k] = y1 + (u - d1 * y1)
+                    block[j + 2, k] = y2 + (u - d2 * y2)
+                    block[j + 3, k] = y3 + (u - d3 * y3)
+                    out[k] += (c0 * y0 + c1 * y1) + (c2 * y2 + c3 * y3)
+                j += 4
+            else:
+                d, sign, c = table[j + 1, 0], table[j + 1, 1], table[j + 1, 2]
+                for i in range(width):
+                    y = block[j, start + i]
+                    out[start + i] += c * y
+                    block[j, start + i] = sign * y + (block[spare, i] - d * sign * y)
+                j += 1
+
+        # A mode with no input would sink into the slow denormal numbers and stay there.
+        if modes:
+            row = count % modes
+            for k in range(start, start + width, one):
+                y = block[row, k]
+                block[row, k] = 0.0 if abs(y) < _NEGLIGIBLE else y
