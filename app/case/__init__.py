@@ -1,0 +1,1 @@
+"""From a case file to a frozen, validated case. Nothing here needs DOLFINx or MPI."""

@@ -1,0 +1,95 @@
+"""Substitution, folding of constants, and exact derivatives."""
+
+from collections.abc import Mapping
+from functools import cache
+
+import numpy as np
+
+from fracrd.expressions.parser import parse
+from fracrd.expressions.program import Program
+from fracrd.expressions.tree import Node, number, rewrite
+
+ZERO, ONE = number(0), number(1)
+
+# The derivative of each function at a, whose value there is f.
+_SLOPES = {
+    "neg": "-1",
+    "abs": "sign(a)",
+    "sqrt": "0.5/f",
+    "exp": "f",
+    "log": "1/a",
+    "log10": "1/(a*log(10))",
+    "sin": "cos(a)",
+    "cos": "-sin(a)",
+    "tan": "1 + f^2",
+    "asin": "1/sqrt(1 - a^2)",
+    "acos": "-1/sqrt(1 - a^2)",
+    "atan": "1/(1 + a^2)",
+    "sinh": "cosh(a)",
+    "cosh": "sinh(a)",
+    "tanh": "1 - f^2",
+    "asinh": "1/sqrt(a^2 + 1)",
+    "acosh": "1/sqrt(a^2 - 1)",
+    "atanh": "1/(1 - a^2)",
+    "erf": "exp(-a^2)/gamma(1.5)",
+    "erfc": "-exp(-a^2)/gamma(1.5)",
+    "gamma": "f*digamma",
+}
+# The differential of each operation on a, b and c. Comparisons, sign and floor have none.
+_DIFFERENTIALS = {name: f"({slope})*da" for name, slope in _SLOPES.items()} | {
+    "+": "da + db",
+    "-": "da - db",
+    "*": "da*b + a*db",
+    "/": "(da - f*db)/b",
+    "^": "b*a^(b - 1)*da + f*log(a)*db",
+    "min": "where(a <= b, da, db)",
+    "max": "where(a >= b, da, db)",
+    "atan2": "(b*da - a*db)/(a^2 + b^2)",
+    "where": "where(a, db, dc)",
+}
+_template = cache(parse)
+
+
+def substitute(root: Node, values: Mapping[str, Node]) -> Node:
+    """Replace symbols, and work out every part that has become constant."""
+    return rewrite(root, lambda node, args: _fold(node.op, args) if args else values.get(node.name, node))
+
+
+def derivative(root: Node, name: str) -> Node:
+    """∂root/∂name. It `equals(0)` where the tree does not depend on the name."""
+
+    def differentiate(node: Node, slopes: tuple[Node, ...]) -> Node:
+        if node.name == name:
+            return ONE
+        if node.op not in _DIFFERENTIALS or all(slope.equals(0) for slope in slopes):
+            return ZERO
+        known = dict(zip("abc", node.args, strict=False)) | dict(
+            zip(("da", "db", "dc"), slopes, strict=False)
+        )
+        known |= {"f": node, "digamma": Node("digamma", node.args[:1])}
+        return rewrite(
+            _template(_DIFFERENTIALS[node.op]),
+            lambda part, args: _simplify(part.op, args) if args else known.get(part.name, part),
+        )
+
+    return rewrite(root, differentiate)
+
+
+def _fold(op: str, args: tuple[Node, ...]) -> Node:
+    if op == "where" and args[0].op == "number":
+        return args[2] if args[0].equals(0) else args[1]
+    if all(arg.op == "number" for arg in args):
+        return number(Program([Node(op, args)])(np.zeros((3, 1)))[0, 0])
+    return Node(op, args)
+
+
+def _simplify(op: str, args: tuple[Node, ...]) -> Node:
+    """Drop the terms that vanish. Only for derivatives: in a user's 0*log(u) the NaN must show."""
+    a, b = args[0], args[-1]
+    if (op in ("*", "/") and a.equals(0)) or (op == "*" and b.equals(0)):
+        return ZERO
+    if (op in ("+", "-") and b.equals(0)) or (op in ("*", "/", "^") and b.equals(1)):
+        return a
+    if (op == "+" and a.equals(0)) or (op == "*" and a.equals(1)):
+        return b
+    return _fold(op, args)

@@ -1,0 +1,56 @@
+"""An expression of a case, with its parameters filled in and its names checked."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from fracrd.errors import InputError, suggest
+from fracrd.expressions.algebra import derivative, substitute
+from fracrd.expressions.parser import NOISE, canonical, parse
+from fracrd.expressions.program import AXES, Program
+from fracrd.expressions.tree import Node, number, symbol, symbols, walk
+
+RESERVED = (*AXES, "t", "pi")
+
+
+@dataclass(frozen=True)
+class Formula:
+    text: str
+    tree: Node = field(compare=False, repr=False)
+
+    @classmethod
+    def read(
+        cls, text: str, parameters: Mapping[str, float], variables: Collection[str] = (), noisy: bool = False
+    ) -> "Formula":
+        known = {"pi": number(math.pi), "π": number(math.pi)}
+        known |= {canonical(name): number(value) for name, value in parameters.items()}
+        known |= {canonical(name): symbol(name) for name in variables}
+        tree = parse(text)
+        for name in sorted(symbols(tree) - set(known)):
+            if not name.startswith(NOISE):
+                allowed = ", ".join([*variables, "pi and the parameters"])
+                hint = suggest(name, [*variables, *parameters]) if name not in RESERVED else ""
+                raise InputError(f"unknown name {name!r}{hint or f'; this key can use {allowed}'}")
+            if not noisy:
+                raise InputError("noise() belongs in initial data only")
+        tree = substitute(tree, known)
+        if not all(math.isfinite(node.value) for node in walk([tree])):
+            raise InputError(f"{text[:60]!r} is not finite: it overflows, divides by zero or is undefined")
+        return cls(text, tree)
+
+    @property
+    def constant(self) -> float | None:
+        return self.tree.value if self.tree.op == "number" else None
+
+    @property
+    def names(self) -> set[str]:
+        return symbols(self.tree)
+
+
+def jacobian(trees: Sequence[Node], species: Sequence[str]) -> tuple[list[tuple[int, int]], Program]:
+    """The pairs (i, j) at which ∂tree_i/∂species_j is not zero, and the program for those entries."""
+    entries = {
+        (i, j): derivative(tree, name) for i, tree in enumerate(trees) for j, name in enumerate(species)
+    }
+    entries = {pair: tree for pair, tree in entries.items() if not tree.equals(0)}
+    return list(entries), Program(list(entries.values()), species)

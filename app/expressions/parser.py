@@ -1,0 +1,145 @@
+"""Text to tree, with messages for the slips that people make."""
+
+import math
+import re
+import unicodedata
+from functools import reduce
+
+from fracrd.errors import InputError, suggest
+from fracrd.expressions.program import UNARY
+from fracrd.expressions.tree import Node, number, symbol
+
+MAX_LENGTH = 20_000
+MAX_NESTING = 100
+NOISE = "noise()"  # each call becomes its own symbol: this, then a count
+
+MINUS_SIGNS = "−–—‐‑‒﹣－"
+_PASTED = str.maketrans(
+    dict.fromkeys(MINUS_SIGNS, "-")
+    | dict.fromkeys("×·⋅∗∙", "*")
+    | dict.fromkeys("÷∕⁄", "/")
+    | dict.fromkeys("\u200b\u2060\u2061\ufeff", "")
+    | {"≤": "<=", "≥": ">=", "≠": "!="}
+)
+_RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻", "0123456789+-")
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    r"|(?P<name>[^\W\d](?:\w|[^\x00-\x7f\s])*)"
+    r"|(?P<sign>\*\*|[<>=!]=|\S)"
+)
+_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+_BINDING = dict.fromkeys(_COMPARISONS, 1) | {"+": 2, "-": 2, "*": 3, "/": 3, "^": 5}
+_SIGN_BINDING = 4
+_ALIASES = {"ln": "log"} | {f"arc{name[1:]}": name for name in UNARY if re.match("a(sin|cos|tan)", name)}
+_ARITY = dict.fromkeys(set(UNARY) - {"neg", "digamma"}, 1) | {"atan2": 2, "where": 3, "noise": 0}
+FUNCTIONS = sorted([*_ARITY, "min", "max"])
+
+
+def canonical(name: str) -> str:
+    """One spelling for letters that look alike, such as the two mu's."""
+    return unicodedata.normalize("NFKC", name)
+
+
+def parse(text: str) -> Node:
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"the expression has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
+    text = re.sub("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda raised: f"^({raised[0].translate(_RAISED)})", text)
+    parser = _Parser(canonical(text.translate(_PASTED)))
+    tree = parser.expression(0)
+    parser.expect("")
+    return tree
+
+
+class _Parser:
+    """Precedence climbing over a list of (kind, text) tokens."""
+
+    def __init__(self, text: str) -> None:
+        found = [(str(match.lastgroup), match[0]) for match in _TOKEN.finditer(text)]
+        self.tokens = [(kind, "^" if word == "**" else word) for kind, word in found] + [("end", "")]
+        self.position = self.depth = self.noises = 0
+
+    @property
+    def ahead(self) -> str:
+        return self.tokens[self.position][1]
+
+    def take(self) -> str:
+        self.position += 1
+        return self.tokens[self.position - 1][1]
+
+    def expect(self, word: str) -> None:
+        if self.ahead != word:
+            raise InputError(self.complaint())
+        self.take()
+
+    def expression(self, floor: int) -> Node:
+        self.depth += 1
+        if self.depth > MAX_NESTING:
+            raise InputError(f"the expression is nested more than {MAX_NESTING} deep, which is the limit")
+        left, compared = self.operand(), None
+        while _BINDING.get(self.ahead, 0) > floor:
+            op = self.take()
+            right = self.expression(_BINDING[op] - (op == "^"))  # ^ groups from the right
+            if op in _COMPARISONS and compared is not None:  # a < b < c means both
+                left = Node("*", (left, Node(op, (compared, right))))
+            else:
+                left = Node(op, (left, right))
+            compared = right if op in _COMPARISONS else None
+        self.depth -= 1
+        return left
+
+    def operand(self) -> Node:
+        kind, word = self.tokens[self.position]
+        if kind not in ("number", "name") and word not in ("+", "-", "("):
+            raise InputError(self.complaint(wants_operand=True))
+        self.take()
+        if kind == "number":
+            if math.isinf(float(word)):
+                raise InputError(f"{word[:30]} is too large a number")
+            return number(float(word))
+        if kind == "name":
+            return self.call(word) if self.ahead == "(" else symbol(word)
+        if word == "(":
+            inside = self.expression(0)
+            self.expect(")")
+            return inside
+        signed = self.expression(_SIGN_BINDING)
+        return Node("neg", (signed,)) if word == "-" else signed
+
+    def call(self, name: str) -> Node:
+        name = _ALIASES.get(name, name)
+        if name not in FUNCTIONS:
+            hint = suggest(name, FUNCTIONS) or f"; for a product, write {name}*(…)"
+            raise InputError(f"unknown function {name!r}{hint}")
+        self.expect("(")
+        args = [] if self.ahead == ")" else [self.expression(0)]
+        while self.ahead == ",":
+            self.take()
+            args.append(self.expression(0))
+        self.expect(")")
+        if name in ("min", "max"):
+            if len(args) < 2:
+                raise InputError(f"{name} takes 2 or more arguments")
+            return reduce(lambda a, b: Node(name, (a, b)), args)
+        if len(args) != _ARITY[name]:
+            comma = " (decimals take a point, not a comma)" if len(args) > _ARITY[name] > 0 else ""
+            raise InputError(f"{name} takes {_ARITY[name]} argument(s), not {len(args)}{comma}")
+        if name == "noise":
+            self.noises += 1
+            return symbol(f"{NOISE}{self.noises}")
+        return Node(name, tuple(args))
+
+    def complaint(self, wants_operand: bool = False) -> str:
+        kind, word = self.tokens[self.position]
+        kind_before, before = self.tokens[self.position - 1]
+        if kind == "end":
+            if not self.position:
+                return "the expression is empty"
+            return f"the expression ends after {before!r}" if wants_operand else "a ')' is missing"
+        if word == "," and kind_before == "number" == self.tokens[self.position + 1][0]:
+            after = self.tokens[self.position + 1][1]
+            return f"'{before},{after}' has a decimal comma; write {before}.{after}"
+        if word in ("&", "|", "and", "or"):
+            return f"{word!r} is not an operator; multiply conditions for 'and', take their max for 'or'"
+        if not wants_operand and (kind != "sign" or word == "("):
+            return f"an operator is missing between {before!r} and {word!r}; a product is {before}*{word}"
+        return f"unexpected {word!r}" + (f" after {before!r}" if self.position else "")

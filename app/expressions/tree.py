@@ -1,0 +1,51 @@
+"""The expression tree."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, eq=False, repr=False, slots=True)
+class Node:
+    """An operation on its arguments, or a leaf: a `number` with a value or a `symbol` with a name."""
+
+    op: str
+    args: tuple["Node", ...] = ()
+    value: float = 0.0
+    name: str = ""
+
+    def equals(self, value: float) -> bool:
+        return self.op == "number" and self.value == value
+
+
+def number(value: float) -> Node:
+    return Node("number", value=float(value))
+
+
+def symbol(name: str) -> Node:
+    return Node("symbol", name=name)
+
+
+def walk(roots: Iterable[Node]) -> Iterator[Node]:
+    """Every node once, arguments first. A loop, since a long sum is deeper than Python's stack."""
+    seen: set[Node] = set()
+    stack = [(root, False) for root in roots]
+    while stack:
+        node, expanded = stack.pop()
+        if expanded:
+            yield node
+        elif node not in seen:
+            seen.add(node)
+            stack.append((node, True))
+            stack.extend((arg, False) for arg in node.args)
+
+
+def rewrite(root: Node, rule: Callable[[Node, tuple[Node, ...]], Node]) -> Node:
+    """Map the tree from the leaves up; `rule` gets a node and the images of its arguments."""
+    image: dict[Node, Node] = {}
+    for node in walk([root]):
+        image[node] = rule(node, tuple(image[arg] for arg in node.args))
+    return image[root]
+
+
+def symbols(*roots: Node) -> set[str]:
+    return {node.name for node in walk(roots) if node.op == "symbol"}
