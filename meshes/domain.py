@@ -1,0 +1,127 @@
+"""A mesh with its named boundaries and periodic axes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+from dolfinx.mesh import Mesh
+from mpi4py import MPI
+
+from . import MeshError
+from .exchange import fetch_rows
+from .partition import assign_ranks
+
+SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """`boundaries` holds sorted local facet indices, under the same names on every rank.
+
+    `periods` holds the length of each wrapped axis, which starts at 0. The mesh has no ghost cells.
+    """
+
+    mesh: Mesh
+    boundaries: dict[str, np.ndarray]
+    periods: dict[int, float] = field(default_factory=dict)
+
+    def facets(self, name: str) -> np.ndarray:
+        if name in self.boundaries:
+            return self.boundaries[name]
+        wrapped = [axis for axis in self.periods if name in SIDES[axis]]
+        reason = f", as {'xyz'[wrapped[0]]} is periodic" if wrapped else ""
+        known = ", ".join(self.boundaries) or "no boundary at all"
+        raise MeshError(f"there is no boundary '{name}'{reason}; this mesh has {known}")
+
+
+def coordinate_element(cell: basix.CellType, degree: int) -> basix.finite_element.FiniteElement:
+    """The element that maps the reference cell to each cell. Its nodes are equispaced, as in mesh files."""
+    return basix.create_element(basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.equispaced)
+
+
+def distribute_mesh(
+    comm: MPI.Comm, cell: basix.CellType, degree: int, cells: np.ndarray, nodes: np.ndarray
+) -> Mesh:
+    """Partition a mesh of which each rank holds any run of the cells and any run of the nodes."""
+    vertices, tdim = basix.geometry(cell).shape
+    gdim = nodes.shape[1]
+    partitioner = None
+    if comm.size > 1:
+        used, where = np.unique(cells[:, :vertices].T, return_inverse=True)
+        corners = fetch_rows(comm, nodes, used)[where.reshape(vertices, -1)]
+        ranks = assign_ranks(comm, corners.min(axis=0), corners.max(axis=0))
+        del used, where, corners
+
+        def partitioner(*_: object) -> object:
+            return dolfinx.cpp.graph.AdjacencyList_int32(ranks)
+
+    element = basix.ufl.element(
+        "Lagrange", cell, degree, lagrange_variant=basix.LagrangeVariant.equispaced, shape=(gdim,)
+    )
+    # Curves and surfaces may branch, so that any number of cells meet at a facet.
+    cells_per_facet = 2 if tdim == gdim else None
+    mesh = dolfinx.mesh.create_mesh(comm, cells, element, nodes, partitioner, cells_per_facet)  # type: ignore[arg-type]
+    mesh.topology.create_connectivity(tdim - 1, tdim)
+    mesh.topology.create_connectivity(tdim, tdim - 1)
+    return mesh
+
+
+def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """The least and greatest x, y and z of the whole mesh."""
+    x = mesh.geometry.x
+    corners = np.array(mesh.comm.allgather((x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf))))
+    return corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)
+
+
+def cell_facets(mesh: Mesh) -> np.ndarray:
+    """Each local cell's facets, in the reference cell's order."""
+    tdim = mesh.topology.dim
+    count = len(basix.topology(mesh.basix_cell())[tdim - 1])
+    return mesh.topology.connectivity(tdim, tdim - 1).array.reshape(-1, count)
+
+
+def facets_of_faces(mesh: Mesh, groups: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Local facets from faces. Face n·c + i is facet i of the n of cell c, as given to `distribute_mesh`."""
+    facets = cell_facets(mesh)
+    count = facets.shape[1]
+    cells, sides = np.nonzero(np.isin(facets, dolfinx.mesh.exterior_facet_indices(mesh.topology)))
+    faces = mesh.topology.original_cell_index[cells] * count + sides
+    return {name: np.sort(facets[cells, sides][np.isin(faces, group)]) for name, group in groups.items()}
+
+
+def flat_sides(mesh: Mesh) -> dict[str, np.ndarray]:
+    """The boundary facets that lie in each face of the bounding box, and all of them."""
+    exterior = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+    facets = cell_facets(mesh)
+    cells, local = np.nonzero(np.isin(facets, exterior))
+    element = coordinate_element(mesh.basix_cell(), mesh.geometry.cmaps[0].degree)
+    facet_nodes = np.array(element.entity_closure_dofs[mesh.topology.dim - 1])
+    x = mesh.geometry.x[mesh.geometry.dofmaps[0][cells[:, None], facet_nodes[local]]]
+    low, high = bounding_box(mesh)
+    sides = {}
+    for axis in np.flatnonzero(high - low > 1e-12 * (high - low).max()):
+        # Loose enough for a file written in single precision.
+        tolerance = 1e-6 * (high - low)[axis]
+        for name, plane in zip(SIDES[axis], (low[axis], high[axis]), strict=True):
+            within = (np.abs(x[:, :, axis] - plane) <= tolerance).all(axis=1)
+            sides[name] = np.sort(facets[cells[within], local[within]])
+    return sides | {"all": exterior}
+
+
+def name_boundaries(
+    mesh: Mesh, periods: Mapping[int, float] | None = None, groups: Mapping[str, np.ndarray] | None = None
+) -> Domain:
+    """Name the flat sides and a file's groups of faces. A group hides a side of the same name."""
+    periods = dict(periods or {})
+    boundaries = flat_sides(mesh)
+    for axis in periods:
+        for name in SIDES[axis]:
+            boundaries["all"] = np.setdiff1d(boundaries["all"], boundaries.pop(name))
+    boundaries |= facets_of_faces(mesh, groups or {})
+    sizes = mesh.comm.allreduce(np.array([len(facets) for facets in boundaries.values()]))
+    return Domain(
+        mesh, {name: boundaries[name] for name, size in zip(boundaries, sizes, strict=True) if size}, periods
+    )

@@ -1,0 +1,70 @@
+"""Lagrange spaces on a domain, periodic ones included."""
+
+import dolfinx
+import numpy as np
+from dolfinx.common import IndexMap
+from dolfinx.fem import FunctionSpace
+
+from .domain import Domain
+
+_ROUNDING = 1e-12  # of a node's coordinate, relative to the period
+_MPI_TAG = 1107
+
+
+def lagrange_space(domain: Domain, degree: int) -> FunctionSpace:
+    """Continuous Lagrange elements. Nodes that face each other across a periodic axis are one unknown."""
+    space = dolfinx.fem.functionspace(domain.mesh, ("Lagrange", degree))
+    if not domain.periods:
+        return space
+    index_map, renumbered = _merge_periodic_nodes(domain, space)
+    cells = dolfinx.cpp.graph.AdjacencyList_int32(renumbered[space.dofmap.list])
+    dofmap = dolfinx.cpp.fem.DofMap(space.dofmap.dof_layout, index_map, 1, cells, 1)
+    merged = dolfinx.cpp.fem.FunctionSpace_float64(domain.mesh._cpp_object, space.element._cpp_object, dofmap)  # type: ignore[arg-type]
+    return FunctionSpace(domain.mesh, space.ufl_element(), merged)
+
+
+def node_coordinates(domain: Domain, space: FunctionSpace) -> np.ndarray:
+    """The (owned + ghost, 3) places of the nodes. A periodic node is given on the low side."""
+    x = space.tabulate_dof_coordinates()
+    _fold(domain, x)
+    return x
+
+
+def _fold(domain: Domain, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Put the nodes of periodic sides at exactly 0. Returns which were on a low side, and which on a high one."""
+    low, high = np.zeros((2, len(x)), bool)
+    for axis, period in domain.periods.items():
+        at_start, at_end = x[:, axis] < _ROUNDING * period, x[:, axis] > (1 - _ROUNDING) * period
+        x[at_start | at_end, axis] = 0.0
+        low |= at_start
+        high |= at_end
+    return low, high
+
+
+def _merge_periodic_nodes(domain: Domain, space: FunctionSpace) -> tuple[IndexMap, np.ndarray]:
+    """A numbering without the nodes of the high sides, and each old local node's new local number."""
+    from scipy.spatial import KDTree  # slow to import
+
+    comm = domain.mesh.comm
+    x = space.tabulate_dof_coordinates()
+    low, image = _fold(domain, x)
+    old_map = space.dofmap.index_map
+    kept = np.flatnonzero(~image[: old_map.size_local])
+    starts = np.cumsum([0, *comm.allgather(len(kept))])
+
+    numbers = dolfinx.la.vector(old_map, dtype=np.int64)
+    numbers.array[kept] = starts[comm.rank] + np.arange(len(kept))
+    numbers.scatter_forward()
+    new = numbers.array
+
+    # Every rank sees all the low sides' nodes, which are few beside the interior's.
+    originals = kept[low[kept]]
+    places, labels = (np.concatenate(comm.allgather(column[originals])) for column in (x, new))
+    new[image] = labels[KDTree(places).query(x[image])[1]]
+
+    local = new - starts[comm.rank]
+    foreign = (local < 0) | (local >= len(kept))
+    ghosts, ghost_numbers = np.unique(new[foreign], return_inverse=True)
+    local[foreign] = len(kept) + ghost_numbers
+    owners = np.searchsorted(starts, ghosts, side="right") - 1
+    return IndexMap(comm, len(kept), ghosts, owners.astype(np.int32), _MPI_TAG), local.astype(np.int32)
