@@ -67,7 +67,7 @@ def _node_weights(degree: int) -> np.ndarray:
 
 
 def _number_nodes(weights: np.ndarray, patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Lay cells on each patch and join the nodes that meet. Returns the cells and the nodes' integer places."""
+    """Lay cells on each patch and join the nodes that meet. Returns the cells and the lattice points."""
     reach = weights.max()
     shape = (2 * reach + 1,) * patches.shape[2]
     keys = [

@@ -83,18 +83,27 @@ def cell_facets(mesh: Mesh) -> np.ndarray:
     return mesh.topology.connectivity(tdim, tdim - 1).array.reshape(-1, count)
 
 
+def _exterior_facets(mesh: Mesh) -> np.ndarray:
+    """Facets of one cell only. In 1D, DOLFINx 0.11's own list also holds the vertices between ranks."""
+    facet_map = mesh.topology.index_map(mesh.topology.dim - 1)
+    cells = dolfinx.la.vector(facet_map, dtype=np.int32)
+    cells.array[:] = np.bincount(cell_facets(mesh).ravel(), minlength=len(cells.array))
+    cells.scatter_reverse(dolfinx.la.InsertMode.add)
+    return np.flatnonzero(cells.array[: facet_map.size_local] == 1).astype(np.int32)
+
+
 def facets_of_faces(mesh: Mesh, groups: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Local facets from faces. Face n·c + i is facet i of the n of cell c, as given to `distribute_mesh`."""
     facets = cell_facets(mesh)
     count = facets.shape[1]
-    cells, sides = np.nonzero(np.isin(facets, dolfinx.mesh.exterior_facet_indices(mesh.topology)))
+    cells, sides = np.nonzero(np.isin(facets, _exterior_facets(mesh)))
     faces = mesh.topology.original_cell_index[cells] * count + sides
     return {name: np.sort(facets[cells, sides][np.isin(faces, group)]) for name, group in groups.items()}
 
 
 def flat_sides(mesh: Mesh) -> dict[str, np.ndarray]:
     """The boundary facets that lie in each face of the bounding box, and all of them."""
-    exterior = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+    exterior = _exterior_facets(mesh)
     facets = cell_facets(mesh)
     cells, local = np.nonzero(np.isin(facets, exterior))
     element = coordinate_element(mesh.basix_cell(), mesh.geometry.cmaps[0].degree)

@@ -9,7 +9,7 @@ from . import MeshError
 from .domain import Domain, bounding_box, flat_sides
 from .locate import SNAP, Locator, describe_extent, describe_point, wrap
 
-# In parts of the mesh's diagonal: enough for a point on a curve typed to two decimals, or on a plane to seven.
+# In parts of the mesh's diagonal: for a point on a curve typed to three digits, or on a plane to seven.
 _CURVED_SLACK = 3e-3
 _BOX_SLACK = 1e-6
 

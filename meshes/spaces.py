@@ -31,7 +31,7 @@ def node_coordinates(domain: Domain, space: FunctionSpace) -> np.ndarray:
 
 
 def _fold(domain: Domain, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Put the nodes of periodic sides at exactly 0. Returns which were on a low side, and which on a high one."""
+    """Put the nodes of periodic sides at exactly 0. Returns those of the low and of the high sides."""
     low, high = np.zeros((2, len(x)), bool)
     for axis, period in domain.periods.items():
         at_start, at_end = x[:, axis] < _ROUNDING * period, x[:, axis] > (1 - _ROUNDING) * period

@@ -20,7 +20,7 @@ def interpolate_across(
     target_domain: Domain,
     target_space: FunctionSpace,
 ) -> np.ndarray:
-    """The (k, owned) values at the target's nodes, of (k, owned + ghost) values at the source's. Collective."""
+    """The (k, owned) values on the target of (k, owned + ghost) values on the source. Collective."""
     source, target = source_domain.mesh, target_domain.mesh
     comm = target.comm
     kinds = [f"{mesh.topology.dim}D cells in {mesh.geometry.dim}D space" for mesh in (source, target)]
@@ -65,5 +65,5 @@ def _refuse_outside(source: Domain, lost: np.ndarray) -> None:
         example = describe_point(examples[np.lexsort(examples.T)[-1]], gdim)
         extent = describe_extent(*bounding_box(source.mesh), gdim)
         raise MeshError(
-            f"this mesh has {count} nodes outside the earlier one, such as {example}; that lies within {extent}"
+            f"{count} nodes, such as {example}, are outside the earlier mesh, which lies within {extent}"
         )

@@ -1,0 +1,69 @@
+"""Meshing a Gmsh .geo script. This runs the script, so only an explicit command may call it."""
+
+import math
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from . import MeshError
+from .files import load_mesh
+
+_PLURALS = {"interval": "lines", "tetrahedron": "tetrahedra", "hexahedron": "hexahedra"}
+
+
+def convert_geo(source: Path, target: Path, *, order: int | None = None, size: float | None = None) -> str:
+    """Write the script's mesh to `target`, and describe it in a line. Serial.
+
+    `order` is the cells' geometric degree and `size` their edge length. Each overrides the script's own.
+    """
+    source, target = Path(source), Path(target)
+    if not source.is_file():
+        raise MeshError(f"{source}: there is no such file")
+    if source.suffix.lower() not in (".geo", ".geo_unrolled"):
+        raise MeshError(f"{source}: a Gmsh script's name must end in .geo")
+    if target.suffix.lower() != ".msh":
+        raise MeshError(f"{target}: the mesh's name must end in .msh")
+    if order is not None and not 1 <= order <= 4:
+        raise MeshError(f"the order must be 1 to 4, not {order}")
+    if size is not None and not 0 < size < math.inf:
+        raise MeshError(f"the size must be positive, not {size}")
+
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=target.parent) as folder:
+            draft = Path(folder) / target.name
+            _run_gmsh(source, draft, order, size)
+            try:
+                mesh = load_mesh(draft)
+            except MeshError as error:
+                cause = str(error).removeprefix(f"mesh file {draft}: ")
+                raise MeshError(f"{source}: its mesh cannot be used, because {cause}") from None
+            draft.replace(target)
+    except OSError as error:
+        raise MeshError(f"{target} cannot be written: {error.strerror}") from None
+
+    kind = _PLURALS.get(mesh.cell.name, f"{mesh.cell.name}s")
+    edge = np.linalg.norm(mesh.nodes[mesh.cells[:, 1]] - mesh.nodes[mesh.cells[:, 0]], axis=1).mean()
+    groups = ", ".join(name for name, faces in mesh.groups.items() if len(faces)) or "none"
+    cells = f"{len(mesh.cells)} {kind} of order {mesh.degree}"
+    return f"{target}: {cells}, edges about {edge:.3g}; boundary groups: {groups}"
+
+
+def _run_gmsh(source: Path, draft: Path, order: int | None, size: float | None) -> None:
+    """Gmsh gets a process of its own: it prints, sets signal handlers, and can crash or exit."""
+    arguments = [source.absolute(), draft.absolute(), order or 0, size or 0]
+    done = subprocess.run(
+        [sys.executable, "-P", str(Path(__file__).with_name("mesher.py")), *map(str, arguments)],
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        errors="replace",
+        check=False,
+    )
+    if done.returncode > 0 and done.stderr.strip():
+        raise MeshError(f"{source}: {done.stderr.strip().splitlines()[-1]}")
+    if done.returncode or not draft.exists():
+        raise MeshError(f"{source}: Gmsh stopped before it wrote a mesh")

@@ -1,0 +1,51 @@
+"""The process in which Gmsh meshes a script: `python mesher.py SOURCE TARGET ORDER SIZE`.
+
+An order or size of 0 leaves the choice to the script. The last line on standard error says what went wrong.
+"""
+
+import sys
+
+
+def mesh_script(source: str, target: str, order: int, size: float) -> None:
+    import gmsh
+
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    # Defaults, which the script may change.
+    gmsh.option.setNumber("Mesh.ElementOrder", 2)
+    gmsh.option.setNumber("Mesh.Binary", 1)
+    gmsh.merge(source)
+
+    if order:
+        gmsh.option.setNumber("Mesh.ElementOrder", order)
+    if size:
+        for name, value in {"Min": size, "Max": size, "Factor": 1}.items():
+            gmsh.option.setNumber(f"Mesh.MeshSize{name}", value)
+    gmsh.option.setNumber("Mesh.SecondOrderIncomplete", 0)
+    if gmsh.option.getNumber("Mesh.MshFileVersion") != 2.2:
+        gmsh.option.setNumber("Mesh.MshFileVersion", 4.1)
+
+    dimension = gmsh.model.getDimension()
+    if dimension < 1:
+        raise ValueError("it defines no curve, surface or volume")
+    # A script that ends in `Mesh 2;` has its mesh already, perhaps refined or only of a solid's surface.
+    meshed = [dim for dim in (1, 2, 3) if len(gmsh.model.mesh.getElementTypes(dim))]
+    dimension = max(meshed, default=dimension)
+    if size or not meshed:
+        gmsh.model.mesh.clear()
+        gmsh.model.mesh.generate(dimension)
+    elif order:
+        gmsh.model.mesh.setOrder(order)
+
+    # Gmsh saves only what is in a physical group, if there is any.
+    if gmsh.model.getPhysicalGroups() and not gmsh.model.getPhysicalGroups(dimension):
+        gmsh.model.addPhysicalGroup(dimension, [tag for _, tag in gmsh.model.getEntities(dimension)])
+    gmsh.write(target)
+    gmsh.finalize()
+
+
+if __name__ == "__main__":
+    try:
+        mesh_script(sys.argv[1], sys.argv[2], int(sys.argv[3]), float(sys.argv[4]))
+    except Exception as error:  # Gmsh raises nothing more specific.
+        sys.exit(" ".join(str(error).split()) or "Gmsh failed")
