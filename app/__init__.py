@@ -9,19 +9,43 @@ for _variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(_variable, os.environ.get("OMP_NUM_THREADS", "1"))
 
 if TYPE_CHECKING:
-    from fracrd.errors import InputError, RunError
+    from fracrd.errors import InputError, RunError, RunStopped
     from fracrd.ode import solve_ivp
+    from fracrd.output.results import Results, load
+    from fracrd.runs.driver import resume, run
+    from fracrd.simulation import Simulation
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "RunError", "solve_ivp"]
+__all__ = [
+    "InputError",
+    "Results",
+    "RunError",
+    "RunStopped",
+    "Simulation",
+    "load",
+    "resume",
+    "run",
+    "solve_ivp",
+]
 
 # Imported on first use, so that the calculus loads neither DOLFINx nor PETSc.
-_HOMES = {"InputError": "errors", "RunError": "errors", "solve_ivp": "ode"}
+_HOMES = {
+    **dict.fromkeys(["InputError", "RunError", "RunStopped"], "errors"),
+    **dict.fromkeys(["Results", "load"], "output.results"),
+    **dict.fromkeys(["resume", "run"], "runs.driver"),
+    "Simulation": "simulation",
+    "solve_ivp": "ode",
+}
 
 
 def __getattr__(name: str) -> Any:
     if name in ("memory", "meshes"):
         return import_module(f"fracrd.{name}")
-    if name in _HOMES:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fracrd' has no attribute {name!r}")
+    with import_module("fracrd.errors").explain_missing_packages():
         return getattr(import_module(f"fracrd.{_HOMES[name]}"), name)
-    raise AttributeError(f"module 'fracrd' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "memory"]

@@ -1,6 +1,7 @@
 """The failures that a user is meant to read. Every rank raises the same one."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -18,6 +19,25 @@ class RunStopped(RunError):
     def __init__(self, message: str, signal: int) -> None:
         super().__init__(message)
         self.signal = signal
+
+
+class MissingPackage(ImportError):
+    """The calculus is installed, but not what runs and pictures need."""
+
+
+@contextmanager
+def explain_missing_packages() -> Iterator[None]:
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        package = (error.name or "").partition(".")[0]
+        if package == "fracrd":
+            raise
+        raise MissingPackage(
+            f"{package} is not installed. Runs need DOLFINx, PETSc, MPI and the drawing libraries, which come "
+            "from conda-forge: in a checkout of fracrd, put ./with-env before the command, or use "
+            "`conda env create -f environment.yml`"
+        ) from None
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

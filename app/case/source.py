@@ -1,11 +1,13 @@
 """Finding a case, and turning its tables into a validated `Case`."""
 
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import tomli_w
 from pydantic import ValidationError
 
 from fracrd.case.overrides import apply_overrides
@@ -72,6 +74,14 @@ def open_case(case: CaseLike, overrides: Mapping[str, Any] | None = None) -> Sou
 
 def shipped_cases() -> dict[str, Path]:
     return {path.stem: path for path in sorted(SHIPPED.glob("*.toml"))}
+
+
+def shipped_text(name: str) -> str:
+    """A shipped case as a file to start from, which finds its mesh wherever it is saved."""
+    text = shipped_cases()[name].read_text(encoding="utf-8")
+    return re.sub(
+        '(?m)^file = "(.*?)"', lambda line: tomli_w.dumps({"file": str(SHIPPED / line[1])}).strip(), text
+    )
 
 
 def _locate(name: str) -> Path:

@@ -1,0 +1,1 @@
+"""A run from start to finish: its folder, its checkpoints, and the loop that feeds the writers."""

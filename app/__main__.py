@@ -1,0 +1,3 @@
+from fracrd.cli import main
+
+main()

@@ -1,0 +1,57 @@
+"""The entry point: one message and one exit status, on any number of ranks."""
+
+import contextlib
+import io
+import logging
+import signal
+import sys
+
+import click
+
+import fracrd
+from fracrd.cli import running
+from fracrd.cli.shared import launched_world
+from fracrd.errors import InputError, MissingPackage, RunError, RunStopped, explain_missing_packages
+from fracrd.meshes import MeshError
+
+
+@click.group(
+    "fracrd",
+    commands=[running.run, running.resume, running.cases, running.mesh],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+@click.version_option(fracrd.__version__, prog_name="fracrd")
+def commands() -> None:
+    """Reaction-diffusion with memory. Try `fracrd run brusselator-1d`."""
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        click.echo(f"fracrd: warning: {record.getMessage()}", err=True)
+
+
+def main() -> None:
+    logging.getLogger("fracrd").addHandler(_Warnings(logging.WARNING))
+    logging.getLogger("fracrd").propagate = False
+    world, message = None, None
+    try:
+        with explain_missing_packages():
+            world = launched_world()
+            silent = world and world.rank > 0 and {"-h", "--help", "--version"} & set(sys.argv)
+            with contextlib.redirect_stdout(io.StringIO() if silent else sys.stdout):
+                status = commands.main(prog_name="fracrd", standalone_mode=False) or 0
+    except click.ClickException as error:
+        status, message = 2, error.format_message()
+    except (InputError, MeshError, MissingPackage) as error:
+        status, message = 2, str(error)
+    except RunStopped as error:
+        status, message = 128 + error.signal, str(error)
+    except RunError as error:
+        status, message = 1, str(error)
+    except OSError as error:
+        status, message = 1, f"{error.filename}: {error.strerror}" if error.filename else str(error)
+    except (click.Abort, KeyboardInterrupt):
+        sys.exit(128 + signal.SIGINT)
+    if message and not (world and world.rank):
+        click.echo(message if message.startswith("Usage") else f"fracrd: {message}", err=True)
+    sys.exit(status)

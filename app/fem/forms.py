@@ -1,0 +1,60 @@
+"""Compiling forms so that a killed process cannot spoil the cache."""
+
+import fcntl
+import os
+import tempfile
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import IO
+
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from fracrd.errors import RunError
+from fracrd.parallel import on_root
+
+
+def compile_form(form: ufl.Form, comm: MPI.Comm) -> fem.Form:
+    """FFCx takes a source file with no `.cached` mark for work in progress, and waits for it.
+
+    Each form has a folder and a lock here, so whoever holds the lock knows such a file to be stale.
+    """
+    with ExitStack() as held:
+
+        def claim() -> Path:
+            folder = _cache() / form.signature()[:32]
+            folder.mkdir(exist_ok=True)
+            _lock(held.enter_context((folder / "lock").open("a")))
+            for source in folder.glob("*.c"):
+                if not source.with_suffix(".c.cached").exists():
+                    for stale in folder.glob(f"{source.stem}.*"):
+                        stale.unlink(missing_ok=True)
+            return folder
+
+        folder = on_root(comm, claim)
+        try:
+            return fem.form(form, jit_options={"cache_dir": folder})
+        except Exception as error:
+            cause = comm.bcast(str(error).strip().split("\n")[0][:200])
+            raise RunError(f"DOLFINx could not compile a form in {folder}: {cause}") from None
+
+
+def assemble(form: fem.Form) -> PETSc.Mat:
+    matrix = petsc.assemble_matrix(form)
+    matrix.assemble()
+    return matrix
+
+
+def _cache() -> Path:
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "fracrd" / "forms"
+    with suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    return folder if os.access(folder, os.W_OK) else Path(tempfile.mkdtemp(prefix="fracrd-forms-"))
+
+
+def _lock(file: IO[str]) -> None:
+    with suppress(OSError):  # some cluster file systems have no locks
+        fcntl.flock(file, fcntl.LOCK_EX)

@@ -1,0 +1,30 @@
+"""Noise that depends on the position, so that it is the same on any number of ranks."""
+
+import hashlib
+
+import numpy as np
+
+
+def position_keys(points: np.ndarray, extent: float) -> np.ndarray:
+    """Coordinates as integers that ignore the last bits, in which partitions differ.
+
+    The grid is 2^-26 of the domain's extent, shifted so that no round number lies on one of its lines.
+    """
+    spacing = 2.0 ** (np.ceil(np.log2(extent) + 0.0137) - 26)
+    return np.floor(points / spacing + 0.38196601125).astype(np.int64)
+
+
+def noise(points: np.ndarray, extent: float, seed: int, stream: str) -> np.ndarray:
+    """Uniform on [−1, 1] at (3, n) points; independent for each seed and stream."""
+    digest = hashlib.sha256(f"{seed} {stream}".encode()).digest()
+    state = np.full(points.shape[1], int.from_bytes(digest[:8], "little"), np.uint64)
+    for keys in position_keys(points, extent):
+        state = _mix(state + keys.view(np.uint64) * np.uint64(0x9E3779B97F4A7C15))
+    return (state >> np.uint64(11)) * 2.0**-52 - 1
+
+
+def _mix(bits: np.ndarray) -> np.ndarray:
+    """The finaliser of SplitMix64: each input bit flips half of the output bits."""
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return bits

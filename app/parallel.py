@@ -1,0 +1,67 @@
+"""Failing and speaking as one program, on any number of ranks."""
+
+import logging
+import sys
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, TypeVar
+
+from fracrd.errors import InputError, RunError
+from fracrd.meshes import MeshError
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+log = logging.getLogger("fracrd")
+Result = TypeVar("Result")
+
+
+@contextmanager
+def together(comm: "MPI.Comm") -> Iterator[None]:
+    """Raise on every rank what any rank raised. The body must not communicate."""
+    fault: Exception | None = None
+    try:
+        yield
+    except (InputError, RunError, MeshError, OSError) as error:
+        fault = error
+    for error in comm.allgather(fault):
+        if error is not None:
+            raise error
+
+
+def on_root(comm: "MPI.Comm", action: Callable[[], Result]) -> Result:
+    """Do something once, and give every rank its result or its failure."""
+    with together(comm):
+        result = action() if comm.rank == 0 else None
+    return comm.bcast(result)
+
+
+@contextmanager
+def blame(key: str) -> Iterator[None]:
+    """Name the case's key in what goes wrong inside."""
+    try:
+        yield
+    except (InputError, MeshError) as error:
+        raise InputError(f"{key}: {error}") from None
+
+
+def warn(comm: "MPI.Comm", message: str) -> None:
+    if comm.rank == 0:
+        log.warning(message)
+
+
+@contextmanager
+def abort_on_surprise(comm: "MPI.Comm") -> Iterator[None]:
+    """An exception that the ranks have not agreed on would leave the others waiting for ever."""
+    try:
+        yield
+    except (InputError, RunError):
+        raise
+    except Exception as error:
+        exhausted = isinstance(error, MemoryError) or getattr(error, "ierr", 0) == 55  # PETSc's code for it
+        message = "out of memory; use fewer mesh.cells, a lower mesh.degree, or more machines"
+        if comm.size == 1:
+            raise RunError(message) if exhausted else error  # noqa: B904
+        print(f"fracrd: {message}" if exhausted else traceback.format_exc(), file=sys.stderr, flush=True)
+        comm.Abort(1)

@@ -1,0 +1,76 @@
+"""A quick refusal of a case that the machine cannot hold. The estimates err on the low side."""
+
+import math
+import os
+import resource
+import shutil
+from contextlib import suppress
+from pathlib import Path
+
+from mpi4py import MPI
+
+from fracrd.case.schema import AXIS_COUNTS, Case, Mesh
+from fracrd.errors import InputError
+from fracrd.output.schedule import Schedule
+from fracrd.parallel import on_root
+
+MAX_STATES = 1_000_000
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def shape_size(mesh: Mesh) -> tuple[float, int]:
+    """A built-in shape's nodes and dimension, before it is built."""
+    if mesh.shape in AXIS_COUNTS:
+        return math.prod(cells * mesh.degree + 1.0 for cells in mesh.cells), len(mesh.cells)
+    return (0.9 if mesh.shape == "disk" else 3.6) * (mesh.cells[0] * mesh.degree) ** 2, 2
+
+
+def check_budget(case: Case, nodes: float, dimension: int, comm: MPI.Comm, folder: Path | None) -> None:
+    count, memory = len(case.species), case.memory
+    if memory.method == "direct":
+        key, each = "memory.method", case.time.steps
+    elif memory.modes or memory.window:
+        key, each = "memory.modes", (memory.modes or 256) + (memory.window or 50)
+    else:
+        key, each = "", min(30, case.time.steps)
+    history = 8 * nodes * each * sum(case.memory_order(one) > 0 for one in case.species.values())
+    matrix = 12 * (case.mesh.degree + 2) ** dimension
+    rest = nodes * (150 * dimension + matrix + count * (2 * matrix + 100))
+    available = sum(dict(comm.allgather((MPI.Get_processor_name(), _memory(comm.size)))).values())
+    if history + rest > available:
+        raise InputError(
+            f"{key if key and history > rest else 'mesh.file' if case.mesh.file else 'mesh.cells'}: "
+            f"{nodes:.3g} nodes need at least {_bytes(history + rest)} of memory, and {_bytes(available)} is here"
+        )
+    if folder is None:
+        return
+    states = Schedule(case).count
+    if states > MAX_STATES:
+        raise InputError(f"output.every: gives {states:,} saved states; the limit is {MAX_STATES:,}")
+    fields = states * max(nodes * (8 * count + 4), 4096)
+    free = on_root(comm, lambda: _free_space(folder))
+    if fields + history > free:
+        raise InputError(
+            f"output.every: {states:,} states of {nodes:.3g} nodes and a checkpoint need at least "
+            f"{_bytes(fields + history)} of disk, and {folder} has {_bytes(free)}"
+        )
+
+
+def _memory(ranks: int) -> float:
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        limits.append(address_space * ranks)
+    for path in _CGROUP_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)
+
+
+def _free_space(folder: Path) -> int:
+    """What is free, and what the states already there hold, since the run replaces or continues them."""
+    return shutil.disk_usage(folder).free + sum(path.stat().st_size for path in folder.glob("fields/step-*"))
+
+
+def _bytes(count: float) -> str:
+    power = min(int(math.log10(max(count, 1)) // 3), 6)
+    return f"{count / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB', 'EB')[power]}"

@@ -1,0 +1,171 @@
+"""`run` and `resume`."""
+
+import os
+import shutil
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from fracrd.case.schema import Case
+from fracrd.case.source import CaseLike, Source, open_case
+from fracrd.errors import InputError, RunError, RunStopped
+from fracrd.fem.problem import Problem
+from fracrd.output.results import Results, read_info
+from fracrd.parallel import abort_on_surprise, on_root, warn
+from fracrd.runs.assembly import build_stepper
+from fracrd.runs.budget import check_budget
+from fracrd.runs.changes import check_changes, extended
+from fracrd.runs.checkpoint import discard_after, latest_checkpoint, open_checkpoint, read_description
+from fracrd.runs.folder import RunFolder
+from fracrd.runs.inputs import copy_inputs
+from fracrd.runs.loop import Loop, opening_info, stopped
+from fracrd.runs.signals import caught_signals
+from fracrd.solver.stepper import Stepper
+
+
+def run(
+    case: CaseLike,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+    quiet: bool = False,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Results:
+    """Run a case: a path, a shipped name, or a dict shaped like the file.
+
+    `out` defaults to `results/<case>`. `overrides` maps keys such as "time.end" to values.
+    Raises `InputError` with nothing changed, or `RunError` with the saved states kept.
+    """
+    source = on_root(comm, lambda: open_case(case, overrides))
+    settings = source.validated()
+    folder = RunFolder(Path("results", source.name) if out is None else Path(out))
+    copies: list[Path] = []
+
+    def claim(document: dict[str, Any]) -> None:
+        folder.clear(spare=tuple(copies))
+        folder.write_info(opening_info(settings, comm))
+        folder.write_case(document)
+
+    with _occupying(folder, comm) as signals:
+        occupied = on_root(comm, folder.holds_results)
+        if occupied and not overwrite:
+            raise InputError(
+                f"{folder.path}: holds results; use --overwrite, another --out, or `fracrd resume`"
+            )
+        # An empty folder is claimed at once, so that a kill during set-up can be resumed.
+        # Old results stay until the new case has proved sound.
+        try:
+            document = on_root(comm, lambda: copy_inputs(settings, source.document, folder.path, copies))
+            if not occupied:
+                on_root(comm, lambda: claim(document))
+            loop = Loop(build_stepper(settings, comm, folder.path), folder, quiet)
+        except InputError:
+            on_root(comm, lambda: _withdraw(folder, copies, occupied))
+            raise
+        if occupied:
+            on_root(comm, lambda: claim(document))
+        loop.recorder.begin(None)
+        loop.carry_on(document, signals)
+    return _conclude(loop, quiet)
+
+
+def resume(
+    folder: str | os.PathLike[str],
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    quiet: bool = False,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Results:
+    """Continue a run from its last good checkpoint, on any ranks. Overriding "time.end" extends it."""
+    home = RunFolder(Path(folder))
+    if not on_root(
+        comm, lambda: (home.path / "case.toml").is_file() and (read_info(home.path) or home.has_case())
+    ):
+        raise InputError(f"{home.path}: holds no run to resume")
+    with _occupying(home, comm) as signals:
+        stored = on_root(comm, lambda: open_case(home.path / "case.toml"))
+        source = extended(stored, overrides or {})
+        case, checkpoint = source.validated(), latest_checkpoint(home.path, comm)
+        if checkpoint is None:
+            check_changes(stored.validated(), case)
+            warn(comm, f"{home.path} has no checkpoint to go on from, so the run starts again at t = 0")
+            loop = Loop(build_stepper(case, comm, home.path), home, quiet)
+            output = None
+        else:
+            _check_continuation(source, case, checkpoint, comm)
+            with open_checkpoint(checkpoint, comm) as (space, state):
+                check_budget(case, space.dofs, space.dimension, comm, home.path)
+                loop = Loop(Stepper(Problem(case, space), state), home, quiet)
+                output = {key: state[key] for key in loop.recorder.state()}
+        on_root(comm, lambda: home.write_info(opening_info(case, comm) | {"steps": loop.stepper.step}))
+        on_root(comm, lambda: home.write_case(source.document))
+        on_root(comm, lambda: discard_after(home.path, checkpoint))
+        loop.recorder.begin(output)
+        on_root(comm, lambda: home.cut_back(loop.recorder.saved))
+        loop.carry_on(source.document, signals)
+    return _conclude(loop, quiet)
+
+
+def _check_continuation(source: Source, case: Case, checkpoint: Path, comm: MPI.Comm) -> None:
+    """Against the case inside the checkpoint, since `case.toml` may have been edited."""
+    document = on_root(comm, lambda: read_description(checkpoint))["case"]
+    check_changes(replace(source, document=document).validated(), case)
+    reached = int(checkpoint.name.removeprefix("step-"))
+    if case.time.steps < reached:
+        raise InputError(f"time.end: the run has already reached t = {case.time.at(reached):g}")
+
+
+@contextmanager
+def _occupying(folder: RunFolder, comm: MPI.Comm) -> Iterator[list[int]]:
+    """Hold the folder's lock and the signals, and put what the system refuses into a user's words."""
+    with ExitStack() as held, abort_on_surprise(comm), caught_signals() as signals:
+        on_root(comm, lambda: held.enter_context(folder.locked()))
+        try:
+            yield signals
+        except RunStopped:
+            raise
+        except (RunError, OSError) as error:
+            # Ctrl-C reaches the form compiler too, which then fails.
+            number = comm.allreduce(max(signals, default=0), MPI.MAX)
+            if comm.rank == 0 and (info := read_info(folder.path)).get("status") == "running":
+                with suppress(OSError):
+                    folder.write_info(info | {"status": "stopped" if number else "failed"})
+            if number:
+                raise stopped(number, folder, "before it could write a checkpoint") from None
+            if isinstance(error, RunError):
+                raise
+            cause = f"{error.filename or folder.path}: {error.strerror or error}"
+            raise RunError(
+                f"{cause}; once that is mended, `fracrd resume` goes on from the last checkpoint"
+            ) from None
+
+
+def _withdraw(folder: RunFolder, copies: list[Path], occupied: bool) -> None:
+    for copy in copies:
+        shutil.rmtree(copy)
+    with suppress(OSError):
+        (folder.path / "inputs").rmdir()
+    if not occupied:
+        folder.clear()
+
+
+def _conclude(loop: Loop, quiet: bool) -> Results:
+    loop.summarise()
+    if loop.case.output.pictures and loop.comm.rank == 0:
+        try:
+            from fracrd.pictures.pattern import draw_pattern
+
+            picture = draw_pattern(loop.folder.path)
+        except Exception as error:  # a failure to draw must never cost a run
+            warn(loop.comm, f"the results are complete, but their picture could not be drawn: {error}")
+        else:
+            if not quiet:
+                print(f"  picture: {picture}", file=sys.stderr)
+    loop.comm.Barrier()
+    return Results(loop.folder.path)

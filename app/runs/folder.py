@@ -1,0 +1,114 @@
+"""A run's folder: who may write to it, and which of its files are the run's own."""
+
+import errno
+import fcntl
+import json
+import os
+import re
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from fracrd.errors import InputError
+from fracrd.output.files import DRAFT, replace_file
+from fracrd.output.results import FORMAT, read_info
+
+_HEADER = "# Written by fracrd: the case of this run, with every override applied.\n"
+_LOCK = ".lock"
+_FILES = ("fields.pvd", "probes.csv", "summary.csv", "pattern.png", "case.toml", "run.json")
+_STATE = r"step-(\d+)(-\d+)?\.p?vtu"
+# What a run, or `fracrd plot`, puts into each subfolder.
+_CONTENTS = {
+    "checkpoints": rf"step-\d+({DRAFT})?",
+    "fields": _STATE,
+    "inputs": rf"(mesh|run)-\d+({DRAFT})?",
+    "plots": r"(spacetime|surface|threshold|field|movie|probes|summary|spectrum|paraview)(-\w+)?\.(png|mp4|gif|py)",
+}
+
+
+class RunFolder:
+    """For one rank to use."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """The system drops the lock with the process, so a killed run leaves none behind."""
+        made = [folder for folder in (self.path, *self.path.parents) if not os.path.lexists(folder)]
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            file = (self.path / _LOCK).open("a")
+        except OSError as error:
+            cause = "a file is in the way" if error.errno in (errno.EEXIST, errno.ENOTDIR) else error.strerror
+            raise InputError(f"{self.path}: cannot be used as a folder for results: {cause}") from None
+        with file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                if not os.path.samestat(os.fstat(file.fileno()), (self.path / _LOCK).stat()):
+                    raise BlockingIOError  # the holder removed this file as it left
+            except (BlockingIOError, FileNotFoundError):
+                raise InputError(f"{self.path}: another run is using this folder") from None
+            except OSError:
+                pass  # some cluster file systems have no locks
+            try:
+                yield
+            finally:
+                with suppress(OSError):
+                    (self.path / _LOCK).unlink()
+                    for folder in made:
+                        folder.rmdir()  # only if the run was refused, and left it empty
+
+    def holds_results(self) -> bool:
+        """Whether a run has been here. Refuses a folder in which a run would destroy something else."""
+        clashes = [name for name in _FILES if os.path.lexists(self.path / name)]
+        if clashes and not read_info(self.path) and not self.has_case():
+            raise InputError(f"{self.path}: has a {clashes[0]} that no run wrote; choose another --out")
+        return bool(set(clashes) - {"run.json"} or any(self._own("fields")) or any(self._own("checkpoints")))
+
+    def has_case(self) -> bool:
+        with suppress(OSError), (self.path / "case.toml").open("rb") as file:
+            return file.readline(200).strip() == _HEADER.encode().strip()
+        return False
+
+    def clear(self, spare: tuple[Path, ...] = ()) -> None:
+        """Remove the run's own files. Checkpoints go first, so that no kill leaves one without its states."""
+        for subfolder in _CONTENTS:
+            self._remove([path for path in self._own(subfolder) if path not in spare])
+            with suppress(OSError):
+                (self.path / subfolder).rmdir()
+        self._remove([self.path / (name + draft) for name in _FILES for draft in ("", DRAFT)])
+
+    def cut_back(self, saved: list[tuple[int, int]]) -> None:
+        """Remove the states that a resumed run will write again, perhaps on other ranks."""
+        kept = {step for step, _ in saved}
+        self._remove(
+            [path for path in self._own("fields") if int(re.findall(r"\d+", path.name)[0]) not in kept]
+        )
+
+    def write_case(self, document: Mapping[str, Any]) -> None:
+        replace_file(
+            self.path / "case.toml", _HEADER + tomli_w.dumps({"format": 1, **document}), durable=True
+        )
+
+    def write_info(self, info: Mapping[str, Any]) -> None:
+        replace_file(self.path / "run.json", json.dumps({"format": FORMAT, **info}, indent=2) + "\n")
+
+    def _own(self, subfolder: str) -> list[Path]:
+        return [
+            path
+            for path in (self.path / subfolder).glob("*")
+            if re.fullmatch(_CONTENTS[subfolder], path.name)
+        ]
+
+    @staticmethod
+    def _remove(paths: list[Path]) -> None:
+        for path in paths:
+            if path.is_dir() and not path.is_symlink():
+                shutil.rmtree(path)
+            else:
+                path.unlink(missing_ok=True)

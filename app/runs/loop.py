@@ -1,0 +1,151 @@
+"""The loop of a run: steps in batches, and between them states, checkpoints and signals."""
+
+import platform
+import resource
+import shlex
+import signal
+import sys
+import time
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+import fracrd
+from fracrd.case.schema import Case
+from fracrd.errors import RunError, RunStopped
+from fracrd.output.recorder import Recorder
+from fracrd.output.schedule import Schedule
+from fracrd.parallel import on_root, warn
+from fracrd.runs.checkpoint import CheckpointWriter
+from fracrd.runs.folder import RunFolder
+from fracrd.runs.progress import duration, progress
+from fracrd.solver.stepper import Stepper
+
+_BATCH_SECONDS = 0.1  # how soon a signal is noticed
+_REPORT_SECONDS = 0.5  # how far run.json and fields.pvd may lag
+
+
+def opening_info(case: Case, comm: MPI.Comm) -> dict[str, Any]:
+    """`run.json` as it stands before the mesh is built."""
+    names = ("dolfinx", "basix", "petsc4py", "mpi4py", "numpy", "numba", "h5py")
+    versions = {"fracrd": fracrd.__version__, "python": platform.python_version()}
+    versions |= {name: sys.modules[name].__version__ for name in names}
+    versions["mpi"] = " ".join(MPI.Get_library_version().split("\n")[0].strip("\0").split())
+    unknown = dict.fromkeys(("dofs", "history_vectors", "seconds_per_step"))
+    return {
+        "status": "running",
+        "steps": 0,
+        "ranks": comm.size,
+        "seed": case.model.seed,
+        **unknown,
+        "versions": versions,
+    }
+
+
+class Loop:
+    def __init__(self, stepper: Stepper, folder: RunFolder, quiet: bool) -> None:
+        self.stepper, self.folder, self.case, self.comm = stepper, folder, stepper.case, stepper.space.comm
+        self.recorder, self.schedule = Recorder(self.case, stepper.space, folder.path), Schedule(self.case)
+        self._speaks = self.comm.rank == 0 and not quiet
+        self._info = opening_info(self.case, self.comm)
+        self._seconds = dict.fromkeys(("stepping", "output", "checkpoints"), 0.0)
+        self._first = stepper.step
+
+    def carry_on(self, document: dict[str, Any], signals: list[int]) -> None:
+        """Step to the end. `document` is the folder's case, which each checkpoint keeps."""
+        description = {"case": document, "species": list(self.case.species), "degree": self.case.mesh.degree}
+        self._checkpoints = CheckpointWriter(self.folder.path, self.stepper.space, description)
+        late = [t for t in self.case.output.times or () if t > self.case.time.end + self.case.time.step / 2]
+        if late:
+            warn(self.comm, f"output.times from {min(late):g} on lie beyond time.end, and are not saved")
+        try:
+            with np.errstate(all="ignore"), progress(self.case.time, self._first, self._speaks) as show:
+                stop = self._step_to_end(signals, show)
+            self._checkpoint()
+            self._report("stopped" if stop else "finished")
+        except (RunError, OSError) as error:
+            with suppress(OSError):
+                self._report("failed", error=str(error))
+            raise
+        if stop:
+            raise stopped(stop, self.folder, f"at t = {self.stepper.time:g}, with a checkpoint")
+
+    def summarise(self) -> None:
+        if not self._speaks:
+            return
+        stepper, info = self.stepper, self._info
+        pace = f", {duration(info['seconds_per_step'])} each" if info["seconds_per_step"] else ""
+        lines = [
+            f"Finished at t = {stepper.time:g}: {stepper.step:,} steps{pace}, on {self.comm.size} rank(s)",
+            f"  {info['dofs']:,} unknowns and {info['history_vectors']} history vectors per species",
+        ]
+        extremes = np.reshape(self.recorder.rows["summary"][-1][1 : 1 + 3 * len(self.case.species)], (-1, 3))
+        for name, (low, mean, high) in zip(self.case.species, extremes, strict=True):
+            lines.append(f"  {name}: from {low:.6g} to {high:.6g}, mean {mean:.6g}")
+        print(*lines, f"  for ParaView: {self.folder.path / 'fields.pvd'}", sep="\n", file=sys.stderr)
+
+    def _step_to_end(self, signals: list[int], show: Any) -> int:
+        """Returns the signal that cut the run short, or 0."""
+        stepper, schedule, interval = self.stepper, self.schedule, self.case.output.checkpoint_seconds
+        saved = self.recorder.saved
+        if not saved or (stepper.step == schedule.last and saved[-1][0] != schedule.last):
+            self._save()
+        self._report("running")
+        checkpointed = reported = time.perf_counter()
+        pace, batch = np.inf, 1
+        while stepper.step < schedule.last:
+            now = time.perf_counter()
+            news = np.array([max(signals, default=0), now - checkpointed, now - reported, pace])
+            self.comm.Allreduce(MPI.IN_PLACE, news, MPI.MAX)
+            stop, since_checkpoint, since_report, pace = news.tolist()
+            if stop:
+                return int(stop)
+            if since_checkpoint >= interval and stepper.step > self._first:
+                self._checkpoint()
+                checkpointed = time.perf_counter()
+            if since_report >= _REPORT_SECONDS:
+                self._report("running")
+                reported = time.perf_counter()
+            batch = max(1, min(4 * batch, int(min(_BATCH_SECONDS, interval) / pace)))
+            due = schedule.after(stepper.step)
+            steps, began = min(batch, due - stepper.step), time.perf_counter()
+            stepper.advance(steps)
+            pace = (time.perf_counter() - began) / steps
+            self._seconds["stepping"] += pace * steps
+            if stepper.step == due:
+                self._save()
+            show(stepper.step)
+        return 0
+
+    def _save(self) -> None:
+        began = time.perf_counter()
+        self.recorder.save(self.stepper.step, self.stepper.values)
+        self._seconds["output"] += time.perf_counter() - began
+
+    def _checkpoint(self) -> None:
+        began = time.perf_counter()
+        self._checkpoints.write(self.stepper.step, self.stepper.state() | self.recorder.state())
+        self._seconds["checkpoints"] += time.perf_counter() - began
+
+    def _report(self, status: str, **extra: str) -> None:
+        stepper, taken = self.stepper, self.stepper.step - self._first
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        self._info |= (
+            stepper.report() | extra | {"status": status, "steps": stepper.step, "time": stepper.time}
+        )
+        self._info |= {"seconds": self._seconds, "peak_bytes_per_rank": self.comm.allreduce(peak, MPI.MAX)}
+        if taken:
+            self._info["seconds_per_step"] = self._seconds["stepping"] / taken
+
+        def write() -> None:
+            self.recorder.publish()
+            self.folder.write_info(self._info)
+
+        on_root(self.comm, write)
+
+
+def stopped(number: int, folder: RunFolder, when: str) -> RunStopped:
+    resume = f"fracrd resume {shlex.quote(str(folder.path))}"
+    return RunStopped(f"stopped by {signal.Signals(number).name} {when}; `{resume}` goes on", number)
