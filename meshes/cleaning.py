@@ -98,7 +98,8 @@ def _check_cells(body: Block, cells: np.ndarray, nodes: np.ndarray) -> None:
         bad = ~(agreement > 1e-24) | (np.diff(np.sort(batch, axis=1), axis=1) == 0).any(axis=1)
         if bad.any():
             where = describe_point(x[bad.argmax()].mean(axis=0), nodes.shape[1])
-            raise MeshError(f"the cell at {where} is degenerate: it has no size or is folded over")
+            advice = "; refine there, or set Gmsh's Mesh.HighOrderOptimize = 2" if body.degree > 1 else ""
+            raise MeshError(f"the cell at {where} is degenerate: it has no size or is folded over{advice}")
 
 
 def _group_faces(body: Block, marked: list[Block], points: np.ndarray, solid: bool) -> dict[str, np.ndarray]:

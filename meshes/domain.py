@@ -111,11 +111,14 @@ def flat_sides(mesh: Mesh) -> dict[str, np.ndarray]:
     x = mesh.geometry.x[mesh.geometry.dofmaps[0][cells[:, None], facet_nodes[local]]]
     low, high = bounding_box(mesh)
     sides = {}
-    for axis in np.flatnonzero(high - low > 1e-12 * (high - low).max()):
+    # A curve or surface can lie within a plane, and has no sides that way.
+    thinnest = 0 if mesh.topology.dim == mesh.geometry.dim else 1e-10 * (high - low).max()
+    for axis in np.flatnonzero(high - low > thinnest):
         # Loose enough for a file written in single precision.
         tolerance = 1e-6 * (high - low)[axis]
+        level = np.ptp(x[:, :, axis], axis=1) <= 1e-6 * np.ptp(x, axis=1).max(axis=1)
         for name, plane in zip(SIDES[axis], (low[axis], high[axis]), strict=True):
-            within = (np.abs(x[:, :, axis] - plane) <= tolerance).all(axis=1)
+            within = level & (np.abs(x[:, 0, axis] - plane) <= tolerance)
             sides[name] = np.sort(facets[cells[within], local[within]])
     return sides | {"all": exterior}
 

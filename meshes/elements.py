@@ -26,7 +26,7 @@ class Block:
 
     @property
     def vertices(self) -> np.ndarray:
-        return self.nodes[:, : len(basix.geometry(self.cell))]
+        return self.nodes[:, : len(basix.topology(self.cell)[0])]
 
 
 # Gmsh's vertices, and the order and direction in which it walks through the edges and faces.

@@ -34,7 +34,7 @@ def convert_geo(source: Path, target: Path, *, order: int | None = None, size: f
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=target.parent) as folder:
-            draft = Path(folder) / target.name
+            draft = Path(folder) / "draft.msh"
             _run_gmsh(source, draft, order, size)
             try:
                 mesh = load_mesh(draft)

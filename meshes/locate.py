@@ -117,6 +117,11 @@ class Locator:
         ceiling = np.full(len(points), np.inf)
         np.minimum.at(ceiling, point, np.where(upper <= reach[cell], upper, np.inf))
         keep = (lower <= np.minimum(ceiling[point], reach[cell])) | (upper == ceiling[point])
+        # A point on a vertex is in many cells, and as the fields are continuous any one of them will do.
+        holder = np.full(len(points), -1)
+        exact = np.flatnonzero(upper <= 1e-12 * self._diameters[cell])
+        holder[point[exact]] = exact
+        keep = np.where(holder[point] < 0, keep, holder[point] == np.arange(len(point)))
         point, cell = point[keep], cell[keep]
 
         gaps = -points[point]

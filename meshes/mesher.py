@@ -3,10 +3,14 @@
 An order or size of 0 leaves the choice to the script. The last line on standard error says what went wrong.
 """
 
+import os
 import sys
+from pathlib import Path
 
 
 def mesh_script(source: str, target: str, order: int, size: float) -> None:
+    # Gmsh's window toolkit saves preferences in the home folder, even with no window.
+    os.environ["HOME"] = os.environ["XDG_CONFIG_HOME"] = str(Path(target).parent)
     import gmsh
 
     gmsh.initialize(readConfigFiles=False, interruptible=False)
@@ -14,7 +18,11 @@ def mesh_script(source: str, target: str, order: int, size: float) -> None:
     # Defaults, which the script may change.
     gmsh.option.setNumber("Mesh.ElementOrder", 2)
     gmsh.option.setNumber("Mesh.Binary", 1)
-    gmsh.merge(source)
+    script = Path(source).read_bytes()
+    if script.rpartition(b"\n")[2].partition(b"//")[0].count(b";") > 1:
+        raise ValueError("end the last line with a line break, as Gmsh skips part of it otherwise")
+    if script:
+        gmsh.merge(source)
 
     if order:
         gmsh.option.setNumber("Mesh.ElementOrder", order)

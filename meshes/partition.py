@@ -8,6 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 _BITS = 30  # Positions are rounded to this many bits, so that a grid line's cells tie exactly.
+_DIGIT = 6  # bits of a cutting plane's position found in each round of communication
 
 
 def assign_ranks(comm: MPI.Comm, low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -46,11 +47,11 @@ def _cut(
     base = np.arange(len(counts)) << _BITS
     starts = np.searchsorted(keys, base)
 
-    # Bit by bit, the farthest plane with no more than `counts` cells before it.
+    # Digit by digit, the farthest plane with no more than `counts` cells before it.
     plane = np.zeros_like(base)
-    for bit in reversed(range(_BITS)):
-        trial = plane + (1 << bit)
-        plane = np.where(_total(comm, np.searchsorted(keys, base + trial) - starts) <= counts, trial, plane)
+    for shift in reversed(range(0, _BITS, _DIGIT)):
+        trials = base + plane + (np.arange(1, 2**_DIGIT)[:, None] << shift)
+        plane += (_total(comm, np.searchsorted(keys, trials) - starts) <= counts).sum(axis=0) << shift
 
     # Cells centred on the plane make up the count, in the order of their numbers.
     before = np.searchsorted(keys, base + plane)

@@ -74,6 +74,8 @@ class CellMap:
             gaps[active] = gap + np.matvec(jacobian, step)
             # On the cell the error left is the step's square; off it, a small part of the step.
             active = active[(norm(step) > 1e-9) & (not self._affine)]
+        if len(active):  # Unconverged, so the linear prediction is not to be trusted.
+            gaps[active] = np.vecmat(self._element.tabulate(0, reference[active])[0, ..., 0], nodes[active])
         return reference, gaps
 
     def _nearest(self, old: np.ndarray, gap: np.ndarray, jacobian: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from . import MeshError
 from .domain import Domain, bounding_box
 from .exchange import Route
 from .locate import SNAP, Locator, cell_diameters, describe_extent, describe_point, wrap
+from .projection import norm
 from .spaces import node_coordinates
 
 _BATCH = 2**15  # points at a time
@@ -61,9 +62,13 @@ def _refuse_outside(source: Domain, lost: np.ndarray) -> None:
     comm, gdim = source.mesh.comm, source.mesh.geometry.dim
     count = comm.allreduce(len(lost))
     if count:
-        examples = np.concatenate(comm.allgather(lost[np.lexsort(lost.T)[-1:]]))
-        example = describe_point(examples[np.lexsort(examples.T)[-1]], gdim)
-        extent = describe_extent(*bounding_box(source.mesh), gdim)
+        low, high = bounding_box(source.mesh)
+
+        def farthest(points: np.ndarray) -> np.ndarray:
+            return points[np.argsort(norm(points - (low + high) / 2))[-1:]]
+
+        example = describe_point(farthest(np.concatenate(comm.allgather(farthest(lost))))[0], gdim)
+        extent = describe_extent(low, high, gdim)
         raise MeshError(
             f"{count} nodes, such as {example}, are outside the earlier mesh, which lies within {extent}"
         )

@@ -1,0 +1,15 @@
+from pathlib import Path
+
+import pytest
+from support import python
+
+YIELD = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}  # A waiting rank gives up its core.
+
+
+# Three ranks on two cores wait for each other at every step, so they skip the many kinds of file.
+@pytest.mark.parametrize(("ranks", "selection"), [(2, ""), (3, "branching or not (msh or xdmf)")])
+def test_collective_tests_pass_on_several_ranks(ranks, selection):
+    # With mpi4py's runner a failure on one rank ends the others.
+    options = ["-xq", "-k", selection, "-p", "no:cacheprovider", "-p", "no:hypothesispytest"]
+    done = python("-m", "mpi4py", "-m", "pytest", *options, Path(__file__).parent, ranks=ranks, env=YIELD)
+    assert done.stdout.count(" passed") == ranks

@@ -1,0 +1,119 @@
+import shutil
+
+import dolfinx
+import h5py
+import numpy as np
+import pytest
+from dolfinx.io import XDMFFile
+from mpi4py import MPI
+
+from fracrd.meshes import MeshError
+from fracrd.meshes.files import companions, copy_mesh, load_mesh, read_mesh
+from fracrd.meshes.shapes import build_shape
+from fracrd.meshes.spaces import lagrange_space
+
+# What meshio makes of a Gmsh file: a square, a triangle on top of it, and two tagged lines.
+MESHIO = """<Xdmf Version="3.0"><Domain><Grid Name="Grid">
+<Information Name="Information" Value="1">
+<![CDATA[<main><map key="floor" dim="1">4</map></main>]]></Information>
+<Geometry GeometryType="XYZ">
+<DataItem DataType="Float" Dimensions="5 3" Format="{format}" Precision="8">{points}</DataItem></Geometry>
+<Topology TopologyType="Mixed" NumberOfElements="4">
+<DataItem DataType="Int" Dimensions="17" Format="XML" Precision="8">
+2 2 0 1  2 2 2 4  5 0 1 2 3  4 3 2 4</DataItem></Topology>
+<Attribute Name="gmsh:geometrical" AttributeType="Scalar" Center="Cell">
+<DataItem DataType="Int" Dimensions="4" Format="XML" Precision="8">1 1 1 1</DataItem></Attribute>
+<Attribute Name="gmsh:physical" AttributeType="Scalar" Center="Cell">
+<DataItem DataType="Int" Dimensions="4" Format="XML" Precision="8">4 5 4 4</DataItem></Attribute>
+</Grid></Domain></Xdmf>"""
+HOUSE = np.array([(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0.5, 2, 0)])
+
+
+def write_house(path, data_name):
+    (path.parent / data_name).parent.mkdir(parents=True, exist_ok=True)
+    with h5py.File(path.parent / data_name, "w") as file:
+        file["data0"] = HOUSE
+    path.write_text(MESHIO.format(format="HDF", points=f"{data_name}:/data0"))
+
+
+MESHES = {
+    "interval": lambda: dolfinx.mesh.create_unit_interval(MPI.COMM_SELF, 5),
+    "quadrilateral": lambda: dolfinx.mesh.create_unit_square(
+        MPI.COMM_SELF, 3, 2, dolfinx.mesh.CellType.quadrilateral
+    ),
+    "tetrahedron": lambda: dolfinx.mesh.create_unit_cube(MPI.COMM_SELF, 2, 1, 2),
+    "hexahedron": lambda: dolfinx.mesh.create_unit_cube(
+        MPI.COMM_SELF, 2, 1, 2, dolfinx.mesh.CellType.hexahedron
+    ),
+    "quadratic": lambda: build_shape(MPI.COMM_SELF, "disk", (1.0,), (4,), 2, ()).mesh,
+}
+
+
+@pytest.mark.parametrize("name", MESHES)
+def test_dolfinx_files_with_tags(comm, folder, quadrature, facet_counts, name):
+    mesh = MESHES[name]()
+    tdim = mesh.topology.dim
+    mesh.topology.create_connectivity(tdim - 1, tdim)
+    facets = dolfinx.mesh.locate_entities_boundary(mesh, tdim - 1, lambda x: x[0] > 0.4)
+    if comm.rank == 0:
+        encoding = XDMFFile.Encoding.ASCII if name == "quadrilateral" else XDMFFile.Encoding.HDF5
+        with XDMFFile(MPI.COMM_SELF, folder / "mesh.xdmf", "w", encoding) as file:
+            file.write_mesh(mesh)
+            for dimension, entities, tag in [(tdim, np.array([0, 1], np.int32), 3), (tdim - 1, facets, 7)]:
+                tags = dolfinx.mesh.meshtags(mesh, dimension, entities, tag)
+                tags.name = f"tags{dimension}"
+                file.write_meshtags(tags, mesh.geometry)
+    domain = read_mesh(comm, folder / "mesh.xdmf")
+    counts = facet_counts(domain)
+    assert counts["7"] == len(facets)
+    assert "3" not in counts
+    original, read = (
+        quadrature(dolfinx.fem.functionspace(mesh, ("Lagrange", 2))),
+        quadrature(lagrange_space(domain, 2)),
+    )
+    assert read.eigenvalues(3) == pytest.approx(original.eigenvalues(3), abs=1e-9)
+
+
+@pytest.mark.parametrize("storage", ["XML", "HDF", "Binary"])
+def test_meshio_files(comm, folder, quadrature, facet_counts, storage):
+    path = folder / "house.xdmf"
+    if comm.rank == 0:
+        write_house(path, "house.h5")
+        HOUSE.tofile(folder / "house0.bin")
+        points = {"XML": " ".join(map(str, HOUSE.ravel())), "HDF": "house.h5:/data0", "Binary": "house0.bin"}
+        path.write_text(MESHIO.format(format=storage, points=points[storage]))
+    domain = read_mesh(comm, path)
+    assert facet_counts(domain) == {"left": 1, "right": 1, "bottom": 1, "all": 5, "floor": 1, "4": 1, "5": 1}
+    assert quadrature(lagrange_space(domain, 1)).weights.sum() == pytest.approx(1.5)
+
+
+@pytest.mark.parametrize(
+    "data_name", ["house.h5", "data/house.h5", "../house.h5", "{folder}/house.h5", "{folder}/from/a.h5"]
+)
+def test_a_copy_stands_alone(tmp_path, data_name):
+    folder = tmp_path / "old"
+    path = folder / "from" / "house.xdmf"
+    path.parent.mkdir(parents=True)
+    write_house(path, data_name.format(folder=folder))
+    assert [file.resolve() for file in companions(path)] == list(folder.rglob("*.h5"))
+    copy_mesh(path, tmp_path / "run")
+    shutil.rmtree(folder)
+    moved = (tmp_path / "run").rename(tmp_path / "moved")
+    assert copy_mesh(moved / "house.xdmf", moved) == moved / "house.xdmf"
+    np.testing.assert_array_equal(load_mesh(moved / "house.xdmf").nodes, HOUSE[:, :2])
+    assert list(tmp_path.iterdir()) == [moved]
+
+
+def test_cut_or_missing_files_are_refused(tmp_path, capfd):
+    path, data = tmp_path / "house.xdmf", tmp_path / "house.h5"
+    for victim, stride, message in [(path, 1, "empty|cut short"), (data, 37, "house.h5 is damaged")]:
+        write_house(path, data.name)
+        with victim.open("r+b") as file:
+            for length in reversed(range(0, victim.stat().st_size, stride)):
+                file.truncate(length)
+                with pytest.raises(MeshError, match=message):
+                    load_mesh(path)
+    data.unlink()
+    with pytest.raises(MeshError, match=r"house\.h5 is missing"):
+        load_mesh(path)
+    assert capfd.readouterr() == ("", "")
