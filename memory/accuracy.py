@@ -1,7 +1,6 @@
 """The exact weights on a sampled grid, and the error of an approximation to them."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from .rules import Symbol
 
 EPSILON = float(np.finfo(float).eps)
 LONGEST_WINDOW = 4000
-_ROUNDING = 4 * EPSILON  # times Σ|ω|: what any sum of the weights may lose
+ROUNDING = 4 * EPSILON  # times Σ|ω|: what any sum of the weights may lose
 
 
 class ToleranceError(ValueError):
@@ -34,8 +33,9 @@ class Reference:
 
     def __init__(self, symbol: Symbol, steps: int, damping: float, window: int = 0) -> None:
         self.symbol, self.damping = symbol, damping
-        # Tempering takes later weights below rounding.
-        self.last = min(steps, math.ceil((40 + 4 * abs(symbol.at_one)) / max(damping, 1e-100)) + 8)
+        # A few spare steps keep enough of the past for a refit. Tempering takes late ones below rounding.
+        faded = math.ceil((40 + 4 * abs(symbol.at_one)) / max(damping, 1e-100) + abs(symbol.at_one)) + 8
+        self.last = min(max(steps + 2, 64), faded)
         count = min(self.last + 1, max(series.onset(symbol), window + 2))
         if count > max(25 * LONGEST_WINDOW, window + 2):
             raise ToleranceError("this rule has a root too near the unit circle for a fast method")
@@ -51,10 +51,10 @@ class Reference:
         self.exact = np.r_[self.early, smooth + (1 - 2 * (late % 2)) * alternating] * self.taper
 
         # Beyond the early weights the quadrature is exact, and sums in closed form.
-        self.rest = join(count, self.cuts(count)).tempered(damping)
+        rest = join(count, self.cuts(count)).tempered(damping)
         sums = np.cumsum(self.exact[:count], dtype=np.longdouble)
-        self.sums = np.r_[sums, sums[-1] + self.rest.geometric_sums(late) @ self.rest.coefficients]
-        self.rounding = _ROUNDING * float(abs(self.exact[:count]).sum())
+        self.sums = np.r_[sums, sums[-1] + rest.geometric_sums(late) @ rest.coefficients]
+        self.rounding = ROUNDING * float(abs(self.exact[:count]).sum())
 
     def cuts(self, first: int) -> list[Modes]:
         """The untempered weights from `first` on, as one fine sum of exponentials for each cut."""
@@ -76,22 +76,23 @@ class Reference:
         count = min(max(math.ceil(self.symbol.at_one), 0), head.size)
         if count == 0 or tail.first > self.last:
             return np.zeros(head.size)
-        n = np.arange(self.early.size)
+        # Sum term by term only while the quadrature lacks something, since n^k magnifies rounding.
+        n = np.arange(min(self.early.size, head.size + 4 + int(60 / math.log(self.symbol.radius))))
         missing = self.exact[n] - np.r_[head, tail(n[head.size :])]
-        moments = self.rest.moments(count, self.last) - tail.starting_at(n.size).moments(count, self.last)
+        rest = join(n.size, self.cuts(n.size)).tempered(self.damping)
+        moments = rest.moments(count, self.last) - tail.starting_at(n.size).moments(count, self.last)
         defect, binomial, power = np.zeros(head.size), np.ones(n.size), np.ones(1)
         for k in range(count):
             defect[: k + 1] += (moments[k] + binomial @ missing) * power  # times (z − 1)^k
             binomial, power = binomial * (n - k) / (k + 1), np.convolve(power, [-1, 1])
         return defect
 
-    def error(self, head: np.ndarray, tail: Callable[..., np.ndarray], late_sums: np.ndarray) -> float:
-        """The largest relative error of the weights and of their running sums, rounding aside.
+    def error(self, values: np.ndarray, late_sums: np.ndarray) -> float:
+        """The largest relative error of weights at `n` and of their running sums, rounding aside.
 
-        `late_sums` are the approximation's sums from the end of the early weights to each late n.
+        `late_sums` are their sums from the end of the early weights to each later n.
         """
-        count, head = self.early.size, head[: self.early.size]
-        values, sizes = np.r_[head, tail(self.n[head.size :])], self.sizes()
+        count, sizes = self.early.size, self.sizes()
         sums = np.cumsum(values[:count], dtype=np.longdouble)
         sums = np.r_[sums, sums[-1] + late_sums]
         # A running sum that passes through zero is measured against the terms around it.
@@ -108,4 +109,5 @@ class Reference:
     def error_of_modes(self, head: np.ndarray, tail: Modes) -> float:
         count = self.early.size
         rest = tail.starting_at(max(count, tail.first))
-        return self.error(head, tail, rest.geometric_sums(self.n[count:]) @ rest.coefficients)
+        values = np.r_[head[:count], tail(self.n[min(head.size, count) :])]
+        return self.error(values, rest.geometric_sums(self.n[count:]) @ rest.coefficients)

@@ -8,13 +8,14 @@ from functools import lru_cache
 import numpy as np
 
 from . import checks, series
-from .accuracy import EPSILON, LONGEST_WINDOW, Reference, ToleranceError, lags
+from .accuracy import LONGEST_WINDOW, Reference, ToleranceError
+from .compression import compress
 from .kernel import Kernel
 from .modes import Modes, density, join
 from .rules import Rule, Symbol, symbol_of
 
 _MARGIN = 0.9  # the error between the sampled steps is a few percent above that on them
-_WINDOW = 2
+_WINDOW = 2  # these fields cost no more than the modes they replace, and are only read
 
 
 def fit_kernel(
@@ -28,7 +29,7 @@ def fit_kernel(
 ) -> Kernel:
     """A short kernel whose ω_0 … ω_steps and running sums have relative errors within the tolerance."""
     symbol_of(rule, order)
-    steps, damping = _horizon(steps), checks.damping(step, tempering)
+    steps, damping = horizon(steps), checks.damping(step, tempering)
     return _fit(float(order), steps, damping, rule, checks.fraction("tolerance", tolerance))
 
 
@@ -64,59 +65,28 @@ def split_summations(symbol: Symbol) -> tuple[Symbol, np.ndarray]:
 
 
 def _candidates(reference: Reference, tolerance: float) -> Iterator[tuple[np.ndarray, Modes]]:
-    """Exact first weights and a fitted tail, with more and more modes."""
-    first = _first_fitted(reference, tolerance)
-    if first > min(reference.last, LONGEST_WINDOW):
-        return
-    n = lags(first, reference.last, 10)
-    cuts = [_Compression(cut, n) for cut in reference.cuts(first)]
-    # Each mode takes off a singular value, and the error goes with its square.
-    for level in np.sqrt(tolerance) * 0.75 ** np.arange(-3, 20):
-        if any([cut.refine(level) for cut in cuts]) or not cuts:  # noqa: C419  (every cut is refined)
-            yield (
-                reference.exact[:first],
-                join(first, [cut.modes for cut in cuts]).tempered(reference.damping),
-            )
-        if not cuts:
+    """Exact first weights and a fitted tail, ever more accurate."""
+    for share in (0.85, 0.4, 0.15, 0.03, 0.003):
+        first = first_fitted(reference, share * tolerance)
+        if first > min(reference.last, LONGEST_WINDOW):
             return
+        cuts = [
+            compress(reference.symbol, side, first, reference.last, share * tolerance)
+            for side in reference.sides
+        ]
+        yield reference.exact[:first], join(first, cuts).tempered(reference.damping)
 
 
-def _first_fitted(reference: Reference, tolerance: float) -> int:
+def first_fitted(reference: Reference, tolerance: float) -> int:
     """The first n from which the cuts at z = ±1 account for the weights."""
     symbol, early = reference.symbol, reference.early
     first = 2 + _WINDOW + max(math.ceil(max(symbol.exponents(1))) - 1, 0)
     n = np.arange(first, early.size)
     left_out = abs(join(first, reference.cuts(first))(n) - early[first:]) * reference.taper[n]
-    allowed = max(tolerance / 8, 32 * EPSILON) * reference.sizes()[n] + reference.rounding / (8 * (1 + n))
+    # A derivative of order a magnifies what is left out at lag n by up to n^a.
+    rounding = reference.rounding / 8 * (1.0 + n) ** -max(symbol.at_one, 1)
+    allowed = max(tolerance / 8, 1e-13) * reference.sizes()[n] + rounding
     return int(n[left_out > allowed].max(initial=first - 1)) + 1
-
-
-class _Compression:
-    """Balanced truncation of a fine sum of exponentials, weighted for relative accuracy at each n.
-
-    With v_n = √|c| r^(n/2), term n is |v_n|². The leading singular vectors of the normalised v_n
-    span a subspace, and the rates projected on it act as the nodes of a Gauss rule.
-    """
-
-    def __init__(self, fine: Modes, n: np.ndarray) -> None:
-        self.fine, self.n, self.count, self.modes = fine, n, 0, fine
-        self.values = fine(n)
-        self.sizes = abs(fine.powers(n)) @ abs(fine.coefficients)
-        halves = np.sqrt(abs(fine.powers(n)) * (abs(fine.coefficients) / self.sizes[:, None]))
-        _, self.singular, self.basis = np.linalg.svd(halves, full_matrices=False)
-
-    def refine(self, level: float) -> bool:
-        """Fit one mode for each singular value above the level. False if that is nothing new."""
-        count = max(int((self.singular > level).sum()), 1)
-        if count == self.count:
-            return False
-        rates = np.linalg.svd(self.basis[:count] * np.sqrt(self.fine.rates), compute_uv=False) ** 2
-        modes = Modes(self.fine.first, rates, np.full(count, self.fine.signs[0]), np.empty(0))
-        matrix = modes.powers(self.n) / self.sizes[:, None]
-        norms = abs(matrix).max(axis=0)
-        solution = np.linalg.lstsq(matrix / norms, self.values / self.sizes, rcond=1e-15)[0]
-        self.count, self.modes = count, replace(modes, coefficients=solution / norms)
-        return True
 
 
 def paper_kernel(
@@ -134,7 +104,7 @@ def paper_kernel(
     Its error is measured, and not held to any tolerance.
     """
     symbol, summations = split_summations(symbol_of(rule, order))
-    steps, damping = _horizon(steps), checks.damping(step, tempering)
+    steps, damping = horizon(steps), checks.damping(step, tempering)
     modes, window = checks.whole("modes", modes, 2), checks.whole("window", window, 1)
     reference = Reference(symbol, steps, damping, window)
     exact = series.coefficients(symbol, window + 2) * np.exp(-damping * np.arange(window + 2))
@@ -163,7 +133,7 @@ def _paper_modes(symbol: Symbol, side: int, count: int, window: int, steps: int,
     return Modes(window + 1, np.log1p(mu), np.full(count, float(side)), side ** (window + 1) * coefficients)
 
 
-def _horizon(steps: int) -> int:
+def horizon(steps: int) -> int:
     if checks.whole("steps", steps, 1) > 1e15:
         raise ValueError(f"steps must be at most 1e15, not {steps:g}")
     return int(steps)

@@ -7,8 +7,9 @@ import numpy as np
 
 from . import checks, series
 from .kernel import Kernel
+from .refit import Defect, transfer
 from .rules import Rule
-from .sweep import aligned_block, pack, sweep
+from .sweep import aligned_block, pack, sweep, sweep_many
 
 State = dict[str, np.ndarray]
 
@@ -26,6 +27,9 @@ class History(Protocol):
 
     def advance(self, field: np.ndarray, out: np.ndarray) -> None:
         """Take u^n and write Σ_{k≤n} ω_{n+1−k} u^k. Both are contiguous float64 and do not overlap."""
+
+    def advance_many(self, fields: np.ndarray, out: np.ndarray) -> None:
+        """`advance` for each row in turn."""
 
     def state(self) -> State:
         """The past. "fields" is a (rows, size) view; the other arrays are small and the same on all ranks."""
@@ -46,6 +50,7 @@ class ModeHistory:
 
     def __init__(self, kernel: Kernel, size: int) -> None:
         self.size, self._count = checks.whole("size", size, 0), 0
+        self._defect = Defect.none(kernel)
         self._adopt(kernel, aligned_block(kernel.vectors, self.size))
 
     def _adopt(self, kernel: Kernel, block: np.ndarray) -> None:
@@ -68,14 +73,35 @@ class ModeHistory:
         sweep(self._block, self._table, self._count, field, out)
         self._count += 1
 
+    def advance_many(self, fields: np.ndarray, out: np.ndarray) -> None:
+        sweep_many(self._block, self._table, self._count, fields, out)
+        self._count += len(fields)
+
+    def refit(self, kernel: Kernel, steps_done: int) -> float:
+        """Go on with a kernel for a longer horizon, and return the tolerance reached.
+
+        That is the largest relative error of the weights and their running sums over the whole
+        run up to `kernel.steps`, with what earlier refits lost. `leading` changes within it.
+        """
+        if checks.whole("steps_done", steps_done, 0) > kernel.steps:
+            raise ValueError(f"steps_done is {steps_done}, beyond the kernel's {kernel.steps} steps")
+        remaining = kernel.steps - steps_done
+        matrix, self._defect = transfer(self.kernel, kernel, self._count, remaining, self._defect)
+        block = aligned_block(kernel.vectors, self.size)
+        np.matmul(matrix, self.fields, out=block[:-1, : self.size])
+        self._adopt(kernel, block)
+        return self._defect.reached
+
     def state(self) -> State:
-        return {"fields": self.fields, "count": np.array(self._count), **self.kernel.arrays()}
+        small = {"count": np.array(self._count), **self.kernel.arrays(), **self._defect.arrays()}
+        return {"fields": self.fields, **small}
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         kernel = Kernel(**{name: state[name] for name in self.kernel.arrays()})  # type: ignore[arg-type]
         block = aligned_block(kernel.vectors, self.size)
         block[:-1, : self.size] = saved_fields(state, kernel.vectors, self.size)
         self._count = int(np.asarray(state["count"]).item())
+        self._defect = Defect.of(state, kernel)
         self._adopt(kernel, block)
 
 
@@ -102,6 +128,10 @@ class DirectHistory:
         self._fields[self.vectors] = field
         self.vectors += 1
         np.dot(self._reversed[-self.vectors :], self._fields[: self.vectors], out=out)
+
+    def advance_many(self, fields: np.ndarray, out: np.ndarray) -> None:
+        for field, row in zip(fields, out, strict=True):
+            self.advance(field, row)
 
     def state(self) -> State:
         return {"fields": self._fields[: self.vectors]}

@@ -52,6 +52,17 @@ class Kernel:
         rates = -np.log1p(-np.minimum(self.decay, np.nextafter(1, 0)))
         return Modes(self.weights.size, rates, self.signs, self.coefficients)
 
+    def values(self, n: np.ndarray) -> np.ndarray:
+        """ω_n as this kernel has it, before any summations."""
+        first = self.weights.size
+        return np.where(n < first, self.weights[np.minimum(n, first - 1)], self.tail(np.maximum(n, first)))
+
+    def running_sums(self, n: np.ndarray) -> np.ndarray:
+        """ω_0 + … + ω_n."""
+        last = self.weights.size - 1
+        late = self.tail.geometric_sums(np.maximum(n, last)) @ self.coefficients
+        return np.cumsum(self.weights)[np.minimum(n, last)] + late
+
     def arrays(self) -> dict[str, Any]:
         """The arguments that rebuild this kernel bit for bit."""
         return {entry.name: np.asarray(getattr(self, entry.name)) for entry in fields(self)}

@@ -39,7 +39,7 @@ class Modes:
 
     def geometric_sums(self, n: np.ndarray) -> np.ndarray:
         """Σ_{k=first..n} r_j^(k − first), one row for each n."""
-        count, rates = (n + 1 - self.first)[:, None], np.maximum(self.rates, 1e-100)
+        count, rates = (n + 1 - self.first)[:, None], np.where(self.rates == 0, 1e-100, self.rates)
         lost = -np.expm1(-count * rates)
         lost = np.where((self.signs < 0) & (count % 2 == 1), 2 - lost, lost)
         return lost / np.where(self.signs < 0, 1 + np.exp(-rates), -np.expm1(-rates))
@@ -77,8 +77,8 @@ def sin_pi(a: float) -> float:
 
 def density(symbol: Symbol, side: int, mu: np.ndarray) -> np.ndarray:
     """φ(μ) in side^n ω_n = ∫ φ(μ) (1+μ)^(−n−1) d ln μ: the jump of ω across the cut at side·(1+μ)."""
-    a, other = symbol.exponents(side)
-    return -sin_pi(a) / math.pi * mu**a * mu * (2 + mu) ** other * symbol.regular(1 - side - side * mu)
+    a, _ = symbol.exponents(side)
+    return -sin_pi(a) / math.pi * mu**a * mu * symbol.cofactor(side, -mu)
 
 
 def quadrature(symbol: Symbol, side: int, first: int, last: int) -> Modes:

@@ -78,9 +78,19 @@ class Symbol:
         """The exponents at z = side and at z = −side."""
         return (self.at_one, self.at_minus_one) if side > 0 else (self.at_minus_one, self.at_one)
 
-    def regular(self, x: np.ndarray) -> np.ndarray:
-        """R at z = 1 − x, for |z| below the radius."""
-        return (poly.polyval(x, self.numerator) / poly.polyval(x, self.denominator)) ** self.power
+    def cofactor(self, side: int, x: np.ndarray) -> np.ndarray:
+        """G(x) in ω = x^a G(x) at x = 1 − side·z, for |z| below the radius."""
+        y = 1 - side + side * x
+        ratio = poly.polyval(y, self.numerator) / poly.polyval(y, self.denominator)
+        return (2 - x) ** self.exponents(side)[1] * ratio**self.power
+
+    def taylor(self, side: int, count: int) -> np.ndarray:
+        """The first Taylor coefficients of the cofactor."""
+        top, bottom = (substitute(part, 1 - side, side) for part in (self.numerator, self.denominator))
+        other = power_series(np.array([2.0, -1.0]), np.ones(1), self.exponents(side)[1], count)
+        if self.power == 1 and bottom.size == 1:
+            return np.convolve(top / bottom, other)[:count]
+        return np.convolve(power_series(top, bottom, self.power, count), other)[:count]
 
 
 def symbol_of(rule: Rule, order: float) -> Symbol:
@@ -95,6 +105,20 @@ def symbol_of(rule: Rule, order: float) -> Symbol:
     if rule.startswith("bdf"):
         return Symbol(order, 0.0, logarithm, power=order)
     return Symbol(order, 0.0, poly.polytrim(power_series(logarithm, np.ones(1), order, logarithm.size)))
+
+
+def consistency(rule: Rule) -> int:
+    """The rule's order p: its error for smooth data falls like step^p."""
+    if not isinstance(rule, Multistep):
+        return 2 if checks.choice("rule", rule, NAMES) == "trapezoidal" else int(rule[-1])
+    back, back_f = (-np.arange(float(len(part))) for part in (rule.rho, rule.sigma))
+    p = 1
+    # The method is exact for y = t^q up to q = p.
+    while abs(back ** (p + 1) @ rule.rho - (p + 1) * back_f**p @ rule.sigma) < 1e-10 * (
+        abs(back) ** (p + 1) @ np.abs(rule.rho)
+    ):
+        p += 1
+    return p
 
 
 def _multistep_symbol(rule: Multistep, order: float) -> Symbol:

@@ -49,16 +49,11 @@ def branch(symbol: Symbol, side: int, n: np.ndarray) -> np.ndarray:
 
     Darboux's method: with x = 1 − side·z, expand ω = Σ_k g_k x^(a+k) and sum the binomial series.
     """
-    a, other = symbol.exponents(side)
+    a, _ = symbol.exponents(side)
     if a >= 0 and a.is_integer():
         return np.zeros(n.shape)
-    parts = (substitute(part, 1 - side, side) for part in (symbol.numerator, symbol.denominator))
-    taylor = np.convolve(
-        power_series(next(parts), next(parts), symbol.power, _TERMS),
-        power_series(np.array([2.0, -1.0]), np.ones(1), other, _TERMS),
-    )[:_TERMS]
     term, total = _far_binomial(a, n), np.zeros(n.shape)
-    for k, g in enumerate(np.trim_zeros(taylor, "b"), start=1):
+    for k, g in enumerate(np.trim_zeros(symbol.taylor(side, _TERMS), "b"), start=1):
         total += g * term
         term *= (a + k) / (a + k - n)
     return total

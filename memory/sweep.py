@@ -5,7 +5,7 @@ from numba import njit
 
 from .kernel import Kernel
 
-_TILE = 2048  # columns; the sum and the entering field stay in the first-level cache
+_TILE = 16384  # columns: long enough for the prefetcher, while the sum and the field stay in cache
 _NEGLIGIBLE = 1e-290
 
 
@@ -32,6 +32,33 @@ def pack(kernel: Kernel) -> np.ndarray:
             np.column_stack([kernel.sum_decay, kernel.sum_signs, np.full(sums, kernel.leading)]),
         ]
     )
+
+
+@njit(inline="always")
+def _four(table: np.ndarray, j: int, column: int) -> tuple[float, ...]:
+    return table[j + 1, column], table[j + 2, column], table[j + 3, column], table[j + 4, column]
+
+
+@njit(inline="always")
+def _update(
+    block: np.ndarray,
+    j: int,
+    decay: tuple[float, ...],
+    coefficients: tuple[float, ...],
+    start: np.uint64,
+    width: np.uint64,
+    out: np.ndarray,
+) -> int:
+    """Sum and update the modes from j on. A tuple's length is a constant, so the inner loop unrolls."""
+    spare = block.shape[0] - 1
+    for i in range(width):
+        k, u, total = start + i, block[spare, i], 0.0
+        for q in range(len(decay)):
+            y = block[j + q, k]
+            total += coefficients[q] * y
+            block[j + q, k] = y + (u - decay[q] * y)
+        out[k] += total
+    return j + len(decay)
 
 
 @njit(cache=True, fastmath={"contract"}, error_model="numpy")
@@ -80,27 +107,19 @@ def sweep(block: np.ndarray, table: np.ndarray, count: int, field: np.ndarray, o
                 for i in range(width):
                     out[start + i] += weight * block[row, start + i]
 
+        # Several modes share one pass over the sum. Alternating modes come last, and go singly.
         j = 0
-        while j < modes:
-            if j + 4 <= modes and table[j + 4, 1] > 0:  # alternating modes come last
-                d0, d1, d2, d3 = table[j + 1, 0], table[j + 2, 0], table[j + 3, 0], table[j + 4, 0]
-                c0, c1, c2, c3 = table[j + 1, 2], table[j + 2, 2], table[j + 3, 2], table[j + 4, 2]
-                for i in range(width):
-                    k, u = start + i, block[spare, i]
-                    y0, y1, y2, y3 = block[j, k], block[j + 1, k], block[j + 2, k], block[j + 3, k]
-                    block[j, k] = y0 + (u - d0 * y0)
-                    block[j + 1, k] = y1 + (u - d1 * y1)
-                    block[j + 2, k] = y2 + (u - d2 * y2)
-                    block[j + 3, k] = y3 + (u - d3 * y3)
-                    out[k] += (c0 * y0 + c1 * y1) + (c2 * y2 + c3 * y3)
-                j += 4
-            else:
-                d, sign, c = table[j + 1, 0], table[j + 1, 1], table[j + 1, 2]
-                for i in range(width):
-                    y = block[j, start + i]
-                    out[start + i] += c * y
-                    block[j, start + i] = sign * y + (block[spare, i] - d * sign * y)
-                j += 1
+        while j + 8 <= modes and table[j + 8, 1] > 0:
+            d8, c8 = _four(table, j, 0) + _four(table, j + 4, 0), _four(table, j, 2) + _four(table, j + 4, 2)
+            j = _update(block, j, d8, c8, start, width, out)
+        if j + 4 <= modes and table[j + 4, 1] > 0:
+            j = _update(block, j, _four(table, j, 0), _four(table, j, 2), start, width, out)
+        for row in range(j, modes):
+            d, sign, c = table[row + 1, 0], table[row + 1, 1], table[row + 1, 2]
+            for i in range(width):
+                y = block[row, start + i]
+                out[start + i] += c * y
+                block[row, start + i] = sign * y + (block[spare, i] - d * sign * y)
 
         # A mode with no input would sink into the slow denormal numbers and stay there.
         if modes:
@@ -108,3 +127,9 @@ def sweep(block: np.ndarray, table: np.ndarray, count: int, field: np.ndarray, o
             for k in range(start, start + width, one):
                 y = block[row, k]
                 block[row, k] = 0.0 if abs(y) < _NEGLIGIBLE else y
+
+
+@njit(cache=True)
+def sweep_many(block: np.ndarray, table: np.ndarray, count: int, fields: np.ndarray, out: np.ndarray) -> None:
+    for n in range(len(fields)):
+        sweep(block, table, count + n, fields[n], out[n])

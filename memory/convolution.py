@@ -1,0 +1,67 @@
+"""The choice of rule and method for one operator, and the histories that it gives."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import checks
+from .fitting import fit_kernel
+from .history import DirectHistory, History, ModeHistory
+from .rules import Rule, symbol_of
+
+METHODS = ("fast2", "fast1", "direct")
+
+
+@dataclass(frozen=True)
+class Convolution:
+    """Σ_k ω_{n−k} u^k, which is step^order D^{σ,order} u."""
+
+    order: float
+    step: float
+    tempering: float = 0.0
+    rule: Rule = "gngf2"
+    method: str = "fast2"
+    tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        symbol_of(self.rule, self.order)
+        checks.damping(self.step, self.tempering)
+        checks.choice("method", self.method, METHODS)
+        if self.tolerance is not None:
+            checks.fraction("tolerance", self.tolerance)
+        for name in ("order", "step", "tempering"):
+            object.__setattr__(self, name, float(getattr(self, name)))
+
+    @property
+    def damping(self) -> float:
+        return checks.damping(self.step, self.tempering)
+
+    def history(self, steps: int, size: int) -> History:
+        order, step, tempering, rule = self.order, self.step, self.tempering, self.rule
+        if self.method == "direct":
+            return DirectHistory(order, size, step=step, tempering=tempering, rule=rule)
+        if self.method == "fast1":
+            from .blocks import BlockHistory
+            from .talbot import fit_talbot
+
+            contours = fit_talbot(
+                order, steps, step=step, tempering=tempering, rule=rule, tolerance=self.tolerance
+            )
+            return BlockHistory(contours, size)
+        tolerance = self.tolerance or 1e-12
+        return ModeHistory(
+            fit_kernel(order, steps, step=step, tempering=tempering, rule=rule, tolerance=tolerance), size
+        )
+
+    def __call__(self, samples: np.ndarray) -> np.ndarray:
+        """The convolution of each column, at every row."""
+        return convolve(self.history(max(len(samples) - 1, 1), samples.shape[1]), samples)
+
+
+def convolve(history: History, samples: np.ndarray) -> np.ndarray:
+    """Run a fresh history through the rows of `samples`."""
+    samples = np.require(samples, float, ["C", "A", "W"])
+    sums = np.zeros(samples.shape)
+    history.advance_many(samples[:-1], sums[1:])
+    sums += history.leading * samples
+    return sums
