@@ -1,0 +1,39 @@
+# Everything that fracrd, its tests and its checks need. `./with-env` creates it.
+name: fracrd
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python=3.12
+  # Finite elements and solvers
+  - fenics-dolfinx=0.11.0
+  - petsc4py=3.25.4
+  - mpich=5.0.1
+  - mpi4py=4.1.2
+  - h5py=3.16.0=mpi_mpich*
+  - libblas=3.11.0=*openblas  # with BLIS, the other choice, MUMPS is 3 times slower
+  - numba=0.68.0
+  - numpy=2.5.4
+  - scipy=1.18.1
+  - python-gmsh=4.15.2
+  # Cases and the command line
+  - click=8.5.0
+  - pydantic=2.14.1
+  - rich=15.0.0
+  - tomli-w=1.2.0
+  # Pictures
+  - imageio=2.38.1
+  - imageio-ffmpeg=0.6.0
+  - matplotlib-base=3.11.2
+  - mesalib=26.2.3  # draws with no display and no GPU
+  - pyvista=0.49.0
+  - vtk=9.7.0
+  # Installing, tests and checks
+  - pip=26.2.1
+  - setuptools=84.0.0
+  - hypothesis=6.170.1
+  - mpmath=1.4.1
+  - mypy=1.20.0
+  - pytest=9.1.1
+  - pytest-xdist=3.8.0
+  - ruff=0.16.9
