@@ -73,7 +73,8 @@ class Reference:
 
         A derivative's weights cancel on those, so a relative error in each would be magnified.
         """
-        count = min(max(math.ceil(self.symbol.at_one), 0), head.size)
+        # Where the weights also alternate and grow, that part's error outweighs the higher moments.
+        count = min(max(math.ceil(self.symbol.at_one), 0), 1 if self.symbol.at_minus_one < 0 else head.size)
         if count == 0 or tail.first > self.last:
             return np.zeros(head.size)
         # Sum term by term only while the quadrature lacks something, since n^k magnifies rounding.

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from . import checks, series
 from .convolution import Convolution
@@ -11,7 +12,7 @@ from .rules import Symbol, power_series, symbol_of
 
 BASES = ("tempered", "power")
 _TERMS = 16
-_LONGEST_DIRECT = 6000
+_SHORTEST_SERIES, _LONGEST_DIRECT = 32, 6000
 
 
 def checked_exponents(exponents: Any) -> np.ndarray:
@@ -20,7 +21,16 @@ def checked_exponents(exponents: Any) -> np.ndarray:
     if values.ndim > 1 or (values <= -1).any() or (values > 30).any():
         raise ValueError("exponents must be a list of numbers above -1 and at most 30")
     values = np.sort(values.ravel())
-    return values[np.diff(values, prepend=-np.inf) > 1e-12]
+    values = values[np.diff(values, prepend=-np.inf) > 1e-12]
+    if values.size and conditioning(values) > 1e14:
+        raise ValueError("exponents are too many or too close together to be told apart")
+    return values
+
+
+def conditioning(exponents: np.ndarray) -> float:
+    """By how much the fit to the first samples can magnify their errors."""
+    matrix = _powers(starting_steps(exponents), exponents)
+    return float(np.linalg.cond(matrix / abs(matrix).max(axis=0)))
 
 
 def starting_steps(exponents: np.ndarray) -> np.ndarray:
@@ -38,8 +48,6 @@ def correction(
     """
     k = starting_steps(exponents)
     matrix = _powers(k, exponents)
-    if np.linalg.cond(matrix / abs(matrix).max(axis=0)) > 1e14:
-        raise ValueError("exponents are too many or too close together to be told apart")
     if basis == "power" and convolution.damping:
         return _summed_shortfall(convolution, exponents, count) @ np.linalg.solve(matrix, first)
     # D^{σ,a} e^(−σt) t^γ = e^(−σt) D^a t^γ, and the weights have the same factor.
@@ -91,8 +99,12 @@ def _shortfall(convolution: Convolution, exponents: np.ndarray, count: int) -> n
     shortfall = np.zeros((count, exponents.size))
     sums = np.column_stack([np.convolve(weights, power)[1:near] for power in _powers(n[:near], exponents).T])
     shortfall[1:near] = _derivatives(order, exponents, n[1:near], 0) - sums
-    for column, exponent in enumerate(exponents if near < count else ()):
-        shortfall[near:, column] = -_excess(symbol, exponent, n[near:])
+    for column, exponent in enumerate(exponents if count > _SHORTEST_SERIES else ()):
+        expanded = -_excess(symbol, exponent, n[1:])
+        # The series improves with n and the subtraction worsens, so change over where they agree best.
+        gap = sliding_window_view(abs(expanded[: near - 1] - shortfall[1:near, column]), 16).max(axis=1)
+        best = int(gap.argmin()) + 16
+        shortfall[best + 1 :, column] = expanded[best:]
     return shortfall
 
 
