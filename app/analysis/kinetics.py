@@ -1,0 +1,77 @@
+"""A case's reactions with no space: their values, their Jacobian and what they conserve."""
+
+import numpy as np
+from scipy.linalg import null_space, orth
+
+from fracrd.case.schema import Case
+from fracrd.errors import InputError
+from fracrd.expressions.algebra import ZERO, substitute
+from fracrd.expressions.formula import Formula, jacobian
+from fracrd.expressions.program import AXES, Program
+from fracrd.expressions.tree import Node, rewrite, symbols
+
+
+def effective(formula: Formula) -> Node:
+    """The formula without the terms that a parameter of 0 switches off, as in a*sin(t)."""
+
+    def prune(node: Node, args: tuple[Node, ...]) -> Node:
+        vanishes = node.op in ("*", "/") and (args[0].equals(0) or (node.op == "*" and args[1].equals(0)))
+        return ZERO if vanishes else Node(node.op, args) if args else node
+
+    return substitute(rewrite(formula.tree, prune), {})
+
+
+def coordinates_in(formula: Formula) -> str:
+    """Those of x, y, z and t on which a formula depends, as words."""
+    return ", ".join(name for name in (*AXES, "t") if name in symbols(effective(formula)))
+
+
+class Kinetics:
+    """States are rows, with a column for each species."""
+
+    def __init__(self, case: Case) -> None:
+        for name, species in case.species.items():
+            if used := coordinates_in(species.reaction):
+                raise InputError(f"species.{name}.reaction: depends on {used}")
+        trees, names = [effective(species.reaction) for species in case.species.values()], list(case.species)
+        self._rates = Program(trees, names)
+        self._pairs, self._slopes = jacobian(trees, names)
+
+    def rates(self, states: np.ndarray) -> np.ndarray:
+        return _evaluate(self._rates, states)
+
+    def jacobians(self, states: np.ndarray) -> np.ndarray:
+        matrices = np.zeros((*states.shape, states.shape[1]))
+        if self._pairs:
+            matrices[:, *np.transpose(self._pairs)] = _evaluate(self._slopes, states)
+        return matrices
+
+
+def conservation_laws(rates: np.ndarray) -> np.ndarray:
+    """Rows c with c · f = 0 at every sampled state. The slowest reaction counts as much as the fastest."""
+    rates = rates[np.isfinite(rates).all(axis=1)]
+    if len(rates) < 2 * rates.shape[1]:
+        return np.empty((0, rates.shape[1]))
+    sizes = np.median(abs(rates), axis=0)
+    sizes = np.where(sizes > 0, sizes, 1)
+    scaled = rates / sizes
+    laws = null_space(scaled / np.maximum(abs(scaled).max(axis=1, keepdims=True), 1), rcond=1e-12).T
+    return np.where(abs(laws) > 1e-10, laws, 0) / sizes
+
+
+def lasting_totals(laws: np.ndarray, orders: np.ndarray) -> np.ndarray:
+    """What the laws fix as t → ∞. Of Σ c_i D^{α_i}(u_i − u_i(0)) = 0, the lowest order outlasts the rest."""
+    if len(set(orders)) == 1 or not len(laws):
+        return laws
+    totals, laws = [], orth(laws.T).T
+    for order in np.unique(orders):
+        if len(laws):
+            turn, sizes, _ = np.linalg.svd(laws * (orders == order))
+            laws, rank = turn.T @ laws, int((sizes > 1e-10).sum())
+            totals.append(laws[:rank] * (orders == order))
+            laws = laws[rank:]
+    return np.concatenate(totals)
+
+
+def _evaluate(program: Program, states: np.ndarray) -> np.ndarray:
+    return program(np.zeros((3, len(states))), np.ascontiguousarray(states.T, float)).T
