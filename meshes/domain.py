@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import basix
 import basix.ufl
 import dolfinx
 import numpy as np
+import ufl
 from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
@@ -37,8 +39,8 @@ class Domain:
         raise MeshError(f"there is no boundary '{name}'{reason}; this mesh has {known}")
 
 
-def coordinate_element(cell: basix.CellType, degree: int) -> basix.finite_element.FiniteElement:
-    """The element that maps the reference cell to each cell. Its nodes are equispaced, as in mesh files."""
+def coordinate_element(cell: basix.CellType, degree: int) -> Any:
+    """The Basix element that maps the reference cell to each cell, with equispaced nodes as in files."""
     return basix.create_element(basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.equispaced)
 
 
@@ -48,22 +50,25 @@ def distribute_mesh(
     """Partition a mesh of which each rank holds any run of the cells and any run of the nodes."""
     vertices, tdim = basix.geometry(cell).shape
     gdim = nodes.shape[1]
-    partitioner = None
+    partitioner: Any = None
     if comm.size > 1:
         used, where = np.unique(cells[:, :vertices].T, return_inverse=True)
         corners = fetch_rows(comm, nodes, used)[where.reshape(vertices, -1)]
         ranks = assign_ranks(comm, corners.min(axis=0), corners.max(axis=0))
         del used, where, corners
-
-        def partitioner(*_: object) -> object:
-            return dolfinx.cpp.graph.AdjacencyList_int32(ranks)
+        partitioner = lambda *_: dolfinx.cpp.graph.AdjacencyList_int32(ranks)  # noqa: E731
 
     element = basix.ufl.element(
         "Lagrange", cell, degree, lagrange_variant=basix.LagrangeVariant.equispaced, shape=(gdim,)
     )
     # Curves and surfaces may branch, so that any number of cells meet at a facet.
     cells_per_facet = 2 if tdim == gdim else None
-    mesh = dolfinx.mesh.create_mesh(comm, cells, element, nodes, partitioner, cells_per_facet)  # type: ignore[arg-type]
+    # dolfinx.mesh.create_mesh takes three times as long, as its binding inspects each row of cells.
+    cmap = dolfinx.fem.coordinate_element(element.basix_element)._cpp_object  # type: ignore[call-arg]
+    flat, x = np.asarray(cells, np.int64).ravel(), np.ascontiguousarray(nodes, float)
+    mesh = Mesh(
+        dolfinx.cpp.mesh.create_mesh(comm, [flat], [cmap], x, partitioner, cells_per_facet), ufl.Mesh(element)
+    )
     mesh.topology.create_connectivity(tdim - 1, tdim)
     mesh.topology.create_connectivity(tdim, tdim - 1)
     return mesh

@@ -32,7 +32,8 @@ class Locations:
         nodes = space.dofmap.list[self.cells[chosen]]
         if not len(nodes):
             return nodes, np.empty(nodes.shape)
-        return nodes, space.element.basix_element.tabulate(0, self.reference[chosen])[0, :, :, 0]
+        table = space.element.basix_element.tabulate(0, self.reference[chosen])
+        return nodes, np.asarray(table)[0, :, :, 0]
 
 
 def wrap(domain: Domain, points: np.ndarray) -> np.ndarray:
@@ -111,7 +112,8 @@ class Locator:
         cell = np.concatenate([hit.array for hit in hits])
 
         # Cheap bounds rule out most pairs of point and cell.
-        start, lower, upper = self._map.estimate(self._x[self._cells[cell]], points[point, :gdim])
+        nearby, which = np.unique(cell, return_inverse=True)
+        start, lower, upper = self._map.estimate(self._x[self._cells[nearby]], which, points[point, :gdim])
         doubt = self._bulges[cell] + 1e-5 * upper
         lower, upper = lower - doubt, upper + doubt
         ceiling = np.full(len(points), np.inf)

@@ -56,7 +56,7 @@ def _cut(
     # Cells centred on the plane make up the count, in the order of their numbers.
     before = np.searchsorted(keys, base + plane)
     ties = np.searchsorted(keys, base + plane, side="right") - before
-    earlier_ties = comm.scan(ties) - ties
+    earlier_ties = MPI.Intracomm(comm).scan(ties) - ties
     stops = before + np.clip(counts - _total(comm, before - starts) - earlier_ties, 0, ties)
     beyond = np.empty(len(keys), bool)
     beyond[order] = np.arange(len(keys)) >= stops[group[order]]

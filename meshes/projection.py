@@ -43,18 +43,21 @@ class CellMap:
         misfit = (np.eye(self._element.dim) - self._monomials @ self._fit) @ (nodes - nodes[:, :1])
         return 2 * norm(misfit).max(axis=1)
 
-    def estimate(self, nodes: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Under the best affine map: a nearby X, and a lower and an upper bound on the distance."""
-        affine = self._fit @ (nodes - points[:, None])
-        gap, jacobian = affine[:, 0], affine[:, 1:].mT
-        inverse = _pseudoinverse(jacobian)
-        free = self._centre - np.matvec(inverse, gap)
-        across = norm(gap + np.matvec(jacobian, free - self._centre))
-        along = (self._excess(free) / norm(self._normals @ inverse)).max(axis=1).clip(0)
+    def estimate(
+        self, nodes: np.ndarray, cells: np.ndarray, points: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A nearby X and two bounds on the distance from points[i] to nodes[cells[i]], taken as affine."""
+        affine = self._fit @ (nodes - nodes[:, :1])
+        inverse = _pseudoinverse(affine[:, 1:].mT)
+        heights = 1 / norm(self._normals @ inverse)
+        gap, jacobian = nodes[cells, 0] - points + affine[cells, 0], affine[cells, 1:].mT
+        free = self._centre - _times(inverse[cells], gap)
+        across = norm(gap + _times(jacobian, free - self._centre))
+        along = np.maximum.reduce([*(self._excess(free) * heights[cells]).T, np.zeros(len(cells))])
         reference = free.clip(0, 1)
         if self._simplex:
-            reference /= reference.sum(axis=1, keepdims=True).clip(1)
-        return reference, np.hypot(across, along), norm(gap + np.matvec(jacobian, reference - self._centre))
+            reference /= np.einsum("ij->i", reference).clip(1)[:, None]
+        return reference, np.hypot(across, along), norm(gap + _times(jacobian, reference - self._centre))
 
     def project(
         self, nodes: np.ndarray, points: np.ndarray, start: np.ndarray
@@ -71,16 +74,16 @@ class CellMap:
             gap, jacobian = table[:, 0], table[:, 1:].mT
             reference[active] = self._nearest(old, gap, jacobian)
             step = reference[active] - old
-            gaps[active] = gap + np.matvec(jacobian, step)
+            gaps[active] = gap + _times(jacobian, step)
             # On the cell the error left is the step's square; off it, a small part of the step.
             active = active[(norm(step) > 1e-9) & (not self._affine)]
         if len(active):  # Unconverged, so the linear prediction is not to be trusted.
-            gaps[active] = np.vecmat(self._element.tabulate(0, reference[active])[0, ..., 0], nodes[active])
+            gaps[active] = _times(nodes[active].mT, self._element.tabulate(0, reference[active])[0, ..., 0])
         return reference, gaps
 
     def _nearest(self, old: np.ndarray, gap: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
         """The X of the reference cell that minimises |gap + jacobian (X − old)|."""
-        best = old - np.matvec(_pseudoinverse(jacobian), gap)
+        best = old - _times(_pseudoinverse(jacobian), gap)
         outside = np.flatnonzero(~self._inside(best))
         if not len(outside):
             return best
@@ -90,9 +93,9 @@ class CellMap:
         for origin, span in self._borders:
             trial = np.broadcast_to(origin, free.shape)
             if span.size:
-                weights = np.matvec(_pseudoinverse(jacobian @ span), np.matvec(jacobian, free - origin))
+                weights = _times(_pseudoinverse(jacobian @ span), _times(jacobian, free - origin))
                 trial = origin + weights @ span.T
-            distance = norm(np.matvec(jacobian, trial - free))
+            distance = norm(_times(jacobian, trial - free))
             better = self._inside(trial) & (distance < least)
             least[better] = distance[better]
             best[outside[better]] = trial[better]
@@ -107,6 +110,10 @@ class CellMap:
 
 def norm(vectors: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("...i,...i", vectors, vectors))
+
+
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return np.einsum("nij,nj->ni", matrices, vectors)
 
 
 def _pseudoinverse(matrices: np.ndarray) -> np.ndarray:

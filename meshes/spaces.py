@@ -19,7 +19,7 @@ def lagrange_space(domain: Domain, degree: int) -> FunctionSpace:
     index_map, renumbered = _merge_periodic_nodes(domain, space)
     cells = dolfinx.cpp.graph.AdjacencyList_int32(renumbered[space.dofmap.list])
     dofmap = dolfinx.cpp.fem.DofMap(space.dofmap.dof_layout, index_map, 1, cells, 1)
-    merged = dolfinx.cpp.fem.FunctionSpace_float64(domain.mesh._cpp_object, space.element._cpp_object, dofmap)  # type: ignore[arg-type]
+    merged = dolfinx.cpp.fem.FunctionSpace_float64(domain.mesh._cpp_object, space.element._cpp_object, dofmap)
     return FunctionSpace(domain.mesh, space.ufl_element(), merged)
 
 

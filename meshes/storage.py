@@ -57,7 +57,7 @@ def restore_mesh(
     fault = None
     try:
         header, arrays = _read_shares(comm, parts, degree)
-    except (OSError, LookupError, ValueError) as error:
+    except (OSError, LookupError, RuntimeError, ValueError) as error:
         fault = f"the stored mesh cannot be read: {error}"
     for message in filter(None, comm.allgather(fault)):
         raise MeshError(message)

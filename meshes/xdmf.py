@@ -1,7 +1,6 @@
 """Reading XDMF meshes as DOLFINx and meshio write them."""
 
 import math
-import re
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
@@ -78,13 +77,12 @@ def read_xdmf(path: Path) -> tuple[np.ndarray, list[Block]]:
     source = geometries[0].findall("DataItem")[0]
     x = _read_item(path, source).astype(float).reshape(-1, len(layout))
 
-    names = _group_names(root)
-    blocks = []
+    blocks: list[Block] = []
     # Tags refer to the first mesh's nodes. A grid with other nodes is another mesh.
     for grid in grids:
         own = grid.find("Geometry/DataItem")
         if own is None or data_file(own) == data_file(source):
-            blocks += _grid_blocks(path, grid, names)
+            blocks += _grid_blocks(path, grid)
     if any(((block.nodes < 0) | (block.nodes >= len(x))).any() for block in blocks):
         raise MeshError("an element uses a node that the file does not list")
     return np.pad(x, ((0, 0), (0, 3 - x.shape[1]))), blocks
@@ -116,16 +114,7 @@ def _read_item(path: Path, item: Element) -> np.ndarray:
         raise MeshError(f"its data file {name} is damaged or lacks {text[1:]}") from None
 
 
-def _group_names(root: Element) -> dict[tuple[int, int], str]:
-    """meshio keeps Gmsh's physical names as a list of <map key="name" dim="1">tag</map>."""
-    names = {}
-    for note in root.iter("Information"):
-        for name, dimension, tag in re.findall(r'<map key="([^"]+)" dim="(\d)">(\d+)<', note.text or ""):
-            names[int(dimension), int(tag)] = name
-    return names
-
-
-def _grid_blocks(path: Path, grid: Element, names: dict[tuple[int, int], str]) -> Iterator[Block]:
+def _grid_blocks(path: Path, grid: Element) -> Iterator[Block]:
     attributes = [item for item in grid.findall("Attribute") if item.get("Center") == "Cell"]
     attributes = [item for item in attributes if item.get("Name") != "gmsh:geometrical"]
     physical = [item for item in attributes if item.get("Name") == "gmsh:physical"]
@@ -141,10 +130,7 @@ def _grid_blocks(path: Path, grid: Element, names: dict[tuple[int, int], str]) -
             yield block
             continue
         for tag in np.unique(tags[numbers]).tolist():
-            labels = (names.get((block.dimension, tag)), str(tag))
-            yield Block(
-                block.cell, block.degree, block.nodes[tags[numbers] == tag], tuple(filter(None, labels))
-            )
+            yield Block(block.cell, block.degree, block.nodes[tags[numbers] == tag], (str(tag),))
 
 
 def _topology(path: Path, topology: Element) -> Iterator[tuple[Block, np.ndarray]]:

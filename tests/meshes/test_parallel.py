@@ -3,11 +3,14 @@ from pathlib import Path
 import pytest
 from support import python
 
-YIELD = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}  # A waiting rank gives up its core.
+YIELD = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}  # A waiting rank gives up its core.
 
 
-# Three ranks on two cores wait for each other at every step, so they skip the many kinds of file.
-@pytest.mark.parametrize(("ranks", "selection"), [(2, ""), (3, "branching or not (msh or xdmf)")])
+# Three ranks on two cores wait for each other at every step, so they run what depends most on the cut.
+@pytest.mark.parametrize(
+    ("ranks", "selection"),
+    [(2, ""), (3, "restored or spectrum or partition or ties or branching or transfer")],
+)
 def test_collective_tests_pass_on_several_ranks(ranks, selection):
     # With mpi4py's runner a failure on one rank ends the others.
     options = ["-xq", "-k", selection, "-p", "no:cacheprovider", "-p", "no:hypothesispytest"]

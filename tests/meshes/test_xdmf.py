@@ -14,8 +14,6 @@ from fracrd.meshes.spaces import lagrange_space
 
 # What meshio makes of a Gmsh file: a square, a triangle on top of it, and two tagged lines.
 MESHIO = """<Xdmf Version="3.0"><Domain><Grid Name="Grid">
-<Information Name="Information" Value="1">
-<![CDATA[<main><map key="floor" dim="1">4</map></main>]]></Information>
 <Geometry GeometryType="XYZ">
 <DataItem DataType="Float" Dimensions="5 3" Format="{format}" Precision="8">{points}</DataItem></Geometry>
 <Topology TopologyType="Mixed" NumberOfElements="4">
@@ -83,7 +81,7 @@ def test_meshio_files(comm, folder, quadrature, facet_counts, storage):
         points = {"XML": " ".join(map(str, HOUSE.ravel())), "HDF": "house.h5:/data0", "Binary": "house0.bin"}
         path.write_text(MESHIO.format(format=storage, points=points[storage]))
     domain = read_mesh(comm, path)
-    assert facet_counts(domain) == {"left": 1, "right": 1, "bottom": 1, "all": 5, "floor": 1, "4": 1, "5": 1}
+    assert facet_counts(domain) == {"left": 1, "right": 1, "bottom": 1, "all": 5, "4": 1, "5": 1}
     assert quadrature(lagrange_space(domain, 1)).weights.sum() == pytest.approx(1.5)
 
 
