@@ -1,0 +1,60 @@
+"""Rendering in a process of its own: without an OpenGL driver, VTK dies of a segmentation fault."""
+
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import tempfile
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from fracrd.errors import InputError, RunError, explain_missing_packages
+
+# The child is no rank of the caller's MPI job, and opens no window.
+_WITHHELD = ("PMI", "OMPI_", "HYDRA_", "HYDI_", "MPI_LOCAL", "I_MPI_", "DISPLAY", "MPLBACKEND")
+_CHILD = "from fracrd.pictures.isolation import serve; serve()"
+
+
+def isolated(seconds: float, function: str, *arguments: Any) -> None:
+    """Call "module.function" of this package in a new interpreter. A failure comes back as a short message.
+
+    `multiprocessing` would fork a process that holds MPI, or run the user's script a second time.
+    """
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(_WITHHELD)}
+    with tempfile.TemporaryDirectory(prefix="fracrd-") as scratch:
+        answer = Path(scratch, "error")
+        try:
+            status = subprocess.run(
+                [sys.executable, "-P", "-c", _CHILD, answer],
+                input=pickle.dumps((function, arguments)),
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                env=environment,
+                timeout=seconds,
+                check=False,
+            ).returncode
+        except subprocess.TimeoutExpired:
+            raise RunError(f"the renderer did not finish in {seconds:.0f} seconds") from None
+        if answer.exists():
+            raise pickle.loads(answer.read_bytes())
+    if status in (-signal.SIGSEGV, -signal.SIGABRT, -signal.SIGBUS):
+        raise RunError("the renderer crashed, as it does without OpenGL; conda-forge's mesalib provides that")
+    if status:
+        cause = signal.strsignal(-status) if status < 0 else f"exit status {status}"
+        raise RunError(f"the renderer ended early: {cause}")
+
+
+def serve() -> None:
+    """The child's side of `isolated`."""
+    try:
+        with explain_missing_packages():
+            function, arguments = pickle.load(sys.stdin.buffer)
+            module, _, name = function.partition(".")
+            getattr(import_module(f"fracrd.pictures.{module}"), name)(*arguments)
+    except Exception as error:
+        message = (str(error).strip() or type(error).__name__).splitlines()[0]
+        kind = InputError if isinstance(error, InputError) else RunError
+        Path(sys.argv[1]).write_bytes(pickle.dumps(kind(message)))
+    os._exit(0)  # some drivers crash while they are unloaded
