@@ -71,12 +71,11 @@ class Cells:
         first, numbers = _distinct(np.sort(faces[:, : face.GetNumberOfEdges()]))
         return replace(self, nodes=faces[first[np.bincount(numbers) == 1]], reference=face)
 
-    def parts_for(self, total: float, most: int = 64) -> int:
-        """Into how many parts to cut an edge, for about `total` small cells; 1 where cutting adds nothing."""
-        exact = self.nodes.shape[1] == self.dimension + 1
-        return (
-            1 if exact else int(np.clip((total / max(len(self.nodes), 1)) ** (1 / self.dimension), 1, most))
-        )
+    def parts_for(self, total: float, most: int = 64, always: bool = False) -> int:
+        """Parts per edge for about `total` small cells. Linear ones stay whole unless `always`."""
+        if self.nodes.shape[1] == self.dimension + 1 and not always:
+            return 1
+        return int(np.clip((total / max(len(self.nodes), 1)) ** (1 / self.dimension), 1, most))
 
     def cut(self, parts: int) -> Simplices:
         simplex = self.dimension == 1 or self.reference.GetNumberOfFaces() == 4

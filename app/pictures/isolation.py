@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from fracrd.errors import InputError, RunError, explain_missing_packages
+from fracrd.output.results import Results
 
 # The child is no rank of the caller's MPI job, and opens no window.
 _WITHHELD = ("PMI", "OMPI_", "HYDRA_", "HYDI_", "MPI_LOCAL", "I_MPI_", "DISPLAY", "MPLBACKEND")
@@ -44,6 +45,11 @@ def isolated(seconds: float, function: str, *arguments: Any) -> None:
     if status:
         cause = signal.strsignal(-status) if status < 0 else f"exit status {status}"
         raise RunError(f"the renderer ended early: {cause}")
+
+
+def patience(results: Results, frames: int = 1) -> float:
+    """Seconds after which a renderer is taken to hang: some twenty times what it needs."""
+    return 120 + frames * (5 + 1e-4 * results.info.get("dofs", 0))
 
 
 def serve() -> None:

@@ -1,6 +1,7 @@
 """Fields on a straight line: maps and surfaces over space and time, and profiles."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from matplotlib.image import AxesImage
 
 from fracrd.output.results import Results
 from fracrd.pictures.cells import Cells
-from fracrd.pictures.style import COLOUR_MAP, limits, logarithmic, plain
+from fracrd.pictures.style import COLOUR_MAP, legend_above, limits, logarithmic, plain
 
 _MOST_STATES = 2000  # more than a picture has rows
 _SMOOTH_FROM = 50  # fewer states are drawn as bands, since a blend would show fields that never were
@@ -18,8 +19,8 @@ _SMOOTH_FROM = 50  # fewer states are drawn as bands, since a blend would show f
 class Line:
     """A run sampled at evenly spaced `x`, with NaN where the mesh has a gap."""
 
-    def __init__(self, results: Results, cells: Cells, samples: int = 1500) -> None:
-        self._results, axis = results, cells.axes[0]
+    def __init__(self, results: Results, cells: Cells, names: Sequence[str], samples: int = 1500) -> None:
+        self._results, self._names, axis = results, names, cells.axes[0]
         self.label = f"${'xyz'[axis]}$"
         self._segments = cells.cut(cells.parts_for(2 * samples, most=samples))
         self._places = self._segments.points[:, axis]
@@ -33,14 +34,12 @@ class Line:
         shown = np.flatnonzero(times > 0) if self.log_time else np.arange(len(times))
         shown = shown[np.linspace(0, len(shown) - 1, min(len(shown), _MOST_STATES)).round().astype(int)]
         self.times, self._shown = times[shown], shown
-        self._histories: dict[str, np.ndarray] = {}
 
-    def read(self, names: Sequence[str]) -> None:
-        """Read these species at all times, in one pass over the files."""
-        rows = [
-            [self._sample(state[name]) for name in names] for state in map(self._results.state, self._shown)
-        ]
-        self._histories = dict(zip(names, np.swapaxes(rows, 0, 1), strict=True))
+    @cached_property
+    def _histories(self) -> dict[str, np.ndarray]:
+        states = map(self._results.state, self._shown)
+        rows = [[self._sample(state[name]) for name in self._names] for state in states]
+        return dict(zip(self._names, np.swapaxes(rows, 0, 1), strict=True))
 
     def _sample(self, field: np.ndarray) -> np.ndarray:
         values = np.interp(self.x, self._places, self._segments.sample(np.clip(field, -1e300, 1e300)))
@@ -106,4 +105,4 @@ class Line:
         margin = 0.05 * (high - low)
         axes.set(xlim=self.x[[0, -1]], ylim=(low - margin, high + margin))
         axes.set(xlabel=self.label, ylabel=plain(name))
-        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, borderaxespad=0.1)
+        legend_above(axes, 3)

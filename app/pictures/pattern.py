@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from fracrd.output.results import Results, load
+from fracrd.output.results import load
 from fracrd.pictures.cells import Cells
-from fracrd.pictures.isolation import isolated
+from fracrd.pictures.isolation import isolated, patience
 
 _DPI = 150
 _MOST_SPECIES = 6
@@ -28,17 +28,11 @@ def draw_pattern(folder: Path) -> Path:
         from fracrd.pictures.line import Line
         from fracrd.pictures.style import panels
 
-        line = Line(results, cells, samples=800)
-        line.read(names)
+        line = Line(results, cells, names, samples=800)
         with panels(target, len(names), dpi=_DPI) as all_axes:
             for axes, name in zip(all_axes, names, strict=True):
                 line.spacetime(axes, name)
     return target
-
-
-def patience(results: Results, frames: int = 1) -> float:
-    """Seconds after which a renderer is taken to hang: some twenty times what it needs."""
-    return 120 + frames * (5 + 1e-4 * results.info.get("dofs", 0))
 
 
 @contextmanager

@@ -92,17 +92,20 @@ class Scene:
 
     @contextmanager
     def camera(self, pixels: float) -> Iterator[Callable[[np.ndarray, float, float], np.ndarray]]:
-        """A function from a field and the ends of its scale to an RGB image, `pixels` along its longer side."""
+        """A function from a field and its scale to an RGB image, `pixels` along its longer side."""
         size = (pixels * np.minimum([self.aspect, 1 / self.aspect], 1)).round().clip(8, 4096).astype(int)
         if self.flat:
             self._scale[self.cells.axes[0]] *= size[0] / size[1] / self.aspect
             self.aspect = size[0] / size[1]
         outside = self._grid(self._outside)
         outside["field"] = np.zeros(outside.n_points)
-        plotter = pyvista.Plotter(off_screen=True, window_size=size.tolist(), theme=pyvista.themes.Theme())
+        theme = pyvista.themes.Theme()
+        plotter = pyvista.Plotter(off_screen=True, window_size=size.tolist(), theme=theme, lighting="none")
+        # White light from above the eye: it shades the colours, and does not tint them.
+        plotter.add_light(pyvista.Light((-0.25, 0.4, 1), light_type="camera light"))
         plotter.set_background("white")
         plotter.disable_anti_aliasing()
-        looks = {"lighting": not self.flat and self.cells.dimension > 1, "ambient": 0.5, "diffuse": 0.55}
+        looks = {"lighting": not self.flat and self.cells.dimension > 1, "ambient": 0.6, "diffuse": 0.45}
         shown = outside.copy()
         plotter.add_mesh(
             shown,

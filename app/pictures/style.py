@@ -88,6 +88,18 @@ def columns_for(count: int) -> int:
     return count if count <= 3 else math.ceil(math.sqrt(count))
 
 
+def legend_above(axes: Axes, columns: int) -> None:
+    """Where it hides no curve, and leaves the left corner to the scale's exponent."""
+    axes.legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=columns,
+        borderaxespad=0,
+        columnspacing=1,
+        handlelength=1.2,
+    )
+
+
 def plain(text: str, longest: int = 60) -> str:
     """A user's text as a label. Matplotlib would read what lies between dollar signs as TeX."""
     text = text if len(text) <= longest else text[: longest - 1] + "…"

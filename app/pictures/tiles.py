@@ -35,8 +35,7 @@ def _draw(axes: Axes, folder: Path, dpi: float) -> str:
     results = load(folder)
     name, cells = results.species[0], Cells.of(results)
     if len(cells.axes) == 1:
-        line = Line(results, cells, samples=600)
-        line.read([name])
+        line = Line(results, cells, [name], samples=600)
         line.spacetime(axes, name)
         return plain(name)
     scene, ends = Scene(cells), field.scale(results, name, [-1])

@@ -26,7 +26,8 @@ _CONTENTS = {
     "checkpoints": rf"step-\d+({DRAFT})?",
     "fields": _STATE,
     "inputs": rf"(mesh|run)-\d+({DRAFT})?",
-    "plots": r"(spacetime|surface|threshold|field|movie|probes|summary|spectrum|paraview)(-\w+)?\.(png|mp4|gif|py)",
+    "plots": r"((spacetime|surface|threshold|field|probes|summary|spectrum)\.(png|pdf|svg)"
+    rf"|movie\.mp4|open_in_paraview\.py)({DRAFT})?",
 }
 
 

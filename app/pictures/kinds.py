@@ -1,0 +1,6 @@
+"""The names of what `fracrd plot` writes. The command line reads them without loading any library."""
+
+KINDS = ("spacetime", "surface", "threshold", "field", "probes", "summary", "spectrum", "paraview", "movie")
+OF_ONE_TIME = ("field", "spectrum")
+FORMATS = ("png", "pdf", "svg")
+SCRIPT = "open_in_paraview.py"  # `paraview.py` would hide ParaView's own package
