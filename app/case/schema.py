@@ -68,7 +68,7 @@ class Table(BaseModel):
 
 
 class Mesh(Table):
-    synonyms = {"length": "size", "radius": "size", "order": "degree", "path": "file"}  # noqa: RUF012
+    synonyms = {"length": "size", "radius": "size", "order": "degree", "path": "file"}
     shape: Annotated[str, choice(*AXIS_COUNTS, "disk", "sphere")] | None = None
     file: Location | None = None
     size: Annotated[tuple[Annotated[Real, Field(ge=1e-30, le=1e30)], ...], LISTED] = Field([1])
@@ -104,7 +104,7 @@ class Model(Table):
 
 
 class Boundary(Table):
-    synonyms = {"dirichlet": "value", "neumann": "flux", "robin": "flux"}  # noqa: RUF012
+    synonyms = {"dirichlet": "value", "neumann": "flux", "robin": "flux"}
     value: OfSpaceTime | None = None
     flux: OfSolution | None = None
 
@@ -126,7 +126,7 @@ def _initial(value: Any, info: ValidationInfo) -> Formula | EarlierRun:
 
 
 class Species(Table):
-    synonyms = {  # noqa: RUF012
+    synonyms = {
         **dict.fromkeys(["α", "order"], "alpha"),
         **dict.fromkeys(["σ", "sigma"], "tempering"),
         **dict.fromkeys(["κ", "kappa"], "stabilization"),
@@ -148,7 +148,7 @@ class Species(Table):
 
 
 class Time(Table):
-    synonyms = {"dt": "step", "tau": "step", "τ": "step", "T": "end", "stop": "end"}  # noqa: RUF012
+    synonyms = {"dt": "step", "tau": "step", "τ": "step", "T": "end", "stop": "end"}
     step: Annotated[Real, Field(gt=0, le=1e100)]
     end: Positive
     start: Annotated[str, choice("corrected", "paper")] = "corrected"
@@ -207,7 +207,7 @@ class Output(Table):
 
 
 class Case(Table):
-    synonyms = {"domain": "mesh", "solver": "petsc", "version": "format"}  # noqa: RUF012
+    synonyms = {"domain": "mesh", "solver": "petsc", "version": "format"}
     format: Whole = FORMAT
     mesh: Mesh
     model: Model = Field({})

@@ -55,7 +55,7 @@ def cases(name: str | None) -> None:
 @click.option(
     "--order", type=click.IntRange(1, 4), help="The cells' geometric degree; 2 or more curves them."
 )
-@click.option("--size", type=click.FloatRange(0, min_open=True), help="The longest edge.")
+@click.option("--size", type=click.FloatRange(0, min_open=True), help="The edge length to aim for.")
 @serial
 def mesh(source: Path, out: Path | None, order: int | None, size: float | None) -> None:
     """Mesh a Gmsh script. It can run commands, so convert only one that you trust."""

@@ -25,7 +25,9 @@ def configured(solver: PETSc.KSP | PETSc.SNES, ours: Options, users: Options) ->
     try:
         solver.setFromOptions()
         yield
-        used = solver.comm.tompi4py().allreduce([name for name in users if database.used(name)])
+        used = solver.comm.tompi4py().allreduce(
+            [name for name in users if PETSc.Options().used(prefix + name)]
+        )
         for name in users:
             if name not in used:
                 raise InputError(f"petsc.{name}: this run's solver has no such option")

@@ -1,0 +1,94 @@
+import csv
+
+import numpy as np
+import pytest
+import pyvista
+from dolfinx import geometry
+from reference import brusselator, line
+from support import DATA
+from vtkmodules.vtkCommonCore import reference
+
+import fracrd
+
+
+@pytest.mark.parametrize(
+    ("shape", "degree"),
+    [
+        ("interval", 1),
+        ("interval", 3),
+        ("interval", 4),
+        ("rectangle", 2),
+        ("rectangle", 3),
+        ("rectangle", 4),
+        ("box", 3),
+        ("disk", 2),
+    ],
+)
+def test_vtk_reads_the_solution_exactly_between_the_nodes(tmp_path, shape, degree):
+    """VTK's own shape functions, inside each cell, against DOLFINx's."""
+
+    case = line({"α": {"initial": "noise()", "alpha": 0.5}}, cells=2, degree=degree, end=0.01)
+    case["mesh"]["shape"] = shape
+    fracrd.run(case, tmp_path)
+    simulation = fracrd.Simulation(case)
+    simulation.advance()
+    reader = pyvista.get_reader(tmp_path / "fields.pvd")
+    reader.set_active_time_value(0.01)
+    grid, tree = reader.read()[0], geometry.bb_tree(simulation.mesh, simulation.mesh.topology.dim)
+    for index in range(grid.n_cells):
+        cell, place = grid.GetCell(index), np.zeros((1, 3))
+        weights = np.zeros(cell.GetNumberOfPoints())
+        cell.EvaluateLocation(reference(0), [0.21, 0.33, 0.17], place[0], weights)
+        written = weights @ grid["α"][[cell.GetPointId(k) for k in range(len(weights))]]
+        holder = geometry.compute_colliding_cells(
+            simulation.mesh, geometry.compute_collisions_points(tree, place), place
+        )
+        assert written == pytest.approx(
+            simulation.functions["α"].eval(place, holder.array[:1]).item(), abs=1e-9
+        )
+
+
+def test_tables(tmp_path):
+    species = {
+        "a": {"initial": "x^2", "reaction": "1", "diffusivity": 0},
+        "b": {"initial": "-x", "diffusivity": 0},
+    }
+    output = {"times": [0.3], "probes": [0.5, [2]], "integrals": {'mix, "<t>"': "t*a*b"}, "pictures": False}
+    results = fracrd.run(line(species, size=2, step=0.1, output=output), tmp_path)
+    probes, summary = (
+        list(csv.reader((tmp_path / name).read_text().splitlines())) for name in ("probes.csv", "summary.csv")
+    )
+    assert probes[0] == ["t", "a@0", "b@0", "a@1", "b@1"]
+    assert summary[0] == ["t", "a_min", "a_mean", "a_max", "b_min", "b_mean", "b_max", 'mix, "<t>"']
+    assert [row[0] for row in probes[1:]] == ["0.0", "0.3", "1.0"]
+    np.testing.assert_allclose(np.array(probes[2], float), [0.3, 0.55, -0.5, 4.3, -2])
+    np.testing.assert_allclose(np.array(summary[3], float), [1, 1, 7 / 3, 5, -2, -1, 0, -6], atol=1e-12)
+    np.testing.assert_allclose(
+        results.fields["a"], results.points[:, 0] ** 2 + results.times[:, None], atol=1e-12
+    )
+    assert results.info["history_vectors"] == 0
+
+
+@pytest.mark.parametrize(("alpha", "most"), [(0.01, 45), (0.2, 45), (0.5, 45), (0.8, 45), (1, 0)])
+def test_history_vectors_for_50000_steps(tmp_path, alpha, most):
+    info = fracrd.run(line(brusselator(alpha=alpha), memory={"horizon": 500}), tmp_path).info
+    assert most / 3 <= info["history_vectors"] <= most
+    assert info["memory_error"] <= 1e-8
+
+
+def test_a_failed_run_keeps_what_it_saved(tmp_path):
+    with pytest.raises(fracrd.RunError):
+        fracrd.run(line({"u": {"initial": 1, "reaction": "sqrt(0.505 - t)"}}), tmp_path)
+    results = fracrd.load(tmp_path)
+    assert (results.info["status"], results.times[-1]) == ("failed", 0.51)
+    assert np.isfinite(results.fields["u"]).all()
+
+
+def test_a_simulation_steps_as_a_run_does(tmp_path):
+    results = fracrd.run(DATA / "wave.toml", tmp_path, overrides={"output.pictures": False})
+    simulation = fracrd.Simulation(DATA / "wave.toml")
+    origin = simulation.functions["v"].function_space.tabulate_dof_coordinates()[:, 0].argmin()
+    seen = dict.fromkeys(simulation, simulation.functions["v"].x.array[origin])
+    np.testing.assert_allclose([seen[t] for t in results.times[1:]], results.probes["v@0"][1:], rtol=1e-14)
+    with pytest.raises(fracrd.InputError, match="horizon"):
+        simulation.advance()

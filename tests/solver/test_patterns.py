@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from reference import brusselator, line, solve
+
+import fracrd
+from fracrd.fem.noise import noise
+
+
+@settings(max_examples=10)
+@given(st.floats(0.05, 1), st.floats(0, 3), st.sampled_from(["stabilized", "newton"]), st.integers(1, 4))
+def test_the_total_amount_is_conserved(alpha, sigma, scheme, degree):
+    species = {"u": {"initial": "1 + noise()", "alpha": alpha, "tempering": sigma, "diffusivity": "1 + x"}}
+    simulation = fracrd.Simulation(line(species, degree=degree), overrides={"time.scheme": scheme})
+    stepper = simulation._stepper
+    before = (stepper.space.mass @ stepper.past.now.vecs[0]).sum()
+    simulation.advance(100)
+    assert (stepper.space.mass @ stepper.past.now.vecs[0]).sum() == pytest.approx(before, rel=1e-10)
+
+
+@pytest.mark.parametrize(("d", "grows"), [(12, False), (19, True)])
+def test_noise_grows_only_above_the_turing_threshold(d, grows):
+    """The threshold is d = 14.93."""
+    case = line(brusselator(d, initial="1e-4*noise()"), size=50, cells=64, step=0.05)
+    early, late = (solve(case, time__end=end)[1][0].std() for end in (100, 500))
+    assert late > 10 * early if grows else late < early / 3
+
+
+VARIANTS = [
+    *(
+        ("gierer-meinhardt-1d", alpha, d, q)
+        for alpha, d in ((0.2, 7), (0.5, 14), (0.8, 21))
+        for q in (0, 0.4, 5)
+    ),
+    *(("brusselator-1d", alpha, d, q) for alpha, d in ((0.2, 9), (0.5, 17), (0.8, 23)) for q in (0, 0.5, 5)),
+]
+
+
+@pytest.mark.parametrize(("name", "alpha", "d", "q"), VARIANTS)
+def test_the_papers_variants_at_a_long_step(name, alpha, d, q, caplog):
+    settings = {"parameters__alpha": alpha, "parameters__d": d, "parameters__q": q}
+    coarse, fine = (solve(name, time__step=step, **settings)[1][0] for step in (0.05, 0.025))
+    assert np.ptp(coarse) == pytest.approx(np.ptp(fine), rel=0.25)
+    assert not caplog.records
+
+
+@pytest.mark.parametrize(
+    ("name", "peak"), [("brusselator-mixed-1d", 10.9), ("gierer-meinhardt-mixed-1d", 15.8)]
+)
+def test_the_default_stabilization_follows_the_spikes(name, peak, caplog):
+    assert solve(name, time__step=0.05)[1][0].max() == pytest.approx(peak, rel=0.02)
+    assert not caplog.records
+
+
+def test_a_users_own_stabilization_that_lets_the_solution_flip_is_reported(caplog):
+    solve("brusselator-mixed-1d", time__step=0.05, species__u__stabilization=5, species__v__stabilization=6)
+    assert len(caplog.records) == 1
+    assert "flips from step to step" in caplog.text
+
+
+def test_tempering_carries_subdiffusion_into_normal_diffusion(tmp_path):
+    summary = fracrd.run("tempered-spreading", tmp_path, overrides={"output.pictures": False}).summary
+    slopes = np.diff(np.log(summary["msd"][1:])) / np.diff(np.log(summary["t"][1:]))
+    assert slopes[0] == pytest.approx(0.5, abs=0.02)
+    assert slopes[-1] == pytest.approx(1, abs=0.04)
+    assert (np.diff(slopes) > 0).all()
+
+
+def test_noise_is_uniform_independent_and_blind_to_the_last_bit():
+    points = np.array(np.meshgrid(np.linspace(0, 64, 257), np.linspace(-1, 1, 257), [0.0])).reshape(3, -1)
+    draws = noise(points, 64, 0, "u")
+    np.testing.assert_allclose(np.histogram(draws, 10, (-1, 1))[0] / draws.size, 0.1, atol=0.005)
+    others = [np.roll(draws, 1), np.roll(draws, 257), noise(points, 64, 1, "u"), noise(points, 64, 0, "v")]
+    assert abs(np.corrcoef([draws, *others])[0, 1:]).max() < 0.015
+    for direction in (-np.inf, np.inf):
+        assert np.array_equal(
+            noise(np.nextafter(points, direction), np.nextafter(64, direction), 0, "u"), draws
+        )

@@ -1,0 +1,146 @@
+import numpy as np
+import pytest
+from reference import at_origin, brusselator, line, solve
+from scipy.integrate import solve_ivp
+from support import DATA
+
+import fracrd
+
+WAVE = DATA / "wave.toml"
+
+
+@pytest.mark.parametrize("form", ["riemann-liouville", "caputo"])
+@pytest.mark.parametrize("rule", ["nodal", "quadrature"])
+def test_both_schemes_converge_to_one_answer(form, rule):
+    settings = {"mesh__cells": 16, "time__end": 0.5, "model__form": form, "model__reaction_rule": rule}
+    gaps = []
+    for step in (0.004, 0.001):
+        newton, stabilized = (
+            solve(WAVE, time__step=step, time__scheme=s, **settings)[1] for s in ("newton", "stabilized")
+        )
+        gaps.append(abs(newton - stabilized).max())
+    assert gaps[1] < min(gaps[0] / 4, 2e-5)
+
+
+@pytest.mark.parametrize("rule", ["nodal", "quadrature"])
+def test_newtons_jacobian_is_exact(rule):
+    """Against a central difference of the residual, with every kind of term present."""
+    case = line(brusselator(), cells=4, model={"reaction_rule": rule})
+    sides = {"species.u.boundary.left.value": "t", "species.v.boundary.right.flux": "sin(u*v)"}
+    simulation = fracrd.Simulation(case, overrides=sides | {"time.scheme": "newton"})
+    simulation.advance(2)
+    snes, x = simulation._stepper.scheme._snes, simulation._stepper.scheme._x
+    direction, ahead, behind = (x.duplicate() for _ in range(3))
+    direction.array[:] = np.random.default_rng(0).normal(size=x.size)
+    snes.computeFunction(x + 1e-5 * direction, ahead)
+    snes.computeFunction(x - 1e-5 * direction, behind)
+    snes.computeJacobian(x, *snes.getJacobian()[:2])
+    np.testing.assert_allclose(
+        (snes.getJacobian()[0] @ direction).array, (ahead - behind).array / 2e-5, atol=1e-5
+    )
+
+
+def test_newton_solves_a_stiff_case_where_stabilized_fails(caplog):
+    """Fast binding with slow decay. Only the sum has an equation that a long step can follow."""
+    species = {
+        "free": {"initial": 1, "reaction": "1e6*(bound - free^2) - free", "alpha": 0.5},
+        "bound": {"initial": 1, "reaction": "1e6*(free^2 - bound)", "diffusivity": 0},
+    }
+    exact = solve_ivp(lambda t, u: -u / (1 + 2 * u), (0, 2), [1.0], rtol=1e-10, atol=1e-12).y[0, -1]
+    case = line(species, cells=2, step=0.02, end=2)
+    assert at_origin(case, time__scheme="newton")[0] == pytest.approx(exact, rel=1e-3)
+    assert not caplog.records
+    assert abs(at_origin(case)[0] - exact) > 0.1
+    assert "held back" in caplog.text
+    with pytest.raises(fracrd.RunError, match="no longer finite"):
+        solve(case, species__free__stabilization=0, species__bound__stabilization=0)
+
+
+def test_newton_solves_a_scarce_species_beside_an_abundant_one():
+    species = {"a": {"initial": 1e9}, "b": {"initial": 1e-9, "reaction": "-1e9*b^2"}}
+    assert at_origin(line(species, cells=2), time__scheme="newton")[1] * 1e9 == pytest.approx(0.5, rel=1e-4)
+
+
+def test_the_default_stabilization_ignores_units():
+    scaled = {"u": {"initial": 1, "reaction": "-1e8*v"}, "v": {"initial": 0, "reaction": "1e-8*u"}}
+    assert at_origin(line(scaled, cells=2))[0] == pytest.approx(np.cos(1), abs=3e-4)
+
+
+@pytest.mark.parametrize("scheme", ["stabilized", "newton"])
+def test_a_blow_up_names_the_time_and_the_species(scheme):
+    species = {"calm": {"initial": 1}, "wild": {"initial": 1, "reaction": "wild^2"}}
+    with pytest.raises(fracrd.RunError, match=r"wild .*t = (0\.9|1\.).*time.step"):
+        solve(line(species, cells=2, end=5), time__scheme=scheme)
+
+
+@pytest.mark.parametrize("scheme", ["stabilized", "newton"])
+@pytest.mark.parametrize(
+    ("options", "name"),
+    [
+        ({"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-13}, "jacobi"),
+        ({"pc_type": "hypre"}, "gmres+hypre"),
+        ({"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}, "lu"),
+    ],
+)
+def test_petsc_options_choose_the_solver(tmp_path, scheme, options, name):
+    case = line(brusselator(), size=20, end=0.2) | {"time": {"step": 0.01, "end": 0.2, "scheme": scheme}}
+    default, own = fracrd.run(case, tmp_path / "a"), fracrd.run(case | {"petsc": options}, tmp_path / "b")
+    assert name in own.info["solver"]
+    np.testing.assert_allclose(own.fields["u"], default.fields["u"], rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"ksp_tpye": "cg"}, "petsc.ksp_tpye: .* no such option"),
+        ({"pc_type": "magic"}, "petsc: .*magic"),
+        ({"ksp_type": "preonly", "pc_type": "jacobi"}, "not exact"),
+    ],
+)
+def test_bad_petsc_options(options, cause):
+    with pytest.raises(fracrd.InputError, match=cause):
+        solve(line(brusselator(), petsc=options))
+
+
+def test_a_solver_that_does_not_converge_gives_way_to_multigrid(caplog):
+    case = line(brusselator(), end=0.1)
+    weak = solve(case | {"petsc": {"ksp_type": "richardson", "pc_type": "jacobi", "ksp_max_it": 2}})[1]
+    np.testing.assert_allclose(weak, solve(case)[1], atol=1e-9)
+    assert "going on with cg+hypre" in caplog.text
+
+
+@pytest.mark.parametrize(("step", "name"), [(1e-4, "cg+bjacobi"), (1, "cg+hypre")])
+def test_large_boxes_are_solved_iteratively(step, name):
+    species = {"u": {"initial": "cos(x)*cos(y)", "alpha": 0.9}}
+    case = line(species, cells=12, degree=2, step=step, end=3 * step)
+    simulation = fracrd.Simulation(case, overrides={"mesh.shape": "box"})
+    simulation.advance(3)
+    assert simulation._stepper.report()["solver"] == name
+    scalar = line({"u": {"initial": "cos(x)", "alpha": 0.9, "diffusivity": 2}}, step=step, end=3 * step)
+    assert abs(simulation.functions["u"].x.array).max() == pytest.approx(abs(at_origin(scalar)[0]), abs=1e-3)
+
+
+def test_newton_warns_of_growth_that_the_step_cannot_follow(caplog):
+    case = line({"u": {"initial": 0.01, "reaction": "5*u*(1 - u)", "alpha": 0.1}}, cells=2, end=0.05)
+    solve(case, model__form="caputo")
+    assert "grows too fast" in caplog.text
+
+
+def test_newton_follows_species_that_appear_and_die_out():
+    species = {
+        "a": {"initial": 1, "reaction": "-30*a"},
+        "b": {"initial": 0, "reaction": "30e-12*a"},
+        "c": {"initial": 0},
+    }
+    a, b, c = at_origin(line(species, cells=2, step=0.02, end=30), time__scheme="newton")
+    assert (abs(a) < 1e-100, b * 1e12, c) == (True, pytest.approx(1), 0)
+
+
+def test_newton_on_a_large_box_splits_the_species():
+    case = line(brusselator(initial="0.1*cos(x)"), cells=18, degree=1, end=0.03)
+    simulation = fracrd.Simulation(case, overrides={"mesh.shape": "box", "time.scheme": "newton"})
+    simulation.advance(3)
+    assert simulation._stepper.report()["solver"] == "newtonls+gmres+fieldsplit"
+    assert simulation.functions["u"].x.array.max() == pytest.approx(
+        at_origin(case, time__scheme="newton")[0], abs=2e-3
+    )
