@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from . import series
+from . import checks, series
 from .modes import Modes, join, quadrature, sin_pi
 from .rules import Symbol
 
@@ -15,6 +15,15 @@ ROUNDING = 4 * EPSILON  # times Σ|ω|: what any sum of the weights may lose
 
 class ToleranceError(ValueError):
     """A fast method cannot give the accuracy that was asked for."""
+
+
+def reachable(tolerance: float) -> float:
+    if checks.fraction("tolerance", tolerance) < ROUNDING:
+        raise ToleranceError(
+            f"tolerance {tolerance:g} is out of reach in double precision; "
+            'loosen it, or use the method "direct", which is exact up to rounding'
+        )
+    return float(tolerance)
 
 
 def lags(first: int, last: int, per_e: float) -> np.ndarray:
@@ -33,14 +42,19 @@ class Reference:
 
     def __init__(self, symbol: Symbol, steps: int, damping: float, window: int = 0) -> None:
         self.symbol, self.damping = symbol, damping
+        # Only for gngf1 and gngf2 up to order 1 do the later weights and their sums keep one sign.
+        plain = symbol.radius == math.inf and symbol.numerator.size <= 2 and not symbol.at_minus_one
+        self.may_vanish = not plain or symbol.at_one > 1
         # A few spare steps keep enough of the past for a refit. Tempering takes late ones below rounding.
         faded = math.ceil((40 + 4 * abs(symbol.at_one)) / max(damping, 1e-100) + abs(symbol.at_one)) + 8
         self.last = min(max(steps + 2, 64), faded)
         count = min(self.last + 1, max(series.onset(symbol), window + 2))
         if count > max(25 * LONGEST_WINDOW, window + 2):
-            raise ToleranceError("this rule has a root too near the unit circle for a fast method")
+            raise ToleranceError('rule has a root too near the unit circle; use the method "direct"')
         self.early = series.coefficients(symbol, count)
         self.sides = [side for side in (1, -1) if abs(sin_pi(symbol.exponents(side)[0])) > 1e-100]
+        if symbol.radius < 1 + 1e-4:  # no cut stands apart, so only a window can hold the weights
+            self.sides = []
         late = lags(1, self.last, 40)
         late = late[late >= count]
         if -1 in self.sides:
@@ -63,7 +77,7 @@ class Reference:
     def sizes(self) -> np.ndarray:
         """|ω_n|, or its neighbours' size where the weights pass through zero."""
         sizes = abs(self.exact)
-        if self.symbol.at_minus_one or math.isfinite(self.symbol.radius) or self.symbol.numerator.size > 2:
+        if self.may_vanish:
             sizes[:-1] = np.maximum(sizes[:-1], sizes[1:])
             sizes[-1] = max(sizes[-1], abs(self.exact[-2]))
         return sizes
@@ -78,7 +92,9 @@ class Reference:
         if count == 0 or tail.first > self.last:
             return np.zeros(head.size)
         # Sum term by term only while the quadrature lacks something, since n^k magnifies rounding.
-        n = np.arange(min(self.early.size, head.size + 4 + int(60 / math.log(self.symbol.radius))))
+        n = np.arange(
+            min(self.early.size, head.size + 4 + int(60 / math.log(max(self.symbol.radius, 1.0001))))
+        )
         missing = self.exact[n] - np.r_[head, tail(n[head.size :])]
         rest = join(n.size, self.cuts(n.size)).tempered(self.damping)
         moments = rest.moments(count, self.last) - tail.starting_at(n.size).moments(count, self.last)
@@ -98,7 +114,7 @@ class Reference:
         sums = np.r_[sums, sums[-1] + late_sums]
         # A running sum that passes through zero is measured against the terms around it.
         scale = abs(self.sums).astype(float)
-        if not -1 < self.symbol.at_one <= 1 or self.symbol.at_minus_one or self.symbol.radius < math.inf:
+        if self.may_vanish:
             reach = 1 if self.symbol.at_minus_one else np.maximum(self.n / max(self.symbol.at_one, 1), 1)
             scale = np.maximum(scale, reach * sizes)
             scale[:-1] = np.maximum(scale[:-1], scale[1:])

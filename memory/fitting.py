@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from . import checks, series
-from .accuracy import LONGEST_WINDOW, Reference, ToleranceError
+from .accuracy import LONGEST_WINDOW, Reference, ToleranceError, reachable
 from .compression import compress
 from .kernel import Kernel
 from .modes import Modes, density, join
@@ -30,7 +30,7 @@ def fit_kernel(
     """A short kernel whose ω_0 … ω_steps and running sums have relative errors within the tolerance."""
     symbol_of(rule, order)
     steps, damping = horizon(steps), checks.damping(step, tempering)
-    return _fit(float(order), steps, damping, rule, checks.fraction("tolerance", tolerance))
+    return _fit(float(order), steps, damping, rule, reachable(tolerance))
 
 
 @lru_cache(maxsize=64)

@@ -70,6 +70,8 @@ class ModeHistory:
         return self._block[:-1, : self.size]
 
     def advance(self, field: np.ndarray, out: np.ndarray) -> None:
+        if len(field) != self.size:
+            raise ValueError(f"field has size {len(field)}, and the history {self.size}")
         sweep(self._block, self._table, self._count, field, out)
         self._count += 1
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from . import checks, series
+from .accuracy import ROUNDING
 from .convolution import Convolution
 from .rules import Symbol, power_series, symbol_of
 
@@ -101,10 +102,11 @@ def _shortfall(convolution: Convolution, exponents: np.ndarray, count: int) -> n
     shortfall[1:near] = _derivatives(order, exponents, n[1:near], 0) - sums
     for column, exponent in enumerate(exponents if count > _SHORTEST_SERIES else ()):
         expanded = -_excess(symbol, exponent, n[1:])
-        # The series improves with n and the subtraction worsens, so change over where they agree best.
-        gap = sliding_window_view(abs(expanded[: near - 1] - shortfall[1:near, column]), 16).max(axis=1)
-        best = int(gap.argmin()) + 16
-        shortfall[best + 1 :, column] = expanded[best:]
+        # The series improves with n and the subtraction worsens. Change over once only rounding parts them.
+        rounding = 2 * ROUNDING * abs(weights).sum() * n[1:near] ** max(exponent, 0)
+        agree = sliding_window_view(abs(expanded[: near - 1] - shortfall[1:near, column]) <= rounding, 16)
+        switch = min(np.flatnonzero(agree.all(axis=1)) + 16, default=near)
+        shortfall[switch:, column] = expanded[switch - 1 :]
     return shortfall
 
 

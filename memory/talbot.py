@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from . import checks, series
-from .accuracy import LONGEST_WINDOW, Reference, ToleranceError
+from .accuracy import LONGEST_WINDOW, Reference, ToleranceError, reachable
 from .fitting import first_fitted, horizon, split_summations
 from .modes import Modes, join
 from .rules import Rule, Symbol, symbol_of
@@ -77,7 +77,7 @@ def talbot_kernel(
     symbol, summations = split_summations(symbol_of(rule, order))
     nodes, window = checks.whole("nodes", nodes, 2), checks.whole("window", window, 2)
     reference = Reference(symbol, horizon(steps), checks.damping(step, tempering), window)
-    return _build(reference, summations, nodes, window, checks.whole("base", base, 2))
+    return _build(reference, summations, nodes, window, checks.whole("base", base, 2), plain=True)
 
 
 def fit_talbot(
@@ -91,7 +91,7 @@ def fit_talbot(
 ) -> TalbotKernel:
     """The fewest nodes that meet the tolerance. With none given, near the best that rounding allows."""
     symbol_of(rule, order)
-    tolerance = None if tolerance is None else checks.fraction("tolerance", tolerance)
+    tolerance = None if tolerance is None else reachable(tolerance)
     return _fit(float(order), horizon(steps), checks.damping(step, tempering), rule, tolerance)
 
 
@@ -105,7 +105,7 @@ def _fit(order: float, steps: int, damping: float, rule: Rule, tolerance: float 
         if window <= LONGEST_WINDOW:
             reference = Reference(symbol, steps, damping, window)
             for nodes in range(max(4 * int(-0.6 * math.log10(goal)), 8), 45, 4):
-                tried.append(_build(reference, summations, nodes, window, 5))
+                tried.append(_build(reference, summations, nodes, window, 5, plain=False))
                 if tried[-1].error <= goal:
                     return tried[-1]
     best = min(tried, key=lambda kernel: kernel.error, default=None)
@@ -118,13 +118,15 @@ def _fit(order: float, steps: int, damping: float, rule: Rule, tolerance: float 
     )
 
 
-def _build(reference: Reference, summations: np.ndarray, nodes: int, window: int, base: int) -> TalbotKernel:
+def _build(
+    reference: Reference, summations: np.ndarray, nodes: int, window: int, base: int, *, plain: bool
+) -> TalbotKernel:
     symbol, damping = reference.symbol, reference.damping
     weights = series.coefficients(symbol, window + 1) * np.exp(-damping * np.arange(window + 1))
     levels: list[Modes] = []
     while reference.sides and 2 * base ** len(levels) - 2 + window < reference.last:
         span = 2 * base ** (len(levels) + 1) - 2 + window
-        contours = [_contour(symbol, side, nodes, span, window) for side in reference.sides]
+        contours = [_contour(symbol, side, nodes, span, window, plain) for side in reference.sides]
         levels.append(join(window, contours).tempered(damping))
     kernel = TalbotKernel(weights, tuple(levels), base, summations, damping)
 
@@ -141,15 +143,17 @@ def _build(reference: Reference, summations: np.ndarray, nodes: int, window: int
     )
 
 
-def _contour(symbol: Symbol, side: int, nodes: int, span: int, first: int) -> Modes:
+def _contour(symbol: Symbol, side: int, nodes: int, span: int, first: int, plain: bool) -> Modes:
     """side^n ω_n ≈ Im Σ_j x′(θ_j) x_j^a G(x_j) (1 − x_j)^(−n−1) / N on x = τλ(θ), for n up to the span."""
     theta = (2 * np.arange(nodes) + 1) * np.pi / (2 * nodes)
     x = nodes / span * (-0.4814 + 0.6443 * (theta / np.tan(theta) + 0.5653j * theta))
     slope = 0.6443 / span * (1 / np.tan(theta) - theta / np.sin(theta) ** 2 + 0.5653j)
     a, _ = symbol.exponents(side)
-    # A whole power of x adds nothing to the integral. Next to one, it would swamp the rest.
-    whole = round(a)
-    power = x**whole * np.expm1((a - whole) * np.log(x)) if whole >= 0 else x**a
+    # A whole power of x adds nothing to the integral. Taking off the one that equals x^a where the
+    # contour crosses the axis gains digits over the paper's plain sum, most of all next to a whole order.
+    whole, crossing = round(a), x[0].real
+    power = x**whole * crossing ** (a - whole) * np.expm1((a - whole) * np.log(x / crossing))
+    power = x**a if plain or whole < 0 else power
     rates = np.log1p(abs(x) ** 2 - 2 * x.real) / 2 + 1j * np.angle(1 - x)  # ln(1 − x), also for small x
     coefficients = -1j * slope * power * symbol.cofactor(side, x) * np.exp(-(first + 1) * rates)
     return Modes(first, rates, np.full(nodes, float(side)), side**first * coefficients)
