@@ -90,7 +90,11 @@ class _Balance:
         return states[self.balanced(states)]
 
     def balanced(self, states: np.ndarray) -> np.ndarray:
-        small = abs(self.residuals(states)) <= 1e-10 * self.linearised(states)[1]
+        misses, (matrices, rows, columns) = abs(self.residuals(states)), self.linearised(states)
+        # Small beside the slope, and beside the terms too, since next to a pole any slope is huge.
+        terms = rows * np.vecdot(abs(matrices), (abs(states) / columns)[:, None])
+        usual = np.median(np.nan_to_num(abs(self.residuals(self.nearby))), axis=0)
+        small = (misses <= 1e-10 * rows) & (misses <= 1e-8 * (terms + usual))
         # A rate such as exp(-u) underflows far away, which is no balance.
         nudged = states + 1e-3 * self.nearby[0]
         dead = (abs(self.net_rates(nudged)) < 1e-290) & (self.net_rates(self.guess[None]) != 0)
@@ -108,7 +112,7 @@ class _Balance:
         return found[~np.tril(same, -1).any(axis=1)]
 
     def keeps_sign(self) -> bool:
-        """Whether the species are concentrations: none starts below zero, or is used up where it is absent."""
+        """Whether the species are concentrations: none starts below 0, or is used up where it is absent."""
         states = np.vstack([self.nearby, 30 * self.nearby])
         absent = np.arange(len(states))[:, None] % len(self.guess) == np.arange(len(self.guess))
         rates = self.kinetics.rates(np.where(absent, 0, states))

@@ -1,0 +1,66 @@
+"""Observed orders and estimated errors, from the differences between ever finer runs."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+_SLOWEST = 0.1  # a lower order is no convergence
+_LARGE = 0.25  # of the solution's own range; runs that differ by more are different solutions
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """The orders that theory allows, and the relative differences that are noise."""
+
+    low: float
+    usual: float
+    high: float
+    noise: float
+
+
+@dataclass(frozen=True)
+class Estimate:
+    differences: list[float]  # between each run and the next
+    orders: list[float | None]  # log₂ of the ratio of each difference to the next
+    error: float  # of the coarsest run
+    verdict: str
+
+
+def estimate(
+    differences: np.ndarray, distance: float, expected: Expectation, size: float, span: float
+) -> Estimate:
+    """The coarsest run's error is its `distance` from the finest, plus the geometric series still to come.
+
+    Differences of numbers keep their signs; those of fields are norms. The solution has a greatest
+    magnitude `size`, and its values cover `span`.
+    """
+    sizes = abs(differences)
+    orders = [
+        math.log2(a / b) if min(abs(a), abs(b)) > 2e-14 * size and a / b > 0 else None
+        for a, b in pairwise(differences)
+    ]
+    order = orders[-1] if orders else None
+    regular = order is not None and expected.low <= order <= expected.high
+    if order is not None and len(orders) > 1:  # two orders that agree need no theory
+        before = orders[-2]
+        regular = before is not None and order > _SLOWEST and abs(order - before) <= (0.5 if regular else 0.1)
+
+    def result(verdict: str, rate: float = math.inf) -> Estimate:
+        error = distance + sizes[-1] / (2**rate - 1)
+        error = error if verdict == "asymptotic" else max(error, sizes.max())
+        return Estimate(sizes.tolist(), orders, float(error), verdict)
+
+    if order is not None and regular and sizes[0] <= _LARGE * span:
+        return result("asymptotic", order)
+    if sizes[-1] <= expected.noise * size:
+        orders = [
+            order if after > expected.noise * size else None
+            for order, after in zip(orders, sizes[1:], strict=True)
+        ]
+        return result("rounding" if sizes[0] <= 10 * expected.noise * size else "rough")
+    if not orders:
+        return result("assumed order", expected.usual)
+    rate = math.log2(max(sizes[-2] / sizes[-1], 1))
+    return result("rough", min(rate, expected.usual)) if rate > _SLOWEST else result("not converging")

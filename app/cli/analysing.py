@@ -1,0 +1,76 @@
+"""The commands that say whether a pattern forms, whether it is resolved, and how it varies."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from fracrd.cli.shared import out_option, quiet_option, serial, set_option
+
+
+@click.command()
+@click.argument("case")
+@out_option("results/CASE-stability")
+@set_option
+@click.option("--json", "as_json", is_flag=True, help="Print the answer as JSON.")
+@serial
+def stability(case: str, out: Path | None, overrides: dict[str, Any], as_json: bool) -> None:
+    """Predict whether and how a pattern forms."""
+    from fracrd.analysis.stability import stability
+    from fracrd.case.source import open_case
+
+    click.echo(stability(open_case(case, overrides), out, as_json))
+
+
+@click.command()
+@click.argument("case")
+@out_option("results/CASE-converge")
+@set_option
+@quiet_option
+@click.option(
+    "--levels",
+    type=click.IntRange(2, 6),
+    default=3,
+    show_default=True,
+    help="How many steps, and how many meshes, with the case's own. An order takes 3.",
+)
+@click.option("--only", type=click.Choice(["time", "space"]), help="Refine only the step, or only the mesh.")
+def converge(
+    case: str, out: Path | None, overrides: dict[str, Any], quiet: bool, levels: int, only: str | None
+) -> None:
+    """Estimate a case's error in time and in space."""
+    from fracrd.analysis.converge import converge
+
+    if text := converge(case, overrides, out, levels=levels, only=only, quiet=quiet):
+        click.echo(text)
+
+
+@click.command()
+@click.argument("case")
+@click.option(
+    "--vary",
+    multiple=True,
+    required=True,
+    metavar="KEY=A,B,...",
+    help="The values of a key. Repeat it for a grid.",
+)
+@out_option("results/CASE-sweep")
+@set_option
+@quiet_option
+@click.option(
+    "--jobs", type=click.IntRange(1), help="Variants to run at once.  [default: the cores, or one a rank]"
+)
+@click.option("--overwrite", is_flag=True, help="Run every variant anew, in place of the folder's results.")
+def sweep(
+    case: str,
+    vary: tuple[str, ...],
+    out: Path | None,
+    overrides: dict[str, Any],
+    quiet: bool,
+    jobs: int | None,
+    overwrite: bool,
+) -> None:
+    """Run a grid of variants. The same command again resumes it."""
+    from fracrd.analysis.sweep import sweep
+
+    sweep(case, overrides, vary, out, jobs=jobs, overwrite=overwrite, quiet=quiet)
