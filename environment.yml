@@ -1,8 +1,8 @@
-# Everything that fracrd, its tests and its checks need. `./with-env` creates it.
+# Everything that fracrd, its tests and its checks need. `./with-env` creates it,
+# and reads one conda package a line, without spaces or quotes.
 name: fracrd
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python=3.12
   # Finite elements and solvers

@@ -24,6 +24,7 @@ packages = ["fracrd"]
 package-dir = { fracrd = "app" }
 """
 MANAGER = f"""#!/bin/bash
+echo "$@" >"$HOME/asked"
 while [ "$1" != --prefix ]; do shift; done
 cat >/dev/null
 echo "${{0##*/}}" >>"$HOME/created"
@@ -36,7 +37,21 @@ echo 'echo FI_PROVIDER=tcp; export ACTIVE=yes$PKG_NAME' >"$2/etc/conda/activate.
 while [ -e "$HOME/hold" ]; do sleep 0.02; done
 [ ! -e "$HOME/offline" ]
 """
-TOOLS = ("bash", "cat", "cksum", "env", "flock", "grep", "ln", "mkdir", "readlink", "rm", "sleep", "touch")
+TOOLS = (
+    "bash",
+    "cat",
+    "cksum",
+    "env",
+    "flock",
+    "grep",
+    "ln",
+    "mkdir",
+    "readlink",
+    "rm",
+    "sed",
+    "sleep",
+    "touch",
+)
 
 
 class Machine:
@@ -52,7 +67,7 @@ class Machine:
             (self.tools / manager).write_text(MANAGER)
             (self.tools / manager).chmod(0o755)
         shutil.copy(ROOT / "with-env", self.checkout)
-        (self.checkout / "environment.yml").write_text("dependencies: [python]\n")
+        shutil.copy(ROOT / "environment.yml", self.checkout)
         (self.checkout / "pyproject.toml").write_text(PROJECT)
         (self.checkout / "app" / "__init__.py").write_text("def main():\n    print(__file__)\n")
 
@@ -174,8 +189,13 @@ def test_a_copy_runs_its_own_code_and_follows_its_own_pyproject(ready, tmp_path)
 
 def test_a_changed_environment_file_makes_a_new_environment(fresh):
     old, _ = fresh.call("--prefix")
-    (fresh.checkout / "environment.yml").write_text("dependencies: [python, numpy]\n")
-    assert fresh.call("--prefix")[0] != old
+    (fresh.checkout / "environment.yml").write_bytes(
+        b"channels:\r\n  - conda-forge\r\ndependencies:\r\n  # - old\r\n  - a=1=*x  # why\r\n\r\n  - b=2"
+    )
+    new = fresh.call("--prefix")[0].strip()
+    assert new != old.strip()
+    asked = (fresh.home / "asked").read_text()
+    assert asked.endswith(f"{new} --override-channels --channel=conda-forge a=1=*x b=2\n")
     assert len(fresh.created()) == 2
 
 
