@@ -43,3 +43,20 @@ def plot(
 
     for path in plots.plot(folder, out, kinds=kinds, species=species, times=times, suffix=suffix, dpi=dpi):
         click.echo(path, err=True)
+
+
+@click.command()
+@click.argument("items", metavar="[ITEM]...", nargs=-1)
+@out_option("results/paper")
+@serial
+def paper(items: tuple[str, ...], out: Path | None) -> None:
+    """Recompute the paper's tables and figures, in one report.
+
+    ITEM is table-1 to table-3, figure-1 to figure-12, tables or figures. All of them take some minutes.
+    """
+    from fracrd.paper.report import chosen, write_report
+    from fracrd.paper.study import Study
+
+    study = Study(out or Path("results", "paper"))
+    report = write_report(chosen(items), study, lambda line: click.echo(line, err=True))
+    click.echo(f"report: {report}", err=True)

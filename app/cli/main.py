@@ -9,7 +9,7 @@ import sys
 import click
 
 import fracrd
-from fracrd.cli import drawing, running
+from fracrd.cli import analysing, drawing, running
 from fracrd.cli.shared import launched_world
 from fracrd.errors import InputError, MissingPackage, RunError, RunStopped, explain_missing_packages
 from fracrd.meshes import MeshError
@@ -17,7 +17,17 @@ from fracrd.meshes import MeshError
 
 @click.group(
     "fracrd",
-    commands=[running.run, running.resume, running.cases, running.mesh, drawing.plot],
+    commands=[
+        running.run,
+        running.resume,
+        running.cases,
+        running.mesh,
+        drawing.plot,
+        drawing.paper,
+        analysing.stability,
+        analysing.converge,
+        analysing.sweep,
+    ],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(fracrd.__version__, prog_name="fracrd")

@@ -1,0 +1,1 @@
+"""The tables and figures of the paper, recomputed through the public interface alone."""

@@ -25,11 +25,13 @@ def isolated(seconds: float, function: str, *arguments: Any) -> None:
     """
     environment = {name: value for name, value in os.environ.items() if not name.startswith(_WITHHELD)}
     with tempfile.TemporaryDirectory(prefix="fracrd-") as scratch:
-        answer = Path(scratch, "error")
+        # Files, not pipes: PETSc aborts a process that writes to the pipe of a dead child.
+        job, answer = Path(scratch, "job"), Path(scratch, "error")
+        job.write_bytes(pickle.dumps((function, arguments)))
         try:
             status = subprocess.run(
-                [sys.executable, "-P", "-c", _CHILD, answer],
-                input=pickle.dumps((function, arguments)),
+                [sys.executable, "-P", "-c", _CHILD, job, answer],
+                stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
                 env=environment,
@@ -56,11 +58,11 @@ def serve() -> None:
     """The child's side of `isolated`."""
     try:
         with explain_missing_packages():
-            function, arguments = pickle.load(sys.stdin.buffer)
+            function, arguments = pickle.loads(Path(sys.argv[1]).read_bytes())
             module, _, name = function.partition(".")
             getattr(import_module(f"fracrd.pictures.{module}"), name)(*arguments)
     except Exception as error:
         message = (str(error).strip() or type(error).__name__).splitlines()[0]
         kind = InputError if isinstance(error, InputError) else RunError
-        Path(sys.argv[1]).write_bytes(pickle.dumps(kind(message)))
+        Path(sys.argv[2]).write_bytes(pickle.dumps(kind(message)))
     os._exit(0)  # some drivers crash while they are unloaded

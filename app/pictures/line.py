@@ -12,6 +12,7 @@ from fracrd.output.results import Results
 from fracrd.pictures.cells import Cells
 from fracrd.pictures.style import COLOUR_MAP, legend_above, limits, logarithmic, plain
 
+SURFACE = (3.8, 3.0)  # inches of a surface's panel
 _MOST_STATES = 2000  # more than a picture has rows
 _SMOOTH_FROM = 50  # fewer states are drawn as bands, since a blend would show fields that never were
 

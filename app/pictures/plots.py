@@ -20,7 +20,7 @@ from fracrd.pictures import charts
 from fracrd.pictures.cells import Cells
 from fracrd.pictures.isolation import isolated, patience
 from fracrd.pictures.kinds import KINDS, OF_ONE_TIME, SCRIPT
-from fracrd.pictures.line import Line
+from fracrd.pictures.line import SURFACE, Line
 from fracrd.pictures.style import DPI, PANEL, panels
 from fracrd.pictures.waves import Waves
 
@@ -129,7 +129,7 @@ class _Plots:
                 self._line.spacetime(axes, name)
 
     def surface(self, target: Path) -> None:
-        with self._panels(target, size=(3.8, 3.0), projection="3d") as all_axes:
+        with self._panels(target, size=SURFACE, projection="3d") as all_axes:
             for axes, name in zip(all_axes, self._names, strict=True):
                 self._line.surface(axes, name)
 

@@ -1,0 +1,110 @@
+"""Figures 7 to 12: Example 5.2, the activator and inhibitor on a line."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+import fracrd
+from fracrd.paper.study import Finding, Study, paragraphs, table
+from fracrd.paper.variants import BRUSSELATOR, LONG_WAVE, SHORT_WAVE, Variant
+from fracrd.pictures.cells import Cells
+from fracrd.pictures.line import SURFACE, Line
+from fracrd.pictures.style import panels
+from fracrd.pictures.waves import Waves
+
+_SETTINGS = (
+    "The picture has the paper's settings: its start, its κ, reactions by quadrature, Q = 256 and n0 = 50. "
+    "The table sets fracrd's defaults beside them, which have the corrected start."
+)
+# What the paper reports for Figure 12.
+_DIFFERENCE, _FAST_SECONDS, _DIRECT_SECONDS = 1e-9, 4000, 87_000
+
+
+def surfaces(variants: Sequence[Variant], claim: str, study: Study, picture: Path) -> Finding:
+    runs = [variant.run(study) for variant in variants]
+    with panels(picture, 2 * len(runs), columns=2, size=SURFACE, projection="3d") as all_axes:
+        for k, (variant, results) in enumerate(zip(variants, runs, strict=True)):
+            line = Line(results, Cells.of(results), results.species)
+            for axes, name in zip(all_axes[2 * k :], results.species, strict=False):
+                line.surface(axes, name)
+                axes.title.set_text(f"{name}: {variant.label}")
+    return _compare(variants, runs, claim, study)
+
+
+def thresholds(study: Study, picture: Path) -> Finding:
+    variants = [Variant(BRUSSELATOR, *pair, q) for pair in BRUSSELATOR.pairs for q in (LONG_WAVE, SHORT_WAVE)]
+    runs = [variant.run(study) for variant in variants]
+    with panels(picture, len(runs), columns=2) as all_axes:
+        for axes, variant, results in zip(all_axes, variants, runs, strict=True):
+            Line(results, Cells.of(results), ["u"]).threshold(axes, "u", BRUSSELATOR.steady, variant.label)
+    return _compare(variants, runs, "the long and the short wave lead to similar patterns", study)
+
+
+def _compare(
+    variants: Sequence[Variant], runs: Sequence["fracrd.Results"], claim: str, study: Study
+) -> Finding:
+    rows, spans = [], []
+    for variant, results in zip(variants, runs, strict=True):
+        waves, row = Waves(Cells.of(results), {}), [variant.label]
+        for u in (results.state()["u"], variant.run(study, "default").state()["u"]):
+            spectrum = waves.spectrum(u)
+            row += [
+                f"{u.min():.4g} to {u.max():.4g}",
+                f"{2 * np.pi / spectrum.peak:.3g}" if spectrum else "none",
+            ]
+            spans.append(f"{np.ptp(u):.2g}")
+        rows.append(row)
+    return Finding(
+        f"u spans {', '.join(spans[::2])} at t = {study.end:g} (with the defaults, {', '.join(spans[1::2])})",
+        paragraphs(
+            f"The paper: {claim}.",
+            f"Ours: u and its dominant wavelength at t = {study.end:g}. {_SETTINGS}",
+            table(["Variant", "u, paper's settings", "Wavelength", "u, defaults", "Wavelength"], rows),
+        ),
+    )
+
+
+def fast_against_direct(study: Study, picture: Path) -> Finding:
+    variant = Variant(BRUSSELATOR, 0.5, 17, LONG_WAVE)
+    ends = [study.direct_end / parts for parts in (8, 4, 2, 1)]
+    direct = [variant.run(study, "direct", end) for end in ends]
+    fast = [variant.run(study, "paper", end) for end in (*ends, study.end)]
+    default = variant.run(study, "default", study.end)
+    differences = {name: abs(fast[-2].fields[name] - direct[-1].fields[name]).max(axis=1) for name in "uv"}
+    with panels(picture, 2) as (axes, clock):
+        for name, difference in differences.items():
+            axes.semilogy(direct[-1].times[1:], difference[1:].clip(1e-17), label=name)
+        axes.set(xlabel="$t$", ylabel="largest |fast − direct|")
+        axes.legend()
+        for label, runs in {"direct": direct, "Method II, Q = 256": fast, "defaults": [default]}.items():
+            clock.loglog([run.info["steps"] for run in runs], list(map(_seconds, runs)), "o-", label=label)
+        clock.set(xlabel="steps", ylabel="seconds")
+        clock.legend()
+    largest = differences["u"].max()
+    estimate = _seconds(direct[-1]) * (study.end / study.direct_end) ** 2
+    whole, short = f"t = {study.end:g}", f"t = {study.direct_end:g}"
+    rows = [
+        ["Largest difference in u", f"{_DIFFERENCE:g}", f"{largest:.1e}, up to {short}"],
+        [f"Seconds to {whole}, Method II", f"{_FAST_SECONDS:,}", f"{_seconds(fast[-1]):.3g}"],
+        [f"Seconds to {whole}, fracrd's defaults", "", f"{_seconds(default):.3g}"],
+        [f"Seconds to {short}, direct", "", f"{_seconds(direct[-1]):.3g}"],
+        [
+            f"Seconds to {whole}, direct",
+            f"{_DIRECT_SECONDS:,}",
+            f"about {estimate:,.0f}, if it grows like t²",
+        ],
+    ]
+    return Finding(
+        f"the fast and direct runs differ by {largest:.0e} up to {short}, where the direct one is cut short",
+        paragraphs(
+            f"The Brusselator with {variant.label}, as in the paper. **The direct run is shortened** "
+            f"to {short}, since its cost grows with the square of the steps. The paper's times are MATLAB's, "
+            "on another machine.",
+            table(["", "Paper", "Ours"], rows),
+        ),
+    )
+
+
+def _seconds(results: "fracrd.Results") -> float:
+    return results.info["seconds_per_step"] * results.info["steps"]
