@@ -28,6 +28,7 @@ dependencies:
   - mesalib=26.2.3  # draws with no display and no GPU
   - pyvista=0.49.0
   - vtk=9.7.0
+  - sqlite=3.53.4  # for VTK; left free, the solver takes a release that overwrites libsqlite
   # Installing, tests and checks
   - pip=26.2.1
   - setuptools=84.0.0
