@@ -34,9 +34,9 @@ def explain_missing_packages() -> Iterator[None]:
         if package == "fracrd":
             raise
         raise MissingPackage(
-            f"{package} is not installed. Runs need DOLFINx, PETSc, MPI and the drawing libraries, which come "
-            "from conda-forge: in a checkout of fracrd, put ./with-env before the command, or use "
-            "`conda env create -f environment.yml`"
+            f"{package} is not installed. Runs need DOLFINx, PETSc, MPI and the drawing libraries, "
+            "which come from conda-forge: in a checkout of fracrd, put ./with-env before the command, "
+            "or use `conda env create -f environment.yml`"
         ) from None
 
 

@@ -25,9 +25,8 @@ def together(comm: "MPI.Comm") -> Iterator[None]:
         yield
     except (InputError, RunError, MeshError, OSError) as error:
         fault = error
-    for error in comm.allgather(fault):
-        if error is not None:
-            raise error
+    for first in filter(None, comm.allgather(fault)):
+        raise first
 
 
 def on_root(comm: "MPI.Comm", action: Callable[[], Result]) -> Result:

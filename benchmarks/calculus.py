@@ -74,7 +74,8 @@ def race(long: int) -> Iterable[str]:
         steps = next(n for n in (int(16 * 1.15**k) for k in range(80)) if ours(n, rule) <= error)
         seconds, reached = timed(partial(ours, steps, rule))
         yield f"fracrd, {rule} | {steps:,} | {reached:.1e} | {seconds:.3f} | {bar / seconds:.1f}"
-    bar, error = timed(partial(theirs, long, grading), repeats=1)
+    # With so many steps a steeper grading loses digits to rounding. The time is the same.
+    bar, error = timed(partial(theirs, long, 2), repeats=1)
     yield f"pycaputo, graded trapezoidal | {long:,} | {error:.1e} | {bar:.3f} | 1"
     seconds, error = timed(partial(ours, long))
     yield f"fracrd, gngf2 | {long:,} | {error:.1e} | {seconds:.3f} | {bar / seconds:.0f}"

@@ -51,7 +51,19 @@ class BlockHistory:
     def advance_many(self, fields: np.ndarray, out: np.ndarray) -> None:
         if fields.shape != out.shape or fields.shape[1] != self.size:
             raise ValueError("field and out must have the history's size")
-        _stream(self._rows, self._rows.view(complex), *self._tables, self._count, fields, out)
+        weights, nodes, signs, damping, base = self._tables
+        _stream(
+            self._rows,
+            self._rows.view(complex),
+            weights,
+            nodes,
+            signs,
+            damping,
+            base,
+            self._count,
+            fields,
+            out,
+        )
         self._count += len(fields)
 
     def state(self) -> State:

@@ -72,7 +72,9 @@ def transfer(
         sizes, allowed = _scales(new, ages + delay + 2)
         importance = (1 / (sizes + allowed / 1e-6))[:, :, None]
         mixing[row] = least_squares(
-            np.vstack(held * importance), (wanted[:, :, row] * importance[:, :, 0]).ravel(), _CUTOFF
+            (held * importance).reshape(2 * ages.size, -1),
+            (wanted[:, :, row] * importance[:, :, 0]).ravel(),
+            _CUTOFF,
         )
     left = held @ mixing.T - wanted
     reached = max(defect.reached, new.error + _future_error(new, left, ages, remaining))

@@ -75,14 +75,14 @@ def _product(symbol: Symbol, count: int) -> np.ndarray:
     """Multiply the factors' series. Small weights, as next to an integer order, keep their digits."""
     numerator, denominator = (substitute(part, 1, -1) for part in (symbol.numerator, symbol.denominator))
     if symbol.at_minus_one or count > _LONGEST_PRODUCT:
-        series = _recurrence(symbol, numerator, denominator, count)
+        return _recurrence(symbol, numerator, denominator, count).astype(float)
+    k = np.arange(1, count, dtype=np.longdouble)
+    binomials = np.cumprod(np.r_[1, (k - 1 - symbol.at_one) / k])
+    if symbol.power == 1 and denominator.size == 1:
+        regular = numerator / denominator[0]
     else:
-        k = np.arange(1, count, dtype=np.longdouble)
-        series = np.cumprod(np.r_[1, (k - 1 - symbol.at_one) / k])
-        if symbol.power != 1 or denominator.size > 1:
-            numerator, denominator = power_series(numerator, denominator, symbol.power, count), np.ones(1)
-        series = np.convolve(series, numerator / denominator[0])
-    return series[:count].astype(float)
+        regular = power_series(numerator, denominator, symbol.power, count)
+    return np.convolve(binomials, regular)[:count].astype(float)
 
 
 def _recurrence(symbol: Symbol, numerator: np.ndarray, denominator: np.ndarray, count: int) -> np.ndarray:

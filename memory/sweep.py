@@ -5,7 +5,7 @@ from numba import njit
 
 from .kernel import Kernel
 
-_TILE = 16384  # columns: long enough for the prefetcher, while the sum and the field stay in cache
+_TILE = 32768  # columns: long enough for the prefetcher, while the sum and the field stay in cache
 _NEGLIGIBLE = 1e-290
 
 
@@ -35,8 +35,13 @@ def pack(kernel: Kernel) -> np.ndarray:
 
 
 @njit(inline="always")
+def _two(table: np.ndarray, j: int, column: int) -> tuple[float, ...]:
+    return table[j + 1, column], table[j + 2, column]
+
+
+@njit(inline="always")
 def _four(table: np.ndarray, j: int, column: int) -> tuple[float, ...]:
-    return table[j + 1, column], table[j + 2, column], table[j + 3, column], table[j + 4, column]
+    return _two(table, j, column) + _two(table, j + 2, column)
 
 
 @njit(inline="always")
@@ -78,34 +83,38 @@ def sweep(block: np.ndarray, table: np.ndarray, count: int, field: np.ndarray, o
         # Unsigned indices spare the test for negative ones, which would stop vectorisation.
         start = np.uint64(tile * _TILE)
         width = np.uint64(min(_TILE, size - tile * _TILE))
-        for i in range(width):
-            block[spare, i] = field[start + i]
-            out[start + i] = 0.0
-        for s in range(sums):
-            row = modes + window + s
-            d, sign, leading = table[row + 2, 0], table[row + 2, 1], table[row + 2, 2]
-            for i in range(width):
-                v = sign * block[row, start + i]
-                v += block[spare, i] - d * v
-                block[row, start + i] = block[spare, i] = v
-                out[start + i] += leading * sign * (v - d * v)
-
         # The new field takes the place of the oldest, which goes on into the modes.
         newest, oldest = table[1 + modes, 2], table[1 + modes + window, 2]
-        if window == 0:
+        slot = modes + count % max(window, 1)
+        if sums == 0 and window > 1:  # the usual case, in one pass
+            row, second, lags = modes + (count - 1) % window, table[2 + modes, 2], 2
             for i in range(width):
-                out[start + i] += newest * block[spare, i]
+                entering, leaving = field[start + i], block[slot, start + i]
+                block[slot, start + i], block[spare, i] = entering, leaving
+                out[start + i] = newest * entering + second * block[row, start + i] + oldest * leaving
         else:
-            row = modes + count % window
+            lags = 1
             for i in range(width):
-                entering, leaving = block[spare, i], block[row, start + i]
-                block[row, start + i], block[spare, i] = entering, leaving
-                out[start + i] += newest * entering + oldest * leaving
-            for lag in range(1, window):
-                row = row - 1 if row > modes else modes + window - 1
-                weight = table[1 + modes + lag, 2]
+                block[spare, i], out[start + i] = field[start + i], 0.0
+            for row in range(modes + window, modes + window + sums):
+                d, sign, leading = table[row + 2, 0], table[row + 2, 1], table[row + 2, 2]
                 for i in range(width):
-                    out[start + i] += weight * block[row, start + i]
+                    v = sign * block[row, start + i]
+                    v += block[spare, i] - d * v
+                    block[row, start + i] = block[spare, i] = v
+                    out[start + i] += leading * sign * (v - d * v)
+            for i in range(width):
+                entering = block[spare, i]
+                out[start + i] += newest * entering
+                if window:
+                    block[spare, i], block[slot, start + i] = block[slot, start + i], entering
+                    out[start + i] += oldest * block[spare, i]
+        row = modes + (count - lags) % max(window, 1)
+        for lag in range(lags, window):
+            weight = table[1 + modes + lag, 2]
+            for i in range(width):
+                out[start + i] += weight * block[row, start + i]
+            row = row - 1 if row > modes else modes + window - 1
 
         # Several modes share one pass over the sum. Alternating modes come last, and go singly.
         j = 0
@@ -114,6 +123,8 @@ def sweep(block: np.ndarray, table: np.ndarray, count: int, field: np.ndarray, o
             j = _update(block, j, d8, c8, start, width, out)
         if j + 4 <= modes and table[j + 4, 1] > 0:
             j = _update(block, j, _four(table, j, 0), _four(table, j, 2), start, width, out)
+        if j + 2 <= modes and table[j + 2, 1] > 0:
+            j = _update(block, j, _two(table, j, 0), _two(table, j, 2), start, width, out)
         for row in range(j, modes):
             d, sign, c = table[row + 1, 0], table[row + 1, 1], table[row + 1, 2]
             for i in range(width):
@@ -122,8 +133,8 @@ def sweep(block: np.ndarray, table: np.ndarray, count: int, field: np.ndarray, o
                 block[row, start + i] = sign * y + (block[spare, i] - d * sign * y)
 
         # A mode with no input would sink into the slow denormal numbers and stay there.
-        if modes:
-            row = count % modes
+        if modes and count % 8 == 0:
+            row = count // 8 % modes
             for k in range(start, start + width, one):
                 y = block[row, k]
                 block[row, k] = 0.0 if abs(y) < _NEGLIGIBLE else y

@@ -38,6 +38,11 @@ Positive = Annotated[Real, Field(gt=0)]
 NonNegative = Annotated[Real, Field(ge=0)]
 
 
+def _written(value: object) -> Any:
+    """A default as a case would write it, to be validated like any other value."""
+    return Field(value)
+
+
 class KeyFault(InputError):
     """A table's complaint about one of its keys."""
 
@@ -57,7 +62,7 @@ class Table(BaseModel):
             raise InputError(f"needs a table with keys from {', '.join(cls.model_fields)}")
         for key in table:
             if key not in cls.model_fields:
-                hint = suggest(cls.synonyms.get(key, key), cls.model_fields)
+                hint = suggest(cls.synonyms.get(key) or key, cls.model_fields)
                 raise KeyFault(key, f"unknown key{hint or '; the keys are ' + ', '.join(cls.model_fields)}")
         return table
 
@@ -71,10 +76,10 @@ class Mesh(Table):
     synonyms = {"length": "size", "radius": "size", "order": "degree", "path": "file"}
     shape: Annotated[str, choice(*AXIS_COUNTS, "disk", "sphere")] | None = None
     file: Location | None = None
-    size: Annotated[tuple[Annotated[Real, Field(ge=1e-30, le=1e30)], ...], LISTED] = Field([1])
-    cells: Annotated[tuple[Annotated[Whole, Field(ge=1, le=10**9)], ...], LISTED] = Field([32])
+    size: Annotated[tuple[Annotated[Real, Field(ge=1e-30, le=1e30)], ...], LISTED] = _written([1])
+    cells: Annotated[tuple[Annotated[Whole, Field(ge=1, le=10**9)], ...], LISTED] = _written([32])
     degree: Annotated[Whole, Field(ge=1, le=4)] = 2
-    periodic: Annotated[tuple[Annotated[str, choice(*AXES)], ...], LISTED] = Field([])
+    periodic: Annotated[tuple[Annotated[str, choice(*AXES)], ...], LISTED] = _written([])
 
     @field_validator("size", "cells")
     @classmethod
@@ -133,8 +138,8 @@ class Species(Table):
         **dict.fromkeys(["d", "D"], "diffusivity"),
     }
     initial: Annotated[Formula | EarlierRun, PlainValidator(_initial), AS_TEXT]
-    reaction: OfSolution = Field(0)
-    diffusivity: OfSpace = Field(1)
+    reaction: OfSolution = _written(0)
+    diffusivity: OfSpace = _written(1)
     alpha: Annotated[Real, Field(gt=0, le=1)] = 1
     tempering: NonNegative = 0
     stabilization: NonNegative | None = None
@@ -210,12 +215,12 @@ class Case(Table):
     synonyms = {"domain": "mesh", "solver": "petsc", "version": "format"}
     format: Whole = FORMAT
     mesh: Mesh
-    model: Model = Field({})
+    model: Model = _written({})
     parameters: dict[str, float] = {}
     species: Annotated[dict[str, Species], Field(min_length=1, max_length=MAX_SPECIES)]
     time: Time
-    memory: Memory = Field({})
-    output: Output = Field({})
+    memory: Memory = _written({})
+    output: Output = _written({})
     petsc: dict[str, str] = {}
 
     @field_validator("petsc", mode="before")

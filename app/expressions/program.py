@@ -122,7 +122,7 @@ def _run(
                 for i in range(count):
                     if r[a, i] != last_a or (op < _FIRST_UNARY and r[b, i] != last_b):  # exp(-t) runs once
                         last_a, last_b = r[a, i], r[b, i]
-                        value = _function(np.int64(op), last_a, last_b)
+                        value = _function(int(op), last_a, last_b)
                     r[to, i] = value
 
 

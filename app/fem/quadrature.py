@@ -48,14 +48,14 @@ class Quadrature:
         self.fill(values)
         total = self._space.scratch.x
         total.array[:] = 0
-        fem.assemble_vector(total.array, self._load_form)
+        fem.assemble_vector(total.array, self._load_form)  # type: ignore[arg-type]
         total.scatter_reverse(la.InsertMode.add)
         return total.array[: self._space.owned]
 
     def add_weighted_mass(self, matrix: PETSc.Mat, values: np.ndarray) -> None:
         """Add ∫ f u w dx."""
         self.fill(values)
-        petsc.assemble_matrix(matrix, self._mass_form)
+        petsc.assemble_matrix(matrix, self._mass_form)  # type: ignore[arg-type]
         matrix.assemble()
 
     @cached_property

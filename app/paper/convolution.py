@@ -8,7 +8,7 @@ from scipy.signal import fftconvolve
 
 from fracrd.memory import differintegrate, weights
 from fracrd.paper.quadrature import CUTOFF, WINDOW, integrand, support, talbot_weights, trapezoidal_weights
-from fracrd.paper.study import Finding, Study, paragraphs, seconds, table
+from fracrd.paper.study import Finding, Study, paragraphs, plot_costs, seconds, table
 from fracrd.pictures.style import panels
 
 STEP, STEPS, ORDER, BLOCKS = 0.01, 100_000, 0.5, 7
@@ -110,10 +110,8 @@ def cost(_: Study, picture: Path) -> Finding:
             curves = {"direct": direct} | {
                 name: timed(method, tolerance) for method, name in _METHODS.items()
             }
-            for name, times in curves.items():
-                axes.loglog(counts, times, "o-", label=name)
-            axes.set(xlabel="steps", ylabel="seconds", title=f"tolerance {tolerance:g}")
-            axes.legend()
+            plot_costs(axes, {name: (counts, times) for name, times in curves.items()})
+            axes.set_title(f"tolerance {tolerance:g}")
             rows.append([f"{tolerance:g}", *(f"{times[-1]:.2g}" for times in curves.values())])
     return Finding(
         "{:,} steps take {} s directly, {} s by Method I and {} s by Method II".format(STEPS, *rows[-1][1:]),

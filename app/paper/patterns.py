@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import fracrd
-from fracrd.paper.study import Finding, Study, paragraphs, table
+from fracrd.paper.study import Finding, Study, paragraphs, plot_costs, table
 from fracrd.paper.variants import BRUSSELATOR, LONG_WAVE, SHORT_WAVE, Variant
 from fracrd.pictures.cells import Cells
 from fracrd.pictures.line import SURFACE, Line
@@ -77,10 +77,11 @@ def fast_against_direct(study: Study, picture: Path) -> Finding:
             axes.semilogy(direct[-1].times[1:], difference[1:].clip(1e-17), label=name)
         axes.set(xlabel="$t$", ylabel="largest |fast − direct|")
         axes.legend()
-        for label, runs in {"direct": direct, "Method II, Q = 256": fast, "defaults": [default]}.items():
-            clock.loglog([run.info["steps"] for run in runs], list(map(_seconds, runs)), "o-", label=label)
-        clock.set(xlabel="steps", ylabel="seconds")
-        clock.legend()
+        methods = {"direct": direct, "Method II, Q = 256": fast, "defaults": [default]}
+        steps = {label: [run.info["steps"] for run in runs] for label, runs in methods.items()}
+        plot_costs(
+            clock, {label: (steps[label], list(map(_seconds, runs))) for label, runs in methods.items()}
+        )
     largest = differences["u"].max()
     estimate = _seconds(direct[-1]) * (study.end / study.direct_end) ** 2
     whole, short = f"t = {study.end:g}", f"t = {study.direct_end:g}"

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import erfcx, gammainc
 
 import fracrd
-from fracrd.paper.study import Finding, Study, paragraphs, seconds, table
+from fracrd.paper.study import Finding, Study, paragraphs, plot_costs, seconds, table
 from fracrd.pictures.style import panels
 
 END = 10
@@ -137,10 +137,10 @@ def fast_against_direct(_: Study, picture: Path) -> Finding:
             method: [seconds(partial(_cubic, 0.5, 0.5, method, end)) for end in ends]
             for method in ("direct", "fast2")
         }
-        clock.loglog(ends / _STEP, times["direct"], "o-", label="direct")
-        clock.loglog(ends / _STEP, times["fast2"], "o-", label="Method II")
-        clock.set(xlabel="steps", ylabel="seconds", title="α = 0.5, σ = 0.5")
-        clock.legend()
+        plot_costs(
+            clock, {"direct": (ends / _STEP, times["direct"]), "Method II": (ends / _STEP, times["fast2"])}
+        )
+        clock.set_title("α = 0.5, σ = 0.5")
     return Finding(
         f"the fast and direct solutions differ by at most {np.max(list(largest.values())):.0e}",
         paragraphs(

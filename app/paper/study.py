@@ -1,9 +1,12 @@
 """What the items share: where they write, and the pieces of a report."""
 
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,15 @@ def paragraphs(*parts: str) -> str:
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join(f"| {' | '.join(map(str, row))} |" for row in [header, ["---"] * len(header), *rows])
+
+
+def plot_costs(axes: Axes, curves: Mapping[str, tuple[ArrayLike, ArrayLike]]) -> None:
+    """Each method's seconds against its steps."""
+    for label, (steps, times) in curves.items():
+        axes.loglog(steps, times, "o-", label=label)
+    axes.set(xlabel="steps", ylabel="seconds")
+    axes.tick_params(axis="x", which="minor", labelbottom=False)
+    axes.legend()
 
 
 def seconds(action: Callable[[], object]) -> float:

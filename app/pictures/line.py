@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
 
@@ -86,8 +87,12 @@ class Line:
         low, high = limits(self._histories[name])
         heights, rows = self._rows(name, 100)
         x, t = np.meshgrid(self.x[::3], heights)
-        options = {"cmap": COLOUR_MAP, "linewidth": 0, "antialiased": False, "rasterized": True}
-        axes.plot_surface(x, t, rows[:, ::3], rstride=1, cstride=1, vmin=low, vmax=high, **options)
+        relief = (rows[:, ::3] - low) / (high - low)
+        # Lit from the left, so that low ripples show; flat parts keep their colour.
+        light = 1 + 0.3 * np.tanh(np.nan_to_num(np.gradient(relief, axis=1)) * relief.shape[1] / 25)
+        colours = (colormaps[COLOUR_MAP](relief)[..., :3] * light[..., None]).clip(0, 1)
+        options = {"linewidth": 0, "antialiased": False, "rasterized": True, "shade": False}
+        axes.plot_surface(x, t, rows[:, ::3], rstride=1, cstride=1, facecolors=colours, **options)
         axes.set(xlabel=self.label, ylabel=r"$\log_{10} t$" if self.log_time else "$t$", zlim=(low, high))
         axes.set_title(plain(name), y=0.97)
         axes.view_init(elev=38, azim=-62)

@@ -40,7 +40,8 @@ def check_budget(case: Case, nodes: float, dimension: int, comm: MPI.Comm, folde
     if history + rest > available:
         raise InputError(
             f"{key if key and history > rest else 'mesh.file' if case.mesh.file else 'mesh.cells'}: "
-            f"{nodes:.3g} nodes need at least {_bytes(history + rest)} of memory, and {_bytes(available)} is here"
+            f"{nodes:.3g} nodes need at least {_bytes(history + rest)} of memory; "
+            f"there is {_bytes(available)}"
         )
     if folder is None:
         return

@@ -96,9 +96,9 @@ class LinearSolver:
         b.array[:] = np.cos(np.arange(*b.getOwnershipRange()))
         self._ksp.solve(b, x)
         residual = self._matrix @ x - b
-        if self._ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_ITS:
-            if not residual.norm() <= 1e-5 * b.norm():
-                raise InputError(f"petsc.ksp_type: {describe(self._ksp)} is not exact and checks no residual")
+        unchecked = self._ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_ITS
+        if unchecked and not residual.norm() <= 1e-5 * b.norm():
+            raise InputError(f"petsc.ksp_type: {describe(self._ksp)} is not exact and checks no residual")
 
     def _iterate(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Start from the polynomial through the last solutions."""

@@ -102,7 +102,7 @@ class Newton:
             self._warned = True
             warn(
                 self._comm,
-                f"near t = {step.t:g}, a reaction grows too fast for the step to follow; shorten time.step",
+                f"near t = {step.t:g}, a reaction grows too fast for the step; shorten time.step",
             )
         return -1
 

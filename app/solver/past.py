@@ -26,6 +26,9 @@ from fracrd.memory.kernel import Kernel
 from fracrd.memory.vectors import VecHistory
 from fracrd.parallel import on_root
 
+# With its types spelled out, numba loads a loop at import, and not in the first step.
+ROWS = "float64[:, ::1]"
+
 
 class Past:
     def __init__(self, case: Case, space: Space, initial: np.ndarray) -> None:
@@ -125,6 +128,13 @@ def build_kernel(case: Case, species: Species) -> Kernel:
 
 
 @njit(cache=True)
+def _add(factor: float, term: np.ndarray, out: np.ndarray) -> None:
+    if factor != 0:
+        for k in range(len(out)):
+            out[k] += factor * term[k]
+
+
+@njit(f"void({', '.join([ROWS] * 8)})", cache=True)
 def _combine(
     table: np.ndarray,
     now: np.ndarray,
@@ -143,7 +153,7 @@ def _combine(
         _add(d, initial[i], out[i])
 
 
-@njit(cache=True)
+@njit(f"int64({ROWS}, {ROWS}, {ROWS}, {ROWS})", cache=True)
 def _subtract_shift(table: np.ndarray, sums: np.ndarray, initial: np.ndarray, out: np.ndarray) -> int:
     broken = -1
     for i in range(len(out)):
@@ -155,10 +165,3 @@ def _subtract_shift(table: np.ndarray, sums: np.ndarray, initial: np.ndarray, ou
         if not finite and broken < 0:
             broken = i
     return broken
-
-
-@njit(cache=True)
-def _add(factor: float, term: np.ndarray, out: np.ndarray) -> None:
-    if factor != 0:
-        for k in range(len(out)):
-            out[k] += factor * term[k]

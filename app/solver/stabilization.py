@@ -6,10 +6,10 @@ from numba import njit
 
 from fracrd.fem.problem import Problem
 from fracrd.parallel import warn
-from fracrd.solver.past import Past
+from fracrd.solver.past import ROWS, Past
 
 INTERVAL = 16  # steps between two looks
-_RUNG = 1.5
+_RUNG, _HEADROOM = 1.5, 1.1
 _OFFSET = 0.0731  # keeps round numbers off the rungs, where the last bit would decide
 
 
@@ -36,7 +36,7 @@ class Stabilization:
         change &= self._follows
         if change.any():
             with np.errstate(divide="ignore", over="ignore"):
-                rungs = _RUNG ** (np.ceil(np.log(needed) / np.log(_RUNG) - _OFFSET) + _OFFSET)
+                rungs = _RUNG ** (np.ceil(np.log(_HEADROOM * needed) / np.log(_RUNG) - _OFFSET) + _OFFSET)
             self.kappa[change] = np.minimum(rungs, 1e100)[change]
         return change
 
@@ -86,7 +86,7 @@ class Watch:
             warn(comm, f'near t = {t:g}, {name} {symptom}, so the result is unreliable; {remedy} = "newton"')
 
 
-@njit(cache=True)
+@njit(f"({ROWS}, {ROWS}, {ROWS})", cache=True)
 def _differences(now: np.ndarray, before: np.ndarray, earlier: np.ndarray) -> np.ndarray:
     """For each species the largest value, first difference, second difference, and reversal."""
     sizes = np.zeros((len(now), 4))

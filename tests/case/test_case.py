@@ -124,9 +124,7 @@ def test_schedule(setting, steps):
     assert [schedule.after(step) for step in [0, *steps[:-1]]] == steps
 
 
-tables = [
-    getattr(schema, name) for name in ["Case", "Mesh", "Model", "Species", "Time", "Memory", "Output", "Boundary", "EarlierRun"]
-]
+tables = schema.Table.__subclasses__()
 words = st.sampled_from(
     [*sorted({key for table in tables for key in table.model_fields}), "u", "order", "left", ""]
 )
