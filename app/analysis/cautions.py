@@ -58,7 +58,7 @@ def _domain(growth: Growth, q: float) -> Iterator[str]:
     fitting = growth.fitting.wavenumbers
     if not len(fitting):
         return
-    barren = not growth.fitting.growing.any() and fitting[-1] >= growth.bands[-1][1]
+    barren = bool(fitting[-1] >= growth.bands[-1][1]) and not growth.fitting.growing.any()
     if barren or fitting[0] > 1.05 * q:
         yield (
             f"the domain is too small for the fastest wave: the longest that fits has q = {fitting[0]:.3g}, "

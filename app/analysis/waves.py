@@ -96,7 +96,10 @@ def unstable_bands(relation: Dispersion, curve: Curve) -> list[tuple[float, floa
     edges = [
         0.0 if at <= 1 else math.inf if at == len(q) - 2 else float(q[at] + q[at + 1]) / 2 for at in changes
     ]
-    bands = list(pairwise(edges))[::2]
+    bands: list[tuple[float, float]] = []
+    for low, high in list(pairwise(edges))[::2]:
+        ragged = bands and low < bands[-1][1] * (1 + 1e-4)  # rounding can fray an edge
+        bands.append((bands.pop()[0] if ragged else low, high))
     # A band that springs from a conserved total reaches q = 0, though its growth is lost in the leak first.
     if bands and 0 < bands[0][0] < 1e100:
         inside = Curve.at(relation, log_squares(np.array([1.2 * bands[0][0]])))

@@ -28,10 +28,16 @@ def serial(command: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(command)
     def once(**arguments: Any) -> None:
+        world = launched_world()
+        if not world:
+            return command(**arguments)
+        import petsc4py
+        from mpi4py import MPI
+
         from fracrd.parallel import on_root
 
-        world = launched_world()
-        return on_root(world, lambda: command(**arguments)) if world else command(**arguments)
+        petsc4py.init(comm=MPI.COMM_SELF)  # or its start would wait for the idle ranks
+        return on_root(world, lambda: command(**arguments))
 
     return once
 

@@ -60,14 +60,14 @@ class Scene:
         for axis, slab in enumerate(self._cuts):
             normal = np.eye(3)[axis] * _SIDES
             if rest.n_cells:
-                parts.append(rest.clip(normal, corner))
-                rest = rest.clip(-normal, corner)
+                parts.append(rest.clip(normal, origin=corner))
+                rest = rest.clip(-normal, origin=corner)
             if slab:
                 grid = self._grid(slab)
                 grid["field"] = slab.sample(field)
-                face = grid.slice(normal, corner)
+                face = grid.slice(normal, origin=corner)
                 for other in {0, 1, 2} - {axis}:
-                    face = face.clip(-np.eye(3)[other] * _SIDES, corner) if face.n_cells else face
+                    face = face.clip(-np.eye(3)[other] * _SIDES, origin=corner) if face.n_cells else face
                 parts.append(face)
         return pyvista.merge([part for part in parts if part.n_cells], merge_points=False)
 
@@ -102,10 +102,11 @@ class Scene:
         theme = pyvista.themes.Theme()
         plotter = pyvista.Plotter(off_screen=True, window_size=size.tolist(), theme=theme, lighting="none")
         # White light from above the eye: it shades the colours, and does not tint them.
-        plotter.add_light(pyvista.Light((-0.25, 0.4, 1), light_type="camera light"))
+        plotter.add_light(pyvista.Light(position=(-0.25, 0.4, 1), light_type="camera light"))
         plotter.set_background("white")
         plotter.disable_anti_aliasing()
-        looks = {"lighting": not self.flat and self.cells.dimension > 1, "ambient": 0.6, "diffuse": 0.45}
+        lit = not self.flat and self.cells.dimension > 1
+        looks = {"lighting": lit, "ambient": 0.6 if lit else 0.0, "diffuse": 0.45 if lit else 1.0}
         shown = outside.copy()
         plotter.add_mesh(
             shown,
@@ -113,7 +114,6 @@ class Scene:
             cmap=COLOUR_MAP,
             clim=(0, 1),
             line_width=max(2, pixels / 70),
-            render_lines_as_tubes=self.cells.dimension == 1,
             show_scalar_bar=False,
             **looks,
         )

@@ -47,7 +47,7 @@ def polynomial_roots(relation, q, denominator):
     for order in itertools.permutations(range(count)):
         term = w**0 * round(np.linalg.det(np.eye(count)[list(order)]))
         for i, j in enumerate(order):
-            term *= diagonal[i] * (i == j) - relation.jacobian[i, j]
+            term *= diagonal[i] * int(i == j) - relation.jacobian[i, j]
         determinant += term
     found = determinant.roots().astype(complex)
     return found[(found.imag >= 0) & (np.angle(found) < np.pi / denominator - 1e-9)] ** denominator - sigma
@@ -70,7 +70,7 @@ def test_every_root_of_random_models(count, caputo):
 
 def test_irrational_orders_and_unequal_tempering():
     alpha, sigma, d, q = [1 / np.sqrt(2), np.pi / 4, 1 / np.e], [0.5, 0.02, 2], [1, 9, 0.2], 0.7
-    jacobian = [[0.6, -2, 0.3], [1.5, -1, 1], [-0.4, 0.8, -0.7]]
+    jacobian = [[0.6, -2, 0.3], [1.5, -1, 1], [-0.4, 0.8, 0.7]]
 
     def determinant(s):
         x = [s + q**2 * d[i] * (s + sigma[i]) ** (1 - alpha[i]) for i in range(3)]

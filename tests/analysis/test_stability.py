@@ -66,14 +66,15 @@ def test_the_command_prints_json_alone_and_draws(tmp_path):
         ({"parameters.d": 22}, True),
         ({"species.u.alpha": 0.9, "species.v.alpha": 0.6, "parameters.d": 36}, True),
         ({"species.v.alpha": 1, "parameters.d": 10}, False),
-        ({"species.u.tempering": 0.02, "species.v.tempering": 0.05, "parameters.d": 26}, True),
+        ({"species.u.tempering": 0.02, "species.v.tempering": 0.05, "parameters.d": 26}, False),
+        ({"species.u.tempering": 0.002, "species.v.tempering": 0.005, "parameters.d": 22}, True),
         ({"model.form": "caputo", "parameters.alpha": 0.8, "parameters.d": 35}, False),
         (
             {"model.form": "caputo", "species.u.tempering": 0.01, "species.v.alpha": 0.7, "parameters.d": 45},
             False,
         ),
     ],
-    ids=["equal", "mixed", "mixed-steady", "tempered", "caputo", "caputo-tempered"],
+    ids=["equal", "mixed", "mixed-steady", "tempered-steady", "tempered", "caputo", "caputo-tempered"],
 )
 def test_a_simulated_wave_grows_as_predicted(overrides, oscillates):
     wave = analyse(brusselator(overrides).validated()).growth.fastest
@@ -82,10 +83,10 @@ def test_a_simulated_wave_grows_as_predicted(overrides, oscillates):
     small = {"mesh.size": math.pi / wave.wavenumber, "mesh.cells": 4, "output.probes": []}
     small |= {"species.u.initial": f"2 + 1e-10*cos({wave.wavenumber}*x)", "species.v.initial": 1}
     end = round(15 / wave.growth_rate)
-    simulation = fracrd.Simulation(brusselator(overrides | small | {"time.end": end, "time.step": 0.05}))
+    simulation = fracrd.Simulation(brusselator(overrides | small | {"time.end": end, "time.step": 0.02}))
     u = simulation.functions["u"]
     ends = u.function_space.tabulate_dof_coordinates()[:, 0].argsort()[[0, -1]]
-    samples = np.array([np.diff(u.x.array[ends])[0] for _ in range(end) if simulation.advance(20)])
+    samples = np.array([np.diff(u.x.array[ends])[0] for _ in range(end) if simulation.advance(50)])
     # Prony's method: the late samples obey the recurrence of one root, or of one conjugate pair.
     late, order, lag = samples[2 * end // 3 :], 1 + oscillates, 4
     windows = np.lib.stride_tricks.sliding_window_view(late, order * lag + 1)[:, ::lag]

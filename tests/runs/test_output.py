@@ -88,7 +88,7 @@ def test_a_simulation_steps_as_a_run_does(tmp_path):
     results = fracrd.run(DATA / "wave.toml", tmp_path, overrides={"output.pictures": False})
     simulation = fracrd.Simulation(DATA / "wave.toml")
     origin = simulation.functions["v"].function_space.tabulate_dof_coordinates()[:, 0].argmin()
-    seen = dict.fromkeys(simulation, simulation.functions["v"].x.array[origin])
+    seen = {t: float(simulation.functions["v"].x.array[origin]) for t in simulation}
     np.testing.assert_allclose([seen[t] for t in results.times[1:]], results.probes["v@0"][1:], rtol=1e-14)
     with pytest.raises(fracrd.InputError, match="horizon"):
         simulation.advance()
