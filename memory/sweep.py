@@ -12,7 +12,7 @@ _NEGLIGIBLE = 1e-290
 def aligned_block(rows: int, size: int) -> np.ndarray:
     """Zeros with a spare row. Rows are an odd number of cache lines long, so that they share no sets."""
     stride = 8 * (-(-size // 8) | 1)
-    flat = np.zeros((rows + 1) * stride + 8)
+    flat = np.full((rows + 1) * stride + 8, 0.0)  # written now, so that the first step claims no pages
     offset = -flat.ctypes.data // 8 % 8
     return flat[offset : offset + (rows + 1) * stride].reshape(rows + 1, stride)
 
@@ -35,13 +35,11 @@ def pack(kernel: Kernel) -> np.ndarray:
 
 
 @njit(inline="always")
-def _two(table: np.ndarray, j: int, column: int) -> tuple[float, ...]:
-    return table[j + 1, column], table[j + 2, column]
-
-
-@njit(inline="always")
-def _four(table: np.ndarray, j: int, column: int) -> tuple[float, ...]:
-    return _two(table, j, column) + _two(table, j + 2, column)
+def _eight(column: np.ndarray, j: int) -> tuple[float, ...]:
+    """The entries of mode j and of the next seven, as far as there are any."""
+    a, last = column[j + 1 :], len(column) - j - 2
+    first = a[0], a[min(1, last)], a[min(2, last)], a[min(3, last)]
+    return (*first, a[min(4, last)], a[min(5, last)], a[min(6, last)], a[min(7, last)])
 
 
 @njit(inline="always")
@@ -77,7 +75,9 @@ def sweep(block: np.ndarray, table: np.ndarray, count: int, field: np.ndarray, o
     size, one = field.size, np.uint64(1)
     if out.size != size or size > block.shape[1]:
         raise ValueError("field and out must have the history's size")
-    spare = block.shape[0] - 1
+    spare, plain = block.shape[0] - 1, modes
+    while plain and table[plain, 1] < 0:
+        plain -= 1
     tiles = (size + _TILE - 1) // _TILE
     for tile in range(tiles):
         # Unsigned indices spare the test for negative ones, which would stop vectorisation.
@@ -118,13 +118,18 @@ def sweep(block: np.ndarray, table: np.ndarray, count: int, field: np.ndarray, o
 
         # Several modes share one pass over the sum. Alternating modes come last, and go singly.
         j = 0
-        while j + 8 <= modes and table[j + 8, 1] > 0:
-            d8, c8 = _four(table, j, 0) + _four(table, j + 4, 0), _four(table, j, 2) + _four(table, j + 4, 2)
-            j = _update(block, j, d8, c8, start, width, out)
-        if j + 4 <= modes and table[j + 4, 1] > 0:
-            j = _update(block, j, _four(table, j, 0), _four(table, j, 2), start, width, out)
-        if j + 2 <= modes and table[j + 2, 1] > 0:
-            j = _update(block, j, _two(table, j, 0), _two(table, j, 2), start, width, out)
+        while j + 2 <= plain:
+            ds, cs = _eight(table[:, 0], j), _eight(table[:, 2], j)
+            if j + 8 <= plain:
+                j = _update(block, j, ds, cs, start, width, out)
+            elif j + 7 <= plain:
+                j = _update(block, j, ds[:7], cs[:7], start, width, out)
+            elif j + 5 <= plain:
+                j = _update(block, j, ds[:5], cs[:5], start, width, out)
+            elif j + 3 <= plain:
+                j = _update(block, j, ds[:3], cs[:3], start, width, out)
+            else:
+                j = _update(block, j, ds[:2], cs[:2], start, width, out)
         for row in range(j, modes):
             d, sign, c = table[row + 1, 0], table[row + 1, 1], table[row + 1, 2]
             for i in range(width):

@@ -20,9 +20,15 @@ SIDES = {
     "species.v.diffusivity": "20 + x",
 }
 SQUARE = {"shape": "rectangle", "size": 20, "cells": 5, "degree": 2}
+LONG = {"time.step": 0.02, "time.end": 10, "output.every": 2}
+ALONE = {"species": {"u": {"reaction": "u - u^3", "alpha": 0.5, "initial": "0.1*noise()"}}} | LONG
 # name: mesh, overrides
 CASES = {
-    "plane": ({**SQUARE, "size": 40, "cells": 36}, {"time.step": 0.02, "time.end": 10}),
+    "plane": ({**SQUARE, "size": 40, "cells": 36}, LONG),
+    "rims": ({**SQUARE, "size": 120, "cells": 62}, ALONE),
+    "sweeps": ({**SQUARE, "size": 20, "cells": 36}, ALONE),
+    "far": ({**SQUARE, "size": 3, "cells": 36}, ALONE | {"time.end": 0.4, "output.every": 0.2}),
+    "long": ({"shape": "interval", "size": 2000, "cells": 2100}, {}),
     "tiny": (
         {"shape": "interval", "size": 20, "cells": 2, "degree": 1},
         {"species.u.boundary.right.value": 2},
@@ -51,7 +57,7 @@ def source(name):
     probe = [3] if mesh.get("shape") == "interval" else [3, 2]
     output = {
         "pictures": False,
-        "every": 0.2 if name != "plane" else 2,
+        "every": 0.2,
         "probes": [probe],
         "integrals": {"m": "x*u^2"},
     }
@@ -63,7 +69,7 @@ def run(name, folder, half=False):
     """`half` stops at a saved state near the middle, with modes that are fitted for the whole."""
     case, overrides = source(name)
     end = overrides.get("time.end", 1.2)
-    middle = {"plane": 4, "sides": 0.5}.get(name, end / 2)
+    middle = 0.5 if name == "sides" else 4 if end == 10 else end / 2
     early = {"time.end": middle, "memory.horizon": end} if half else {}
     return fracrd.run(case, Path(folder) / name, overrides=overrides | early, quiet=True)
 

@@ -21,7 +21,7 @@ class Boundaries:
         self.fluxes: list[NodalSource] = []
         self._values: list[tuple[Program, np.ndarray]] = []
         self.nodes = taken = np.empty(0, np.int32)
-        for name in sorted(list(sides)[::-1], key=lambda name: name.lower() == "all"):
+        for name in sorted(sides, key=lambda name: name.lower() != "all")[::-1]:
             with blame(f"species.{species[row]}.boundary.{name}"):
                 known = name in space.domain.boundaries or name.lower() not in space.domain.boundaries
                 facets = np.setdiff1d(space.domain.facets(name if known else name.lower()), taken)

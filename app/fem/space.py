@@ -1,5 +1,7 @@
 """The finite element space that all species share, and its matrices."""
 
+from functools import cached_property
+
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -37,6 +39,14 @@ class Fields:
             PETSc.Vec().createWithArray(row, (space.owned, space.dofs), comm=space.comm)
             for row in self.values
         ]
+
+    @cached_property
+    def columns(self) -> PETSc.Mat:
+        """The same memory as a dense matrix, so that one pass over a sparse one multiplies every species."""
+        sizes = self.vecs[0].getSizes(), (PETSc.DECIDE, len(self.vecs))
+        matrix = PETSc.Mat().createDense(sizes, array=self.values.ravel(), comm=self.vecs[0].comm)
+        matrix.assemble()
+        return matrix
 
     def touch(self) -> None:
         """Tell PETSc that the rows were written through NumPy, or it reuses the norms it remembers."""

@@ -8,8 +8,8 @@ from fracrd.errors import RunError
 from fracrd.fem.problem import Problem
 from fracrd.fem.space import Space
 from fracrd.parallel import warn
+from fracrd.solver.choice import LARGEST_FACTOR, SMALL
 from fracrd.solver.implicit import ImplicitStep
-from fracrd.solver.linear import LARGEST_FACTOR, SMALL
 from fracrd.solver.options import Options, configured, describe, factorisation, multigrid, redundant
 from fracrd.solver.past import Past
 from fracrd.solver.stabilization import INTERVAL
@@ -27,11 +27,11 @@ def _choose(space: Space, count: int, users: Options) -> Options:
     if "pc_type" in users:
         return ours | {"pc_type": users["pc_type"]}
     if space.comm.size > 1 and space.dofs <= SMALL:
-        return ours | dict(redundant("lu"))
+        return ours | redundant("lu")
     if space.dofs * count <= LARGEST_FACTOR[space.dimension] / (3 if space.dimension == 2 else 1):
-        return ours | dict(factorisation("lu", space.comm.size))
+        return ours | factorisation("lu", space.comm.size)
     if count == 1:
-        return ours | dict(multigrid())
+        return ours | multigrid()
     for row in range(count):
         ours |= multigrid(f"fieldsplit_{row}_")
     return ours | {"pc_type": "fieldsplit"}
@@ -93,8 +93,9 @@ class Newton:
         else:
             worst = self._peaks(np.nan_to_num(step.residual(self._rows(self._x)), nan=np.inf))[0].argmax()
             raise RunError(
-                f"Newton's method found no finite solution for {self._problem.names[worst]} at t = {step.t:g}; "
-                "shorten time.step, or check whether the reaction blows up or leaves its domain there"
+                f"Newton's method found no finite solution for {self._problem.names[worst]} at "
+                f"t = {step.t:g}; shorten time.step, or check whether the reaction blows up or leaves "
+                "its domain there"
             )
         self._solves += 1
         past.next.values[:] = self._rows(self._x)

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from fracrd.errors import InputError
 
-Options = Mapping[str, Any]
+Options = dict[str, Any]
 _serial_numbers = itertools.count()
 
 

@@ -5,8 +5,9 @@ from petsc4py import PETSc
 
 from fracrd.fem.problem import Problem
 from fracrd.fem.space import Fields
-from fracrd.solver.linear import LinearSolver
+from fracrd.solver.choice import System, hosts_pay
 from fracrd.solver.past import Past
+from fracrd.solver.placement import HostedSolves, SharedSolves
 from fracrd.solver.stabilization import INTERVAL, Stabilization, Watch
 
 
@@ -31,7 +32,9 @@ class Stabilized:
         self._rates, self._older_rates = np.zeros((2, count, space.owned))
         self._loads, self._older_loads = (Fields(space, count * bool(self._lagged)) for _ in range(2))
         self._lifts: dict[int, tuple[PETSc.Mat, PETSc.Vec, np.ndarray]] = {}
-        self._solvers = [self._factorise(row) for row in range(count)]
+        hosted = hosts_pay(space, count) and not problem.case.petsc
+        self._solves = HostedSolves(space, count) if hosted else SharedSolves(problem.case.petsc)
+        self._solves.factorise({row: self._system(row) for row in range(count)})
         self._table = past.coefficients(self.kappa[:count], first=False)
         self._evaluate(past.before.values, max(step - 1, 0) * self._tau)  # at the start, u⁰ again
 
@@ -45,25 +48,17 @@ class Stabilized:
             self._older_rates *= 0.5
             self._older_loads.values *= 0.5
         past.known(self._table, self._rates, self._older_rates, self._known.values)
-        for known, right in zip(self._known.vecs, self._right.vecs, strict=True):
-            mass.mult(known, right)
+        mass.matMult(self._known.columns, self._right.columns)
         if self._problem.loads:
             self._add_loads(n)
         for row in self._prescribed:
             self._prescribe(row, n * self._tau)
-        for solver, right, new in zip(self._solvers, self._right.vecs, past.next.vecs, strict=True):
-            solver.solve(right, new)
+        self._solves.solve(self._right, past.next)
         return past.unshift(self._table)
 
     def report(self) -> dict[str, object]:
-        names = self._problem.names
-        return {
-            "solver": ", ".join(dict.fromkeys(solver.name for solver in self._solvers)),
-            "iterations_per_solve": max(
-                one.iterations / one.solves if one.solves else 1 for one in self._solvers
-            ),
-            "stabilization": dict(zip(names, self.kappa.tolist(), strict=False)),
-        }
+        kappa = dict(zip(self._problem.names, self.kappa.tolist(), strict=False))
+        return self._solves.report() | {"stabilization": kappa}
 
     def _evaluate(self, fields: np.ndarray, t: float) -> None:
         """The terms to extrapolate, at a new level."""
@@ -82,11 +77,9 @@ class Stabilized:
             self._watch.look(self.kappa, t)
         if n <= INTERVAL or n % INTERVAL == 0:
             changed = set(self._owners[self._stabilization.update(n, past.now.values, t)].tolist())
-        for row in sorted(changed):
-            self._solvers[row].destroy()
-            self._solvers[row] = self._factorise(row)
+        self._solves.factorise({row: self._system(row) for row in sorted(changed)})
         if changed or n <= 2:
-            self._table = past.coefficients(self.kappa[: len(self._solvers)], first=n == 1)
+            self._table = past.coefficients(self.kappa[: len(past.initial)], first=n == 1)
 
     def _add_loads(self, n: int) -> None:
         past, right = self._past, self._right
@@ -113,7 +106,7 @@ class Stabilized:
         columns.multAdd(values, right, right)
         self._right.values[row, sides.nodes] = diagonal * target
 
-    def _factorise(self, row: int) -> LinearSolver:
+    def _system(self, row: int) -> tuple[PETSc.Mat, System]:
         problem, count = self._problem, len(self._problem.names)
         inertia = self._past.inertia[row] + self.kappa[row]
         matrix = problem.diffusion[row].matrix(inertia, self._past.stiffness[row])
@@ -132,4 +125,4 @@ class Stabilized:
             self._lifts[row] = columns, columns.createVecRight(), diagonal.array[nodes]
             matrix.zeroRowsColumns(fixed, 1.0)
             matrix.setDiagonal(diagonal)
-        return LinearSolver(matrix, problem.space, inertia, problem.case.petsc)
+        return matrix, System.of(matrix, problem.space, inertia)

@@ -11,7 +11,8 @@ from support import DATA, cli, python
 
 import fracrd
 
-ON_THREE = ["plane", "tiny", "torus", "caputo"]
+pytestmark = pytest.mark.xdist_group("ranks")  # one worker makes the runs
+ON_THREE = ["plane", "rims", "sweeps", "tiny", "torus", "caputo"]
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +33,7 @@ def folder(tmp_path_factory):
     launch(
         2,
         ("run", CASES, "2"),
-        ("run", ["plane"], "again"),
+        ("run", ["plane", "sweeps"], "again"),
         ("finish", CASES, "1-2"),
         ("half", CASES, "moved"),
     )
@@ -54,14 +55,24 @@ def test_same_as_an_unbroken_serial_run(folder, ranks, name):
     assert_same(folder / "1" / name, folder / ranks / name)
 
 
-def test_the_plane_takes_500_steps_on_the_parallel_solver(folder):
-    info = fracrd.load(folder / "2" / "plane").info
-    assert (info["steps"], info["solver"]) == (500, "richardson+asm")
-    assert np.ptp(fracrd.load(folder / "2" / "plane").state()["u"]) > 0.01
+@pytest.mark.parametrize("ranks", ["2", "3"])
+@pytest.mark.parametrize(
+    ("name", "solver"), [("plane", "a species a rank"), ("rims", "preonly+asm"), ("sweeps", "richardson+asm")]
+)
+def test_each_parallel_solver_takes_500_steps_on_a_plane(folder, ranks, name, solver):
+    results = fracrd.load(folder / ranks / name)
+    assert results.info["steps"] == 500
+    assert solver in results.info["solver"]
+    assert np.ptp(results.state()["u"]) > 0.01
+
+
+def test_a_step_that_reaches_across_the_mesh_gets_a_whole_factor(folder):
+    assert fracrd.load(folder / "2" / "far").info["solver"] == "preonly+cholesky"
 
 
 def test_the_same_ranks_give_the_same_bits(folder):
-    assert_same(folder / "2" / "plane", folder / "again" / "plane", tolerance=0)
+    for name in ("plane", "sweeps"):
+        assert_same(folder / "2" / name, folder / "again" / name, tolerance=0)
 
 
 @pytest.mark.parametrize(

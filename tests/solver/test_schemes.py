@@ -5,6 +5,7 @@ from scipy.integrate import solve_ivp
 from support import DATA
 
 import fracrd
+from fracrd.solver.choice import System
 
 WAVE = DATA / "wave.toml"
 
@@ -118,6 +119,27 @@ def test_large_boxes_are_solved_iteratively(step, name):
     assert simulation._stepper.report()["solver"] == name
     scalar = line({"u": {"initial": "cos(x)", "alpha": 0.9, "diffusivity": 2}}, step=step, end=3 * step)
     assert abs(simulation.functions["u"].x.array).max() == pytest.approx(abs(at_origin(scalar)[0]), abs=1e-3)
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_a_factor_without_its_far_fill_is_exact(tmp_path, degree):
+    sides = {"species.u.boundary.left.value": 2, "species.v.diffusivity": "1 + x/100"}
+    case = line(brusselator(), size=100, cells=54, degree=degree, end=0.2)
+    cut, whole = (
+        fracrd.run(
+            case, tmp_path / str(k), overrides={"mesh.shape": "rectangle", "output.every": 1} | sides | own
+        )
+        for k, own in enumerate([{}, {"petsc.pc_type": "cholesky"}])
+    )
+    assert (cut.info["solver"], whole.info["solver"]) == ("preonly+icc", "preonly+cholesky")
+    np.testing.assert_allclose(cut.fields["v"], whole.fields["v"], rtol=0, atol=1e-11)
+
+
+def test_a_factor_that_is_cut_too_short_is_not_used(monkeypatch):
+    monkeypatch.setattr("fracrd.solver.choice.System.of", lambda *_: System(2, 2, 109**2, 1, reach=0))
+    case = line(brusselator(), size=5, cells=54, degree=2)
+    report = fracrd.Simulation(case, overrides={"mesh.shape": "rectangle"})._stepper.report()
+    assert report["solver"] == "preonly+cholesky"
 
 
 def test_newton_warns_of_growth_that_the_step_cannot_follow(caplog):

@@ -1,0 +1,97 @@
+"""Which PETSc solver suits one species' matrix A = cM + wK, by the size, the dimension and the ranks.
+
+A step is short, so M dominates A, and A⁻¹ decays like exp(−distance / reach). Beyond some 35 reaches it
+is below rounding. A Cholesky factor then needs no fill between nodes farther apart, and a rank needs only
+that wide a rim of its neighbours' cells: the solve stays exact, and its cost grows like the unknowns.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+from fracrd.fem.space import Space
+from fracrd.solver.options import Options, factorisation, multigrid
+
+SMALL = 4_000  # unknowns too few to be worth sharing out
+LARGEST_FACTOR = {1: 10**8, 2: 3_000_000, 3: 12_000}  # unknowns on a rank, by dimension
+ITERATE = {"ksp_rtol": 1e-12, "ksp_atol": 1e-300, "ksp_norm_type": "unpreconditioned", "ksp_max_it": 500}
+_DIRECT = {"ksp_type": "preonly"}
+_LARGEST_HOSTED = 400_000  # unknowns; a field of 3 MB
+
+
+def hosts_pay(space: Space, species: int) -> bool:
+    """Whether to give each species' solve to one rank. That needs no rims, but leaves further ranks idle."""
+    ranks = space.comm.size
+    busy = min(species, ranks) / ranks if species > 1 and space.dimension > 1 else 0
+    most = min(_LARGEST_HOSTED * busy**2, LARGEST_FACTOR[space.dimension])
+    return ranks > 1 and space.dofs <= max(SMALL, most)
+
+
+@dataclass(frozen=True)
+class System:
+    """`reach` is about how many cells a disturbance crosses in one step: √(w d / c) / h."""
+
+    dimension: int
+    degree: int
+    dofs: int
+    ranks: int
+    reach: float
+
+    @classmethod
+    def of(cls, matrix: PETSc.Mat, space: Space, inertia: float) -> "System":
+        ratio = matrix.getDiagonal()
+        ratio.pointwiseDivide(ratio, space.mass.getDiagonal())
+        reach = math.sqrt(max(ratio.max()[1] / inertia - 1, 0) / (8 * space.degree**2.4))
+        return cls(space.dimension, space.degree, space.dofs, space.comm.size, min(reach, 1e9))
+
+    @property
+    def _factorable(self) -> bool:
+        return self.dofs <= self.ranks * LARGEST_FACTOR[self.dimension]
+
+    def _narrow(self, width: int) -> bool:
+        """Beside a rank's part of the mesh."""
+        return width < (self.dofs / self.ranks) ** (1 / self.dimension) / self.degree / 2
+
+    def _within(self, width: int) -> Options:
+        """Cholesky over a rank's cells and a rim of this many, with no fill between nodes farther apart."""
+        factor = factorisation("cholesky", 1)
+        if self.dimension == 2 and self._narrow(width):
+            factor |= {"pc_type": "icc", "pc_factor_levels": width, "pc_factor_fill": 5}
+        if self.ranks == 1:
+            return factor
+        return {"pc_type": "asm", "pc_asm_overlap": width} | {f"sub_{key}": factor[key] for key in factor}
+
+    def localised(self) -> Iterator[Options]:
+        """Direct solvers, narrowest first. Each must prove exact before it is used."""
+        if self._factorable and (self.dimension == 2 or (self.dimension == 1 and self.ranks > 1)):
+            least = max(35 * self.reach, 24 if self.degree == 1 else 17)
+            for width in filter(self._narrow, (math.ceil(least), math.ceil(1.5 * least))):
+                yield _DIRECT | self._within(width)
+
+    def general(self) -> Options:
+        """A whole factorisation where one is affordable, and otherwise an iteration."""
+        if self.ranks == 1 and self._factorable:
+            return _DIRECT | factorisation("cholesky", 1)
+        if self.dimension == 3 or not self._factorable:
+            local = {"pc_type": "bjacobi", "sub_pc_type": "icc"}
+            return {"ksp_type": "cg", **ITERATE, **(local if self.reach < 3 else multigrid())}
+        overlap = math.ceil(16 * max(self.reach, 0.6))  # each sweep then gains about five digits
+        if overlap <= (60 if self.dimension == 2 else 5000):
+            return {"ksp_type": "richardson", **ITERATE, "ksp_max_it": 8, **self._within(overlap)}
+        if self.ranks <= 16 and self.dofs <= LARGEST_FACTOR[2]:
+            return _DIRECT | factorisation("cholesky", self.ranks)
+        return {"ksp_type": "cg", **ITERATE, **multigrid()}
+
+    def beneath(self, users: Options) -> Options:
+        """Our defaults under a user's own options, whose halves must still fit together."""
+        kind, ours = users.get("pc_type"), self.general()
+        if kind in ("lu", "cholesky"):
+            method = _DIRECT | (ITERATE if users.get("ksp_type", "preonly") != "preonly" else {})
+            own_package = "pc_factor_mat_solver_type" in users
+            return method if own_package else method | factorisation(kind, self.ranks)
+        if kind or "ksp_type" in users:
+            symmetric = {} if kind else multigrid() if ours["pc_type"] == "asm" else ours
+            return symmetric | ITERATE | {"ksp_type": "gmres", "ksp_max_it": 10_000}
+        return ours
