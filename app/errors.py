@@ -20,6 +20,9 @@ class RunStopped(RunError):
         super().__init__(message)
         self.signal = signal
 
+    def __reduce__(self) -> tuple[type, tuple[str, int]]:
+        return type(self), (str(self), self.signal)  # ranks pass it on by pickling
+
 
 class MissingPackage(ImportError):
     """The calculus is installed, but not what runs and pictures need."""

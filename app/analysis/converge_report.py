@@ -18,7 +18,7 @@ _MEANINGS = {
     "rough": "the differences shrink, but not yet at a steady order; the error is a rough guide",
     "not converging": "the differences do not shrink; the error is at least this, and may be far more",
     "rounding": "the differences are at the level of rounding or of memory.tolerance, and show no order",
-    "assumed order": "two runs show no order; the error assumes the usual one",
+    "assumed order": "the runs show no order; the error assumes the method's usual one",
 }
 
 

@@ -60,7 +60,8 @@ def estimate(
             for order, after in zip(orders, sizes[1:], strict=True)
         ]
         return result("rounding" if sizes[0] <= 10 * expected.noise * size else "rough")
-    if not orders:
+    # At a very low order the next term of the error hides the first, and the differences stand still.
+    if not orders or (expected.usual < 3 * _SLOWEST and order is not None and abs(order) <= _SLOWEST):
         return result("assumed order", expected.usual)
     rate = math.log2(max(sizes[-2] / sizes[-1], 1))
     return result("rough", min(rate, expected.usual)) if rate > _SLOWEST else result("not converging")
