@@ -1,7 +1,11 @@
-"""VTK's XML formats, with binary arrays. DOLFINx's own writers are text, or cannot be continued."""
+"""VTK's XML formats, with binary arrays. DOLFINx's own writers are text, or cannot be continued.
+
+The arrays are inline: appended ones are smaller, but ParaView 5.11 on Expat 2.6 or later cannot read them.
+"""
 
 import zlib
-from collections.abc import Iterable, Sequence
+from base64 import b64encode
+from collections.abc import Iterable, Iterator, Sequence
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
@@ -15,11 +19,17 @@ def _file(kind: str, extra: str = "") -> str:
     return f'<?xml version="1.0"?>\n<VTKFile type="{kind}" version="2.2" byte_order="LittleEndian"{extra}>\n'
 
 
-def _encode(array: np.ndarray, level: int) -> bytes:
+def _element(name: str, array: np.ndarray, level: int) -> list[bytes]:
+    """A DataArray in zlib's blocks. Its table of sizes and its data are each in base64."""
     data = np.ascontiguousarray(array).data.cast("B")
     blocks = [zlib.compress(data[start : start + _BLOCK], level) for start in range(0, len(data), _BLOCK)]
     sizes = [len(blocks), min(_BLOCK, len(data)), len(data) % min(_BLOCK, len(data)), *map(len, blocks)]
-    return b"".join([np.array(sizes, "<u8").tobytes(), *blocks])
+    components = ' NumberOfComponents="3"' if array.ndim == 2 else ""
+    tag = (
+        f'<DataArray type="{_TYPES[array.dtype.str[1:]]}" Name={quoteattr(name)}{components} format="binary">'
+    )
+    encoded = map(b64encode, (np.array(sizes, "<u8").tobytes(), b"".join(blocks)))
+    return [tag.encode(), *encoded, b"</DataArray>\n"]
 
 
 class Piece:
@@ -27,40 +37,25 @@ class Piece:
 
     def __init__(self, points: np.ndarray, cells: np.ndarray, cell_type: int) -> None:
         count, nodes = cells.shape
-        self._sizes = f'NumberOfPoints="{len(points)}" NumberOfCells="{count}"'
-        arrays = {
-            "Points": points,
-            "connectivity": cells.astype(np.int32),
-            "offsets": np.arange(1, count + 1, dtype=np.int32) * np.int32(nodes),
-            "types": np.full(count, cell_type, np.uint8),
-        }
-        self._geometry, tags = b"", []
-        for name, array in arrays.items():
-            tags.append(_tag(name, array, len(self._geometry)))
-            self._geometry += _encode(array, 3)
-        self._tags = f"<Points>\n{tags[0]}</Points>\n<Cells>\n{''.join(tags[1:])}</Cells>\n"
+        head = _file("UnstructuredGrid", ' header_type="UInt64" compressor="vtkZLibDataCompressor"')
+        head += f'<UnstructuredGrid>\n<Piece NumberOfPoints="{len(points)}" NumberOfCells="{count}">\n'
+        self._geometry = [
+            f"{head}<Points>\n".encode(),
+            *_element("Points", points, 3),
+            b"</Points>\n<Cells>\n",
+            *_element("connectivity", cells.astype(np.int32).ravel(), 3),
+            *_element("offsets", np.arange(1, count + 1, dtype=np.int32) * np.int32(nodes), 3),
+            *_element("types", np.full(count, cell_type, np.uint8), 3),
+            b"</Cells>\n",
+        ]
 
-    def chunks(self, names: Sequence[str], fields: np.ndarray) -> list[bytes]:
+    def chunks(self, names: Sequence[str], fields: np.ndarray) -> Iterator[bytes]:
         """The bytes of a `.vtu` file."""
-        data, tags = [self._geometry], ""
+        yield from self._geometry
+        yield f"<PointData Scalars={quoteattr(names[0])}>\n".encode()
         for name, values in zip(names, fields, strict=True):
-            tags += _tag(name, values, sum(map(len, data)))
-            data.append(_encode(values, 0))
-        head = (
-            _file("UnstructuredGrid", ' header_type="UInt64" compressor="vtkZLibDataCompressor"')
-            + f"<UnstructuredGrid>\n<Piece {self._sizes}>\n{self._tags}"
-            + f"<PointData Scalars={quoteattr(names[0])}>\n{tags}</PointData>\n"
-            + '</Piece>\n</UnstructuredGrid>\n<AppendedData encoding="raw">\n_'
-        )
-        return [head.encode(), *data, b"\n</AppendedData>\n</VTKFile>\n"]
-
-
-def _tag(name: str, array: np.ndarray, offset: int) -> str:
-    components = ' NumberOfComponents="3"' if name == "Points" and array.ndim == 2 else ""
-    kind = _TYPES[array.dtype.str[1:]]
-    return (
-        f'<DataArray type="{kind}" Name={quoteattr(name)}{components} format="appended" offset="{offset}"/>\n'
-    )
+            yield from _element(name, values, 0)
+        yield b"</PointData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
 
 
 def pieces_index(names: Sequence[str], pieces: Iterable[str]) -> str:

@@ -56,6 +56,8 @@ def show(folder: Path) -> object:
         source.Normal, source.UseNormal, source.ScaleFactor = [0, 1, 0], 1, 0.5 * extent[0] / (high - low)
     view = simple.GetActiveViewOrCreate("RenderView")
     view.UseColorPaletteForBackground, view.Background = 0, [1, 1, 1]
+    if not simple.servermanager.fromGUI:
+        view.ViewSize = [1200, 900]
     display = simple.Show(source, view)
     display.LineWidth = 3
     if source is reader:
@@ -90,6 +92,6 @@ def show(folder: Path) -> object:
 if __name__ in ("__main__", "__vtkconsole__"):
     shown = show(find_run())
     if Path(sys.argv[-1] if sys.argv else "").suffix.lower() in (".png", ".jpg", ".jpeg", ".tif", ".tiff"):
-        simple.SaveScreenshot(sys.argv[-1], shown, ImageResolution=[1200, 900])
+        simple.SaveScreenshot(sys.argv[-1], shown)
     elif not simple.servermanager.fromGUI:
         simple.Interact(shown)

@@ -48,7 +48,7 @@ def check_budget(case: Case, nodes: float, dimension: int, comm: MPI.Comm, folde
     states = Schedule(case).count
     if states > MAX_STATES:
         raise InputError(f"output.every: gives {states:,} saved states; the limit is {MAX_STATES:,}")
-    fields = states * max(nodes * (8 * count + 4), 4096)
+    fields = states * max(nodes * (10 * count + 4), 4096)
     free = on_root(comm, lambda: _free_space(folder))
     if fields + history > free:
         raise InputError(

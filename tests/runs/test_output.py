@@ -1,4 +1,5 @@
 import csv
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -46,6 +47,14 @@ def test_vtk_reads_the_solution_exactly_between_the_nodes(tmp_path, shape, degre
         assert written == pytest.approx(
             simulation.functions["α"].eval(place, holder.array[:1]).item(), abs=1e-9
         )
+
+
+def test_a_state_is_well_formed_xml(tmp_path):
+    """Which appended arrays are not; some builds of ParaView stop at them."""
+    fracrd.run(line({"α": {"initial": "x"}}, end=0.01), tmp_path)
+    arrays = list(ElementTree.parse(tmp_path / "fields" / "step-000000001.vtu").iter("DataArray"))
+    assert {array.get("format") for array in arrays} == {"binary"}
+    assert arrays[-1].get("Name") == "α"
 
 
 def test_tables(tmp_path):
