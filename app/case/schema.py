@@ -235,16 +235,16 @@ class Case(Table):
             if not re.fullmatch(r"[a-z]\w{0,150}", name, re.ASCII) or isinstance(value, dict | list):
                 raise KeyFault(key, 'write a PETSc option as name = value, such as pc_type = "gamg"')
             # PETSc can load Python classes and libraries, and send its viewers to files and sockets.
-            prints = re.search("view|monitor|converged_r", name) and not re.fullmatch(
-                r"true|false|(::\w+)?", text
-            )
+            viewer = re.search("view|monitor|converged_r", name)
+            prints = viewer and not re.fullmatch(r"true|false|(::\w+)?", text)
             loads = (
                 re.search("python|dll_|file|dump|draw|saws|_dir|path|prefix", name)
                 or "python" in text.lower()
             )
             if prints or loads or not re.fullmatch(r"[\w.,:+-]{0,200}", text, re.ASCII):
                 raise KeyFault(key, "a case may tune the solver, but not load code or write elsewhere")
-            options[name] = text
+            if not (viewer and text == "false"):  # PETSc's viewers are on if they are named at all
+                options[name] = "" if viewer and text == "true" else text
         return options
 
     @model_validator(mode="after")

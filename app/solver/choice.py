@@ -88,10 +88,13 @@ class System:
         """Our defaults under a user's own options, whose halves must still fit together."""
         kind, ours = users.get("pc_type"), self.general()
         if kind in ("lu", "cholesky"):
-            method = _DIRECT | (ITERATE if users.get("ksp_type", "preonly") != "preonly" else {})
-            own_package = "pc_factor_mat_solver_type" in users
-            return method if own_package else method | factorisation(kind, self.ranks)
-        if kind or "ksp_type" in users:
-            symmetric = {} if kind else multigrid() if ours["pc_type"] == "asm" else ours
-            return symmetric | ITERATE | {"ksp_type": "gmres", "ksp_max_it": 10_000}
+            ours = _DIRECT | ({} if "pc_factor_mat_solver_type" in users else factorisation(kind, self.ranks))
+        elif kind:
+            ours = {"ksp_type": "gmres"}
+        elif "ksp_type" in users and ours["pc_type"] == "asm":  # which is not symmetric
+            ours = multigrid()
+        # A tolerance asks for a residual, which a direct solve does not form.
+        checked = ours.get("ksp_type") == "preonly" and ITERATE.keys() & users.keys()
+        if checked or "ksp_type" in users or ours.get("ksp_type") == "gmres":
+            return ours | ITERATE | {"ksp_type": "gmres", "ksp_max_it": 10_000}
         return ours

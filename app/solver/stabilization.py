@@ -99,6 +99,7 @@ def _differences(now: np.ndarray, before: np.ndarray, earlier: np.ndarray) -> np
                 max(change, abs(last)),
                 max(bend, abs(last - previous)),
             )
-            flip = max(flip, min(abs(last), abs(previous)) if (last > 0) != (previous > 0) else 0.0)
+            if (last > 0) != (previous > 0):  # a flip that explodes dwarfs the one before it
+                flip = max(flip, min(abs(last), abs(previous)), 0.3 * abs(last))
         sizes[i] = size, change, bend, flip
     return sizes

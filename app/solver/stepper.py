@@ -32,6 +32,7 @@ class Stepper:
                 start["kappa"],
             )
         self._cover_horizon()
+        self._check_tempering()
         self.scheme: Stabilized | Newton
         if self.case.scheme == "newton":
             self.scheme = Newton(problem, self.past)
@@ -105,6 +106,16 @@ class Stepper:
             warn(
                 self.space.comm, f"memory.modes and window give weights good only to {self.memory_error:.1e}"
             )
+
+    def _check_tempering(self) -> None:
+        """The weights' relative error is about (στ)²/5."""
+        for name, species in self.case.species.items():
+            if self.case.memory_order(species) and species.tempering * self.case.time.step > 0.5:
+                warn(
+                    self.space.comm,
+                    f"species.{name}.tempering: the memory fades within two steps, so the result is "
+                    f"unreliable; use a time.step below {0.2 / species.tempering:.2g}",
+                )
 
     def _blown_up(self, step: int, row: int) -> str:
         name = self.problem.names[row]

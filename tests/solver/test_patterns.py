@@ -59,6 +59,17 @@ def test_a_users_own_stabilization_that_lets_the_solution_flip_is_reported(caplo
     assert "flips from step to step" in caplog.text
 
 
+def test_a_flip_that_explodes_is_reported(caplog):
+    species = {"u": {"initial": 1, "reaction": "-400*t^4*u + 1", "stabilization": 0}}
+    assert abs(solve(line(species, cells=2, end=1.5))[1]).max() > 1e6
+    assert "flips from step to step" in caplog.text
+
+
+def test_a_step_too_long_for_the_tempering_is_reported(caplog):
+    solve(line({"u": {"initial": "cos(x)", "alpha": 0.5, "tempering": 100}}))
+    assert "species.u.tempering" in caplog.text
+
+
 def test_tempering_carries_subdiffusion_into_normal_diffusion(tmp_path):
     summary = fracrd.run("tempered-spreading", tmp_path, overrides={"output.pictures": False}).summary
     slopes = np.diff(np.log(summary["msd"][1:])) / np.diff(np.log(summary["t"][1:]))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from reference import at_origin, brusselator, line, solve
 from scipy.integrate import solve_ivp
-from support import DATA
+from support import DATA, cli
 
 import fracrd
 from fracrd.solver.choice import System
@@ -80,6 +80,7 @@ def test_a_blow_up_names_the_time_and_the_species(scheme):
     [
         ({"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-13}, "jacobi"),
         ({"pc_type": "hypre"}, "gmres+hypre"),
+        ({"ksp_rtol": 1e-11}, "gmres+"),
         ({"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}, "lu"),
     ],
 )
@@ -101,6 +102,13 @@ def test_petsc_options_choose_the_solver(tmp_path, scheme, options, name):
 def test_bad_petsc_options(options, cause):
     with pytest.raises(fracrd.InputError, match=cause):
         solve(line(brusselator(), petsc=options))
+
+
+@pytest.mark.parametrize("shown", [True, False])
+def test_a_monitor_is_switched_by_true_and_false(tmp_path, shown):
+    settings = f"petsc.ksp_monitor={str(shown).lower()}", "time.end=0.02", "output.pictures=false"
+    done = cli("run", WAVE, *(f"--set={setting}" for setting in settings), cwd=tmp_path)
+    assert ("KSP Residual norm" in done.stdout) == shown
 
 
 def test_a_solver_that_does_not_converge_gives_way_to_multigrid(caplog):
