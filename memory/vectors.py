@@ -5,6 +5,7 @@ from petsc4py import PETSc
 
 from .history import ModeHistory
 from .kernel import Kernel
+from .sweep import sweep
 
 
 class VecHistory(ModeHistory):
@@ -20,6 +21,7 @@ class VecHistory(ModeHistory):
         self._anchor = PETSc.Vec().create(like.getComm())
         self.modes: list[PETSc.Vec] = []
         super().__init__(kernel, like.getLocalSize())
+        sweep(self._block, self._table, 0, np.empty(0), np.empty(0))  # compiles now, not in the first step
 
     def _adopt(self, kernel: Kernel, block: np.ndarray) -> None:
         super()._adopt(kernel, block)

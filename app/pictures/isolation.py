@@ -15,6 +15,8 @@ from fracrd.output.results import Results
 
 # The child is no rank of the caller's MPI job, and opens no window.
 _WITHHELD = ("PMI", "OMPI_", "HYDRA_", "HYDI_", "MPI_LOCAL", "I_MPI_", "DISPLAY", "MPLBACKEND")
+# conda-forge's EGL does not look here, where its Mesa is listed, and a bare machine has no other.
+_MESA = Path(sys.base_prefix, "share", "glvnd", "egl_vendor.d", "50_mesa.json")
 _CHILD = "from fracrd.pictures.isolation import serve; serve()"
 
 
@@ -24,6 +26,8 @@ def isolated(seconds: float, function: str, *arguments: Any) -> None:
     `multiprocessing` would fork a process that holds MPI, or run the user's script a second time.
     """
     environment = {name: value for name, value in os.environ.items() if not name.startswith(_WITHHELD)}
+    if _MESA.is_file():
+        environment.setdefault("__EGL_VENDOR_LIBRARY_FILENAMES", str(_MESA))
     with tempfile.TemporaryDirectory(prefix="fracrd-") as scratch:
         # Files, not pipes: PETSc aborts a process that writes to the pipe of a dead child.
         job, answer = Path(scratch, "job"), Path(scratch, "error")

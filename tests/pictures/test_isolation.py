@@ -33,7 +33,8 @@ def test_a_script_without_a_main_guard_draws_silently_under_mpirun(tmp_path, sha
     species = {"u": {"initial": "x^2", "diffusivity": 0}}
     case = {"mesh": SQUARE, "species": species, "time": {"step": 1, "end": 1}}
     (tmp_path / "job.py").write_text(f"import fracrd\nfracrd.run({case}, 'out', quiet=True)\n")
-    done = python("job.py", ranks=2, cwd=tmp_path, timeout=120, env={"DISPLAY": ""})
+    bare = {"DISPLAY": "", "__EGL_VENDOR_LIBRARY_DIRS": str(tmp_path)}  # no display, and no Mesa but ours
+    done = python("job.py", ranks=2, cwd=tmp_path, timeout=120, env=bare)
     assert done.stdout + done.stderr == ""
     (patch,) = patches(shares(tmp_path / "out" / "pattern.png"))
     row = patch[len(patch) // 2]
