@@ -1,6 +1,7 @@
 """Failing and speaking as one program, on any number of ranks."""
 
 import logging
+import os
 import sys
 import traceback
 from collections.abc import Callable, Iterator
@@ -43,6 +44,12 @@ def blame(key: str) -> Iterator[None]:
         yield
     except (InputError, MeshError) as error:
         raise InputError(f"{key}: {error}") from None
+
+
+def outside_mpi() -> dict[str, str]:
+    """The environment for a child process that is no rank of this job."""
+    launchers = "PMI", "OMPI_", "HYDRA_", "HYDI_", "MPI_LOCAL", "I_MPI_"
+    return {name: value for name, value in os.environ.items() if not name.startswith(launchers)}
 
 
 def warn(comm: "MPI.Comm", message: str) -> None:

@@ -19,10 +19,10 @@ from pycaputo.events import StepCompleted
 from pycaputo.fode.caputo import Trapezoidal
 from pycaputo.stepping import evolve
 from scipy.special import erfcx
+from timing import table
 
 from fracrd.memory import differintegrate, fitting, talbot, weights
 from fracrd.memory.convolution import Convolution
-from fracrd.memory.history import ModeHistory
 
 METHODS = {"direct": "Direct sum", "fast1": "Method I", "fast2": "Method II"}
 
@@ -39,10 +39,9 @@ def timed(job: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
     return best, result
 
 
-def table(title: str, header: str, rows: Iterable[str]) -> None:
-    print(f"\n### {title}\n\n| {header} |\n|{'---|' * (header.count('|') + 1)}")
-    for row in rows:
-        print(f"| {row} |", flush=True)
+def section(title: str, header: str, rows: Iterable[str]) -> None:
+    print(f"\n### {title}")
+    table(header.split(" | "), ([row] for row in rows))
 
 
 def ours(steps: int, rule: str = "gngf2") -> float:
@@ -114,22 +113,6 @@ def methods(costs: dict[str, dict[int, float]]) -> Iterable[str]:
             yield f"{steps:,} | {name} | {costs[name][steps]:.4f} | {stored:,} | {error:.0e}"
 
 
-def bandwidth() -> Iterable[str]:
-    kernel = fitting.fit_kernel(0.5, 50_000, step=0.01)
-    for size in (769, 66_049, 1_000_000):
-        history, field, out = ModeHistory(kernel, size), np.ones(size), np.empty(size)
-        plain, calls, best = np.ones(kernel.vectors * size), max(2_000_000 // size, 2), [math.inf, math.inf]
-        for _ in range(7):
-            for k, job in enumerate(
-                (partial(history.advance, field, out), partial(np.negative, plain, plain))
-            ):
-                began = time.perf_counter()
-                for _ in range(calls):
-                    job()
-                best[k] = min(best[k], 1e6 * (time.perf_counter() - began) / calls)
-        yield f"{size:,} × {kernel.vectors} | {best[0]:,.1f} | {best[1]:,.1f} | {best[1] / best[0]:.0%}"
-
-
 def plot(costs: dict[str, dict[int, float]], file: str) -> None:
     from matplotlib.figure import Figure
 
@@ -153,15 +136,12 @@ def main() -> None:
         differintegrate(np.ones(100), 0.5, 1, method=method)
 
     costs: dict[str, dict[int, float]] = {name: {} for name in METHODS.values()}
-    table("D^0.5 y = −y to t = 10", "Solver | Steps | Largest error | Seconds | Speed", race(options.long))
-    table("Cost against steps", "Steps | solve_ivp, s | Growth | differintegrate, s | Growth", scaling())
-    table(
+    section("D^0.5 y = −y to t = 10", "Solver | Steps | Largest error | Seconds | Speed", race(options.long))
+    section("Cost against steps", "Steps | solve_ivp, s | Growth | differintegrate, s | Growth", scaling())
+    section(
         "Half derivative of t + t²",
         "Steps | Method | Seconds | Numbers stored | Relative error",
         methods(costs),
-    )
-    table(
-        "One pass over the modes", "Block | Pass, µs | NumPy in place, µs | Share of its speed", bandwidth()
     )
     if options.plot:
         plot(costs, options.plot)

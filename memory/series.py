@@ -93,7 +93,8 @@ def _recurrence(symbol: Symbol, numerator: np.ndarray, denominator: np.ndarray, 
         (numerator, symbol.power),
         (denominator, -symbol.power),
     ]
-    left, right = np.ones(1, np.longdouble), np.zeros(1, np.longdouble)
+    left: np.ndarray = np.ones(1, np.longdouble)
+    right: np.ndarray = np.zeros(1, np.longdouble)
     for factor, exponent in factors:
         slope = factor * np.arange(factor.size)
         right = np.convolve(right, factor) + exponent * np.convolve(left, slope)

@@ -16,7 +16,7 @@ from fracrd.case.source import open_case
 from fracrd.errors import InputError, RunError, RunStopped
 from fracrd.fem.space import Space
 from fracrd.meshes import MeshError
-from fracrd.output.recorder import Recorder
+from fracrd.output.recorder import locate_probes
 from fracrd.parallel import abort_on_surprise, blame, log, on_root
 from fracrd.runs.assembly import build_stepper
 from fracrd.runs.budget import check_budget, shape_size
@@ -47,7 +47,7 @@ def converge(
     with ExitStack() as held, abort_on_surprise(comm), caught_signals() as signals, _warning_once():
         on_root(comm, lambda: held.enter_context(RunFolder(folder).locked()))
         stepper = build_stepper(given, comm)
-        Recorder(given, stepper.space, folder)  # refuses the probes that a run would refuse
+        locate_probes(given, stepper.space)  # bad ones are bad input, not a failed run
         with blame(f"--levels {levels} is too fine"):
             for ladder in ladders.values():
                 _check_finest(ladder, stepper.space)

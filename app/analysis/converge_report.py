@@ -9,9 +9,9 @@ import numpy as np
 
 from fracrd.analysis.comparison import FIELD_MEASURES, Row
 from fracrd.analysis.refinement import Ladder, compared_steps, noisy_species
-from fracrd.analysis.reports import aligned, attempted, table_text
+from fracrd.analysis.reports import aligned, attempted
 from fracrd.case.schema import Case
-from fracrd.output.files import replace_file
+from fracrd.output.files import replace_file, table_text
 
 FORMAT = 1
 _MEANINGS = {

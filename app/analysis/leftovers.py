@@ -2,20 +2,21 @@
 
 import hashlib
 import tempfile
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
-from fracrd.case.schema import Case, EarlierRun
+from fracrd.case.schema import Case
 from fracrd.case.source import open_case
 from fracrd.errors import InputError
 from fracrd.meshes import MeshError
 from fracrd.output.results import read_info
+from fracrd.runs.changes import differences
 from fracrd.runs.folder import RunFolder
 
-_HARMLESS = {"output": {"checkpoint_seconds", "pictures"}}  # they change no result
+_HARMLESS = ("output.checkpoint_seconds", "output.pictures")  # they change no result
 
 
 def next_action(case: Case, folder: Path) -> str:
@@ -23,7 +24,7 @@ def next_action(case: Case, folder: Path) -> str:
     status = read_info(folder).get("status")
     if not status or not RunFolder(folder).has_case():
         return "run"
-    changed = _first_change(_settings(open_case(folder / "case.toml").validated()), _settings(case))
+    changed = next(_changes(open_case(folder / "case.toml").validated(), case), None)
     if not changed:
         return "keep" if status == "finished" else "resume"
     if status == "failed":
@@ -31,25 +32,16 @@ def next_action(case: Case, folder: Path) -> str:
     raise InputError(f"{changed}: is not what it was when {folder} was run; use --overwrite or another --out")
 
 
-def _settings(case: Case) -> dict[str, Any]:
-    """With input files by their contents, since a run's folder has copies of them."""
-    tables = case.model_dump(exclude=_HARMLESS)
-    tables["time"]["scheme"] = case.scheme
-    tables["mesh"]["file"] = case.mesh.file and _contents(case.mesh.file, "mesh")
-    for name, species in case.species.items():
-        if isinstance(species.initial, EarlierRun):
-            tables["species"][name]["initial"] = _contents(species.initial.run, "run")
-        tables["species"][name]["boundary"] = list(
-            tables["species"][name]["boundary"].items()
-        )  # the last wins
-    return tables
-
-
-def _first_change(old: Any, new: Any, key: str = "") -> str | None:
-    if not (isinstance(old, dict) and isinstance(new, dict)):
-        return key if old != new else None
-    changes = (_first_change(old.get(name), new.get(name), f"{key}.{name}".lstrip(".")) for name in old | new)
-    return next(filter(None, changes), key if key == "species" and list(old) != list(new) else None)
+def _changes(before: Case, after: Case) -> Iterator[str]:
+    """Input files count by their contents, since a run's folder has copies of them."""
+    inputs = {"mesh.file": ("mesh", before.mesh.file, after.mesh.file)}
+    for name in before.species.keys() & after.species.keys():
+        old, new = (getattr(case.species[name].initial, "run", None) for case in (before, after))
+        inputs[f"species.{name}.initial"] = "run", old, new
+    for key, _, _ in differences(before, after):
+        kind, old, new = inputs.get(key, ("", None, None))
+        if key not in _HARMLESS and not (old and new and _contents(old, kind) == _contents(new, kind)):
+            yield key
 
 
 @cache

@@ -1,11 +1,10 @@
 """Ladders of ever finer cases, and the runs on their rungs. States stay in memory."""
 
+import math
 import signal
-import time
 from dataclasses import dataclass
 
 import numpy as np
-from mpi4py import MPI
 
 from fracrd.analysis.richardson import Expectation
 from fracrd.case.schema import Case
@@ -15,9 +14,10 @@ from fracrd.expressions.formula import Formula
 from fracrd.expressions.parser import NOISE
 from fracrd.fem.problem import Problem
 from fracrd.fem.space import Space, build_domain
-from fracrd.meshes.probes import Probes
 from fracrd.meshes.transfer import interpolate_across
+from fracrd.output.recorder import locate_probes
 from fracrd.runs.initial import initial_fields
+from fracrd.runs.pacing import Pacer
 from fracrd.runs.progress import progress
 from fracrd.solver.stepper import Stepper
 
@@ -84,7 +84,7 @@ class Solution:
         if space is self.space:
             return values
         own = self.space
-        rows = values.reshape(np.prod(values.shape[:-1]), own.owned)
+        rows = values.reshape(math.prod(values.shape[:-1]), own.owned)
         moved = interpolate_across(
             own.domain, own.functions, own.with_ghosts(rows), space.domain, space.functions
         )
@@ -109,21 +109,16 @@ def finer_stepper(case: Case, given: Case, coarsest: Solution) -> Stepper:
 
 
 def solve(stepper: Stepper, given: Case, signals: list[int], shown: bool) -> Solution:
-    case, space, batch = stepper.case, stepper.space, 1
-    initial, states = stepper.values.copy(), []
+    case, space, pacer = stepper.case, stepper.space, Pacer(stepper, signals)
+    initial, states, probes = stepper.values.copy(), [], locate_probes(case, space)
     with np.errstate(all="ignore"), progress(case.time, 0, shown) as show:
         for due in compared_steps(given) * (case.time.steps // given.time.steps):
             while stepper.step < due:
-                steps, began = min(batch, int(due) - stepper.step), time.perf_counter()
-                stepper.advance(steps)
-                news = np.array([max(signals, default=0), (time.perf_counter() - began) / steps])
-                space.comm.Allreduce(MPI.IN_PLACE, news, MPI.MAX)
-                if stop := int(news[0]):
-                    raise RunStopped(f"stopped by {signal.Signals(stop).name}, with no estimate", stop)
-                batch = max(1, min(4 * batch, int(0.1 / news[1])))
+                pacer.advance(int(due))
+                if pacer.stop:
+                    name = signal.Signals(pacer.stop).name
+                    raise RunStopped(f"stopped by {name}, with no estimate", pacer.stop)
                 if stepper.step < case.time.steps:
                     show(stepper.step)
             states.append(stepper.values.copy())
-    points = np.array([(*point, 0.0, 0.0)[:3] for point in case.output.probes])
-    probes = Probes(space.domain, space.functions, points).sample(space.with_ghosts(states[-1]))
-    return Solution(space, initial, np.array(states), probes)
+    return Solution(space, initial, np.array(states), probes.sample(space.with_ghosts(states[-1])))

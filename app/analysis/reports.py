@@ -1,28 +1,9 @@
-"""Tables for people and for spreadsheets, and extras whose failure must not cost a result."""
+"""Tables for people, and extras whose failure must not cost a result."""
 
-import csv
-import io
-import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from fracrd.parallel import log
-
-_NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
-
-
-def table_text(rows: Iterable[Sequence[object]]) -> str:
-    """CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-
-    def inert(cell: object) -> object:
-        risky = (
-            isinstance(cell, str) and re.match(r"\s*[-+=@]|[\t\r]", cell) and not re.fullmatch(_NUMBER, cell)
-        )
-        return f"'{cell}" if risky else cell
-
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(inert, row) for row in rows)
-    return text.getvalue()
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:

@@ -46,10 +46,12 @@ def _eigenvalues(relation: Dispersion, log_k: np.ndarray) -> Roots:
 
 
 def _fractional_roots(relation: Dispersion, log_k: np.ndarray) -> Roots:
-    shift, wave = relation.shift, np.arange(len(log_k))
+    shift = relation.shift
+    wave: np.ndarray = np.arange(len(log_k))
     left, right = relation.extent(log_k, shift)
     # The lower edge keeps clear of the real roots.
-    low, high = left - 0.1377j, right + 1j * (np.pi - MARGIN)
+    low: np.ndarray = left - 0.1377j
+    high: np.ndarray = right + 1j * (np.pi - MARGIN)
     waves, roots = [wave[:0]], [low[:0]]
     for cut in range(_CUTS):
         if not len(wave):

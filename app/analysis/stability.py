@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from fracrd.analysis.cautions import cautions
-from fracrd.analysis.reports import attempted, table_text
+from fracrd.analysis.reports import attempted
 from fracrd.analysis.roots import find_roots
 from fracrd.analysis.turing import Growth, Stability, analyse
 from fracrd.case.source import Source
 from fracrd.errors import InputError
-from fracrd.output.files import replace_file
+from fracrd.output.files import replace_file, table_text
 from fracrd.parallel import log
 
 FORMAT = 1

@@ -5,6 +5,7 @@ from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
@@ -70,7 +71,7 @@ def draw_map(growth: Growth, names: list[str], target: Path) -> None:
         axes = figure.add_subplot(yscale="log", xlim=(0.05, 1), ylim=(low, high))
         _shade(axes, spans, low / 10, high * 10)
         point = relation.alpha[varied][0], relation.diffusivity[-1]
-        handles = [Patch(color=UNSTABLE, label="unstable")]
+        handles: list[Artist] = [Patch(color=UNSTABLE, label="unstable")]
         if point[1]:
             handles += axes.plot(*point, "o", color=MARK, ms=5, label="this case", clip_on=False, zorder=4)
         if not any(spans.values()):

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from fracrd.analysis.reports import attempted, table_text
+from fracrd.analysis.reports import attempted
 from fracrd.analysis.variants import Axes, Variant
 from fracrd.analysis.worker import Outcome
 from fracrd.case.overrides import parse_value
-from fracrd.output.files import replace_file
+from fracrd.output.files import replace_file, table_text
 from fracrd.output.results import Results
 
 TABLE, SHEET = "sweep.csv", "sweep.png"

@@ -21,9 +21,8 @@ from typing import Any
 import fracrd
 from fracrd.case.source import Source
 from fracrd.errors import InputError, RunError, RunStopped
+from fracrd.parallel import outside_mpi
 
-# A worker is no rank of the sweep's MPI job.
-_WITHHELD = ("PMI", "OMPI_", "HYDRA_", "HYDI_", "MPI_LOCAL", "I_MPI_")
 _JOBS_PER_PROCESS = 50  # which bounds what the libraries leak
 
 
@@ -59,7 +58,7 @@ class Worker:
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,
-                env={name: value for name, value in os.environ.items() if not name.startswith(_WITHHELD)},
+                env=outside_mpi(),
             )
         assert self._process.stdin
         self.number, self._served = number, self._served + 1

@@ -1,8 +1,6 @@
 """Saving a state: its fields, its probes and its row of the summary."""
 
-import csv
-import io
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +13,7 @@ from fracrd.fem.quadrature import Quadrature
 from fracrd.fem.space import Space
 from fracrd.meshes.probes import Probes
 from fracrd.output import vtk
-from fracrd.output.files import replace_file
+from fracrd.output.files import replace_file, table_text
 from fracrd.output.series import Series, state_file
 from fracrd.parallel import blame, together
 
@@ -28,8 +26,7 @@ class Recorder:
     def __init__(self, case: Case, space: Space, folder: Path) -> None:
         self._case, self._space, self._folder, names = case, space, folder, list(case.species)
         self._series = Series(space, names)
-        with blame("output.probes"):
-            self._probes = _locate(case.output.probes, space)
+        self._probes = locate_probes(case, space)
         ones, volumes = space.mass.createVecs()
         ones.set(1.0)
         space.mass.mult(ones, volumes)
@@ -60,20 +57,21 @@ class Recorder:
                 self.publish()
                 for table in _TABLES:
                     replace_file(
-                        self._folder / f"{table}.csv", _csv([self.columns[table], *self.rows[table]])
+                        self._folder / f"{table}.csv", table_text([self.columns[table], *self.rows[table]])
                     )
 
     def save(self, step: int, values: np.ndarray) -> None:
         comm, t = self._space.comm, self._case.time.at(step)
         local = self._space.with_ghosts(values)
         nodal = self._series.nodal(local)
-        rows = {"probes": [t], "summary": [t, *self._summarise(values, local, nodal, t)]}
-        if self._probes:
-            rows["probes"] += self._probes.sample(local).T.ravel().tolist()
+        rows = {
+            "probes": [t, *self._probes.sample(local).T.ravel().tolist()],
+            "summary": [t, *self._summarise(values, local, nodal, t)],
+        }
         with together(comm):
             self._series.write(self._folder, step, nodal)
             for table in _TABLES if comm.rank == 0 else ():
-                _append(self._folder / f"{table}.csv", _csv([rows[table]]))
+                _append(self._folder / f"{table}.csv", table_text([rows[table]]))
         for table in _TABLES:
             self.rows[table].append(rows[table])
         self.saved.append((step, comm.size))
@@ -101,19 +99,13 @@ class Recorder:
         return [*np.array([-extremes[0], means, extremes[1]]).T.ravel().tolist(), *integrals.tolist()]
 
 
-def _locate(points: Sequence[Sequence[float]], space: Space) -> Probes | None:
-    dimension = space.mesh.geometry.dim
-    for number, point in enumerate(points):
-        if len(point) < dimension or any(point[dimension:]):
-            raise InputError(f"probe {number} has {len(point)} coordinate(s), and the mesh has {dimension}")
-    padded = np.array([(*point, 0.0, 0.0)[:3] for point in points])
-    return Probes(space.domain, space.functions, padded) if points else None
-
-
-def _csv(rows: Iterable[Sequence[object]]) -> str:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
-    return text.getvalue()
+def locate_probes(case: Case, space: Space) -> Probes:
+    points, dimension = case.output.probes, space.mesh.geometry.dim
+    with blame("output.probes"):
+        for k, point in enumerate(points):
+            if len(point) < dimension or any(point[dimension:]):
+                raise InputError(f"probe {k} has {len(point)} coordinate(s), and the mesh has {dimension}")
+        return Probes(space.domain, space.functions, np.array([(*point, 0.0, 0.0)[:3] for point in points]))
 
 
 def _append(path: Path, line: str) -> None:

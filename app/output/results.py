@@ -14,7 +14,7 @@ import numpy as np
 from fracrd.case.schema import Case
 from fracrd.case.source import open_case
 from fracrd.errors import InputError
-from fracrd.fem.noise import position_keys
+from fracrd.output.points import weld
 
 if TYPE_CHECKING:
     import pyvista
@@ -80,11 +80,8 @@ class Results:
         return pyvista.wrap(_open(self._files[index]))
 
     def _order(self, points: np.ndarray) -> np.ndarray:
-        """Sorted, each place once: the ranks' pieces overlap, and a resumed run is numbered anew."""
         if not np.array_equal(points, self._layout[0]):
-            keys = position_keys(points, np.ptp(points, axis=0).max())
-            order = np.lexsort(keys.T[::-1])
-            self._layout = points, order[np.r_[True, np.diff(keys[order], axis=0).any(axis=1)]]
+            self._layout = points, weld(points)[0]
         return self._layout[1]
 
     def _table(self, name: str) -> dict[str, np.ndarray]:
@@ -120,6 +117,11 @@ class _Fields(Mapping[str, np.ndarray]):
 
     def __len__(self) -> int:
         return len(self._results.species)
+
+
+def first_grid(results: Results) -> Any:
+    """As VTK reads it. `Results.grid` imports pyvista, which takes longer than drawing a line."""
+    return _open(results._files[0])
 
 
 def _open(path: Path) -> Any:

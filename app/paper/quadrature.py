@@ -10,7 +10,7 @@ BASE = 5  # B
 CUTOFF = 1e-20  # ε
 
 
-def integrand(x: np.ndarray, n: int | np.ndarray, order: float, step: float) -> np.ndarray:
+def integrand(x: float | np.ndarray, n: int | np.ndarray, order: float, step: float) -> np.ndarray:
     """φ_n(x) = −(sin πa / π) e^{(1+a)x} (1 − aτe^x/2) (1 + τe^x)^{−1−n}."""
     mu = step * np.exp(x)
     decay = np.exp((1 + order) * x - (1 + n) * np.log1p(mu))
@@ -31,7 +31,7 @@ def trapezoidal_weights(
     """Method II's ω_n for n > n0, from Q points."""
     ends = [*support(WINDOW, order, step), *support(n.max(), order, step)]
     nodes, spacing = np.linspace(min(ends), max(ends), points, retstep=True)
-    total = sum(integrand(x, n, order, step) for x in nodes)
+    total = sum((integrand(x, n, order, step) for x in nodes), np.zeros(len(n)))
     return step ** (1 + order) * np.exp(-n * tempering * step) * spacing * total
 
 

@@ -50,7 +50,8 @@ def error_table(number: int, _: Study, __: Path) -> Finding:
     entries.sort(
         key=lambda entry: (float(entry["sigma"]), int(entry["corrections"]), -int(entry["log2_step"]))
     )
-    rows, agreeing, worst, coarser = [], 0, 0.0, {}
+    rows, agreeing, worst = [], 0, 0.0
+    coarser: dict[tuple[float, int], np.ndarray] = {}
     for entry in entries:
         tempering, corrections, power = (
             float(entry["sigma"]),

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from fracrd.fem.noise import position_keys
-from fracrd.output.results import Results, _open
+from fracrd.output.points import distinct, weld
+from fracrd.output.results import Results, first_grid
 
 
 @dataclass(frozen=True)
@@ -35,14 +35,13 @@ class Cells:
 
     @classmethod
     def of(cls, results: Results) -> Self:
-        grid = _open(results._files[0])  # `results.grid` would import pyvista, which a line does not need
+        grid = first_grid(results)
         reference = grid.GetCell(0)
         numbers = weld(np.asarray(memoryview(grid.GetPoints().GetData())))[1]
-        nodes = numbers[memoryview(grid.GetCells().GetConnectivityArray())].reshape(
-            grid.GetNumberOfCells(), -1
-        )
+        connectivity = np.asarray(memoryview(grid.GetCells().GetConnectivityArray()))
+        nodes = numbers[connectivity].reshape(grid.GetNumberOfCells(), -1)
         # The ranks' pieces may share cells.
-        return cls(results.points, nodes[_distinct(np.sort(nodes))[0]], reference)
+        return cls(results.points, nodes[distinct(np.sort(nodes))[0]], reference)
 
     @property
     def dimension(self) -> int:
@@ -68,7 +67,7 @@ class Cells:
                 [solid.GetPointIds().IsId(face.GetPointId(k)) for k in range(face.GetNumberOfPoints())]
             )
         faces = self.nodes[:, local].reshape(-1, len(local[0]))
-        first, numbers = _distinct(np.sort(faces[:, : face.GetNumberOfEdges()]))
+        first, numbers = distinct(np.sort(faces[:, : face.GetNumberOfEdges()]))
         return replace(self, nodes=faces[first[np.bincount(numbers) == 1]], reference=face)
 
     def parts_for(self, total: float, most: int = 64, always: bool = False) -> int:
@@ -89,20 +88,6 @@ class Cells:
         return Simplices(points[kept], corners, self.nodes, basis.T, kept)
 
 
-def weld(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """One point of each place, sorted by x, then y, then z; and each point's number among those."""
-    return _distinct(position_keys(points, np.ptp(points, axis=0).max()))
-
-
-def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The index and inverse of `np.unique(rows, axis=0)`, at a tenth of its cost."""
-    order = np.lexsort(rows.T[::-1])
-    new = np.r_[True, np.diff(rows[order], axis=0).any(axis=1)]
-    numbers = np.empty(len(rows), int)
-    numbers[order] = np.cumsum(new) - 1
-    return order[new], numbers
-
-
 def _lattice(dimension: int, parts: int, simplex: bool) -> tuple[np.ndarray, np.ndarray]:
     """Points and simplices that fill the unit cube or simplex: Kuhn's paths across each small cube."""
     origins = np.indices([parts] * dimension).reshape(dimension, -1).T
@@ -113,5 +98,5 @@ def _lattice(dimension: int, parts: int, simplex: bool) -> tuple[np.ndarray, np.
         corners = -np.diff(corners, axis=2, append=0)
         corners = corners[(corners >= 0).all(axis=(1, 2))]
     places = corners.reshape(-1, dimension)
-    first, numbers = _distinct(places)
+    first, numbers = distinct(places)
     return places[first] / parts, numbers.reshape(-1, dimension + 1)

@@ -12,9 +12,9 @@ from typing import Any
 
 from fracrd.errors import InputError, RunError, explain_missing_packages
 from fracrd.output.results import Results
+from fracrd.parallel import outside_mpi
 
-# The child is no rank of the caller's MPI job, and opens no window.
-_WITHHELD = ("PMI", "OMPI_", "HYDRA_", "HYDI_", "MPI_LOCAL", "I_MPI_", "DISPLAY", "MPLBACKEND")
+_WITHHELD = ("DISPLAY", "MPLBACKEND")  # the child opens no window
 # conda-forge's EGL does not look here, where its Mesa is listed, and a bare machine has no other.
 _MESA = Path(sys.base_prefix, "share", "glvnd", "egl_vendor.d", "50_mesa.json")
 _CHILD = "from fracrd.pictures.isolation import serve; serve()"
@@ -25,7 +25,7 @@ def isolated(seconds: float, function: str, *arguments: Any) -> None:
 
     `multiprocessing` would fork a process that holds MPI, or run the user's script a second time.
     """
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(_WITHHELD)}
+    environment = {name: value for name, value in outside_mpi().items() if name not in _WITHHELD}
     if _MESA.is_file():
         environment.setdefault("__EGL_VENDOR_LIBRARY_FILENAMES", str(_MESA))
     with tempfile.TemporaryDirectory(prefix="fracrd-") as scratch:

@@ -100,7 +100,9 @@ class Scene:
         outside = self._grid(self._outside)
         outside["field"] = np.zeros(outside.n_points)
         theme = pyvista.themes.Theme()
-        plotter = pyvista.Plotter(off_screen=True, window_size=size.tolist(), theme=theme, lighting="none")
+        plotter: Any = pyvista.Plotter(
+            off_screen=True, window_size=size.tolist(), theme=theme, lighting="none"
+        )
         # White light from above the eye: it shades the colours, and does not tint them.
         plotter.add_light(pyvista.Light(position=(-0.25, 0.4, 1), light_type="camera light"))
         plotter.set_background("white")

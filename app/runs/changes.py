@@ -29,15 +29,20 @@ def extended(source: Source, overrides: Mapping[str, Any]) -> Source:
     return changed
 
 
-def check_changes(before: Case, after: Case) -> None:
+def differences(before: Case, after: Case) -> Iterator[tuple[str, Any, Any]]:
+    """Each key whose value differs, with the two values."""
     old, new = dict(_settings(before)), dict(_settings(after))
-    for key in old | new:
-        if key in _FREE or key.startswith("petsc.") or old.get(key) == new.get(key):
+    return ((key, old.get(key), new.get(key)) for key in old | new if old.get(key) != new.get(key))
+
+
+def check_changes(before: Case, after: Case) -> None:
+    for key, old, _ in differences(before, after):
+        if key in _FREE or key.startswith("petsc."):
             continue
         if key.startswith("output."):
             reason = "the rows already saved would lack the new columns"
         else:
-            reason = "the past that the run remembers was computed with " + str(old.get(key, "none"))[:60]
+            reason = "the past that the run remembers was computed with " + repr(old)[:60]
         raise InputError(f"{key}: cannot change in a resumed run, as {reason}; {_NEW_RUN}")
 
 

@@ -6,6 +6,7 @@ import shlex
 import signal
 import sys
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -20,10 +21,10 @@ from fracrd.output.schedule import Schedule
 from fracrd.parallel import on_root, warn
 from fracrd.runs.checkpoint import CheckpointWriter
 from fracrd.runs.folder import RunFolder
+from fracrd.runs.pacing import Pacer
 from fracrd.runs.progress import duration, progress
 from fracrd.solver.stepper import Stepper
 
-_BATCH_SECONDS = 0.1  # how soon a signal is noticed
 _REPORT_SECONDS = 0.5  # how far run.json and fields.pvd may lag
 
 
@@ -86,7 +87,7 @@ class Loop:
             lines.append(f"  {name}: from {low:.6g} to {high:.6g}, mean {mean:.6g}")
         print(*lines, f"  for ParaView: {self.folder.path / 'fields.pvd'}", sep="\n", file=sys.stderr)
 
-    def _step_to_end(self, signals: list[int], show: Any) -> int:
+    def _step_to_end(self, signals: list[int], show: Callable[[int], None]) -> int:
         """Returns the signal that cut the run short, or 0."""
         stepper, schedule, interval = self.stepper, self.schedule, self.case.output.checkpoint_seconds
         saved = self.recorder.saved
@@ -94,26 +95,21 @@ class Loop:
             self._save()
         self._report("running")
         checkpointed = reported = time.perf_counter()
-        pace, batch = np.inf, 1
+        pacer = Pacer(stepper, signals, interval)
         while stepper.step < schedule.last:
-            now = time.perf_counter()
-            news = np.array([max(signals, default=0), now - checkpointed, now - reported, pace])
-            self.comm.Allreduce(MPI.IN_PLACE, news, MPI.MAX)
-            stop, since_checkpoint, since_report, pace = news.tolist()
-            if stop:
-                return int(stop)
-            if since_checkpoint >= interval and stepper.step > self._first:
+            if pacer.stop:
+                return pacer.stop
+            waits = time.perf_counter() - np.array([checkpointed, reported])
+            self.comm.Allreduce(MPI.IN_PLACE, waits, MPI.MAX)
+            if waits[0] >= interval and stepper.step > self._first:
                 self._checkpoint()
                 checkpointed = time.perf_counter()
-            if since_report >= _REPORT_SECONDS:
+            if waits[1] >= _REPORT_SECONDS:
                 self._report("running")
                 reported = time.perf_counter()
-            batch = max(1, min(4 * batch, int(min(_BATCH_SECONDS, interval) / pace)))
             due = schedule.after(stepper.step)
-            steps, began = min(batch, due - stepper.step), time.perf_counter()
-            stepper.advance(steps)
-            pace = (time.perf_counter() - began) / steps
-            self._seconds["stepping"] += pace * steps
+            pacer.advance(due)
+            self._seconds["stepping"] = pacer.seconds
             if stepper.step == due:
                 self._save()
             show(stepper.step)

@@ -1,4 +1,5 @@
 import csv
+import shutil
 import signal
 import subprocess
 import time
@@ -9,9 +10,11 @@ from matplotlib.image import imread
 from support import DATA, cli
 
 import fracrd
-from fracrd.analysis.reports import table_text
+from fracrd.analysis.leftovers import next_action
 from fracrd.analysis.sweep import sweep
 from fracrd.analysis.variants import split_values
+from fracrd.case.source import SHIPPED, open_case
+from fracrd.output.files import table_text
 
 WAVE = DATA / "wave.toml"
 
@@ -55,6 +58,19 @@ def test_a_stopped_sweep_goes_on_and_keeps_what_is_finished(tmp_path):
     assert early == {path: path.stat().st_mtime_ns for path in early}
     with pytest.raises(fracrd.InputError, match=r"mesh.cells: .*--overwrite"):
         sweep(str(WAVE), {"mesh.cells": 9}, ["time.end=1,1000"], tmp_path)
+
+
+def test_input_files_are_compared_by_their_contents(tmp_path):
+    mesh, settings = tmp_path / "cell.msh", {"time.end": 0.01, "output.probes": []}
+    settings |= {"mesh.file": str(shutil.copy(SHIPPED / "cell.msh", mesh))}
+    first = fracrd.run(WAVE, tmp_path / "first", overrides=settings | {"output.pictures": False})
+    source = open_case(WAVE, settings | {"species.u.initial": {"run": str(first.folder)}})
+    fracrd.run(source, tmp_path / "variant", overrides={"output.pictures": False})
+    assert next_action(source.validated(), tmp_path / "variant") == "keep"
+    other = tmp_path / "other.msh"
+    other.write_bytes(mesh.read_bytes().replace(b"membrane", b"envelope"))
+    with pytest.raises(fracrd.InputError, match=r"^mesh.file: "):
+        next_action(source.overridden({"mesh.file": str(other)}).validated(), tmp_path / "variant")
 
 
 @pytest.mark.parametrize(
