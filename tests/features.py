@@ -41,6 +41,7 @@ CASES = {
     "sides": (SQUARE, SIDES | {"output.times": [0.1, 0.5]}),
     "newton": (SQUARE, SIDES | {"time.scheme": "newton", "model.reaction_rule": "quadrature"}),
     "caputo": (SQUARE, SIDES | {"model.form": "caputo"}),
+    "coupled": ({**SQUARE, "size": 40, "cells": 33}, SIDES | {"model.form": "caputo", "time.end": 0.4}),
     "torus": ({**SQUARE, "periodic": ["x", "y"]}, {"model.form": "caputo", "time.scheme": "stabilized"}),
     "disk": ({"shape": "disk", "size": 5, "cells": 5}, {"species.u.boundary.all.value": 2}),
     "sphere": ({"shape": "sphere", "size": 5, "cells": 5}, {"output.probes": [[3, 4, 0]]}),

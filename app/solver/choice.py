@@ -12,10 +12,10 @@ from dataclasses import dataclass
 from petsc4py import PETSc
 
 from fracrd.fem.space import Space
-from fracrd.solver.options import Options, factorisation, multigrid
+from fracrd.solver.options import Options, factorisation, multigrid, redundant
 
-SMALL = 4_000  # unknowns too few to be worth sharing out
-LARGEST_FACTOR = {1: 10**8, 2: 3_000_000, 3: 12_000}  # unknowns on a rank, by dimension
+_SMALL = 4_000  # unknowns too few to be worth sharing out
+_LARGEST_FACTOR = {1: 10**8, 2: 3_000_000, 3: 12_000}  # unknowns on a rank, by dimension
 ITERATE = {"ksp_rtol": 1e-12, "ksp_atol": 1e-300, "ksp_norm_type": "unpreconditioned", "ksp_max_it": 500}
 _DIRECT = {"ksp_type": "preonly"}
 _LARGEST_HOSTED = 400_000  # unknowns; a field of 3 MB
@@ -25,8 +25,13 @@ def hosts_pay(space: Space, species: int) -> bool:
     """Whether to give each species' solve to one rank. That needs no rims, but leaves further ranks idle."""
     ranks = space.comm.size
     busy = min(species, ranks) / ranks if species > 1 and space.dimension > 1 else 0
-    most = min(_LARGEST_HOSTED * busy**2, LARGEST_FACTOR[space.dimension])
-    return ranks > 1 and space.dofs <= max(SMALL, most)
+    most = min(_LARGEST_HOSTED * busy**2, _LARGEST_FACTOR[space.dimension])
+    return ranks > 1 and space.dofs <= max(_SMALL, most)
+
+
+def _rimmed(factor: Options, width: int) -> Options:
+    """Additive Schwarz: each rank factorises its own cells and a rim of its neighbours'."""
+    return {"pc_type": "asm", "pc_asm_overlap": width} | {f"sub_{key}": factor[key] for key in factor}
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,7 @@ class System:
 
     @property
     def _factorable(self) -> bool:
-        return self.dofs <= self.ranks * LARGEST_FACTOR[self.dimension]
+        return self.dofs <= self.ranks * _LARGEST_FACTOR[self.dimension]
 
     def _narrow(self, width: int) -> bool:
         """Beside a rank's part of the mesh."""
@@ -59,9 +64,7 @@ class System:
         factor = factorisation("cholesky", 1)
         if self.dimension == 2 and self._narrow(width):
             factor |= {"pc_type": "icc", "pc_factor_levels": width, "pc_factor_fill": 5}
-        if self.ranks == 1:
-            return factor
-        return {"pc_type": "asm", "pc_asm_overlap": width} | {f"sub_{key}": factor[key] for key in factor}
+        return factor if self.ranks == 1 else _rimmed(factor, width)
 
     def localised(self) -> Iterator[Options]:
         """Direct solvers, narrowest first. Each must prove exact before it is used."""
@@ -80,9 +83,24 @@ class System:
         overlap = math.ceil(16 * max(self.reach, 0.6))  # each sweep then gains about five digits
         if overlap <= (60 if self.dimension == 2 else 5000):
             return {"ksp_type": "richardson", **ITERATE, "ksp_max_it": 8, **self._within(overlap)}
-        if self.ranks <= 16 and self.dofs <= LARGEST_FACTOR[2]:
+        if self.ranks <= 16 and self.dofs <= _LARGEST_FACTOR[2]:
             return _DIRECT | factorisation("cholesky", self.ranks)
         return {"ksp_type": "cg", **ITERATE, **multigrid()}
+
+    def coupled(self, species: int) -> Options:
+        """A preconditioner for the Jacobian of all species at once."""
+        largest = _LARGEST_FACTOR[self.dimension] / (3 if self.dimension == 2 else 1) / species
+        overlap = math.ceil(3 * self.reach) + 2
+        if self.ranks > 1 and self.dofs <= _SMALL:
+            return redundant("lu")
+        if self.ranks > 1 and self.dofs <= self.ranks * largest and self._narrow(overlap):
+            return _rimmed(factorisation("lu", 1), overlap)
+        if self.dofs <= largest:
+            return factorisation("lu", self.ranks)
+        if species == 1:
+            return multigrid()
+        blocks = (multigrid(f"fieldsplit_{row}_") for row in range(species))
+        return {"pc_type": "fieldsplit"} | {key: block[key] for block in blocks for key in block}
 
     def beneath(self, users: Options) -> Options:
         """Our defaults under a user's own options, whose halves must still fit together."""

@@ -6,11 +6,10 @@ from petsc4py import PETSc
 
 from fracrd.errors import RunError
 from fracrd.fem.problem import Problem
-from fracrd.fem.space import Space
 from fracrd.parallel import warn
-from fracrd.solver.choice import LARGEST_FACTOR, SMALL
+from fracrd.solver.choice import System
 from fracrd.solver.implicit import ImplicitStep
-from fracrd.solver.options import Options, configured, describe, factorisation, multigrid, redundant
+from fracrd.solver.options import Options, configured, describe
 from fracrd.solver.past import Past
 from fracrd.solver.stabilization import INTERVAL
 
@@ -19,22 +18,14 @@ _TINY = 1e-150  # a species this scarce counts as absent
 _Reason = PETSc.SNES.ConvergedReason
 
 
-def _choose(space: Space, count: int, users: Options) -> Options:
-    ours: dict[str, object] = {"snes_max_it": 50, "snes_rtol": 0, "snes_atol": 0, "snes_stol": _UPDATE}
+def _choose(systems: list[System], users: Options) -> Options:
+    ours: Options = {"snes_max_it": 50, "snes_rtol": 0, "snes_atol": 0, "snes_stol": _UPDATE}
     ours |= {"ksp_type": "gmres", "ksp_rtol": 1e-6, "ksp_atol": 0, "ksp_max_it": 300}
     if "ksp_type" not in users:
         ours["ksp_pc_side"] = "right"
     if "pc_type" in users:
         return ours | {"pc_type": users["pc_type"]}
-    if space.comm.size > 1 and space.dofs <= SMALL:
-        return ours | redundant("lu")
-    if space.dofs * count <= LARGEST_FACTOR[space.dimension] / (3 if space.dimension == 2 else 1):
-        return ours | factorisation("lu", space.comm.size)
-    if count == 1:
-        return ours | multigrid()
-    for row in range(count):
-        ours |= multigrid(f"fieldsplit_{row}_")
-    return ours | {"pc_type": "fieldsplit"}
+    return ours | max(systems, key=lambda system: system.reach).coupled(len(systems))
 
 
 class Newton:
@@ -58,7 +49,7 @@ class Newton:
         snes.setFunction(self._residual, residual)
         snes.setJacobian(self._jacobian, self._step.jacobian, self._lagged)
         ksp, users = snes.getKSP(), problem.case.petsc
-        ours = _choose(problem.space, len(self.kappa), users)
+        ours = _choose(self._step.systems, users)
         if ours["pc_type"] == "fieldsplit":
             ksp.getPC().setType("fieldsplit")
             ksp.getPC().setFieldSplitIS(
@@ -135,7 +126,7 @@ class Newton:
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_: PETSc.Mat) -> None:
         self._step.linearise(self._rows(x))
         ksp = snes.getKSP()
-        patience = 5 if ksp.getPC().getType() in ("lu", "redundant") else 25
+        patience = {"lu": 5, "redundant": 5, "asm": 8}.get(ksp.getPC().getType(), 25)
         if self._stale or ksp.getIterationNumber() > patience or ksp.getType() == "preonly":
             self._step.jacobian.convert("aij", self._lagged)
             self._stale = False
