@@ -1,5 +1,6 @@
 """Failing and speaking as one program, on any number of ranks."""
 
+import gc
 import logging
 import os
 import sys
@@ -44,6 +45,15 @@ def blame(key: str) -> Iterator[None]:
         yield
     except (InputError, MeshError) as error:
         raise InputError(f"{key}: {error}") from None
+
+
+def collect_garbage(comm: "MPI.Comm") -> None:
+    """A parallel PETSc object that Python has dropped is freed only when all ranks ask."""
+    if comm.size > 1:
+        from petsc4py import PETSc
+
+        gc.collect()
+        PETSc.garbage_cleanup(comm)
 
 
 def outside_mpi() -> dict[str, str]:

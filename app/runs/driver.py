@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
 from fracrd.case.schema import Case
@@ -16,7 +17,7 @@ from fracrd.case.source import CaseLike, Source, open_case
 from fracrd.errors import InputError, RunError, RunStopped
 from fracrd.fem.problem import Problem
 from fracrd.output.results import Results, read_info
-from fracrd.parallel import abort_on_surprise, on_root, warn
+from fracrd.parallel import abort_on_surprise, collect_garbage, on_root, warn
 from fracrd.runs.assembly import build_stepper
 from fracrd.runs.budget import check_budget
 from fracrd.runs.changes import check_changes, extended
@@ -72,7 +73,10 @@ def run(
             on_root(comm, lambda: claim(document))
         loop.recorder.begin(None)
         loop.carry_on(document, signals)
-    return _conclude(loop, quiet)
+    mesh = _conclude(loop, quiet)
+    del loop
+    collect_garbage(mesh.comm)
+    return Results(folder.path)
 
 
 def resume(
@@ -109,7 +113,10 @@ def resume(
         loop.recorder.begin(output)
         on_root(comm, lambda: home.cut_back(loop.recorder.saved))
         loop.carry_on(source.document, signals)
-    return _conclude(loop, quiet)
+    mesh = _conclude(loop, quiet)
+    del loop
+    collect_garbage(mesh.comm)
+    return Results(home.path)
 
 
 def _check_continuation(source: Source, case: Case, checkpoint: Path, comm: MPI.Comm) -> None:
@@ -155,7 +162,8 @@ def _withdraw(folder: RunFolder, copies: list[Path], occupied: bool) -> None:
         folder.clear()
 
 
-def _conclude(loop: Loop, quiet: bool) -> Results:
+def _conclude(loop: Loop, quiet: bool) -> Mesh:
+    """Returns the mesh, whose communicator must outlive the run's PETSc objects."""
     loop.summarise()
     if loop.case.output.pictures and loop.comm.rank == 0:
         try:
@@ -168,4 +176,4 @@ def _conclude(loop: Loop, quiet: bool) -> Results:
             if not quiet:
                 print(f"  picture: {picture}", file=sys.stderr)
     loop.comm.Barrier()
-    return Results(loop.folder.path)
+    return loop.stepper.space.mesh

@@ -77,7 +77,9 @@ class Stabilized:
             self._watch.look(self.kappa, t)
         if n <= INTERVAL or n % INTERVAL == 0:
             changed = set(self._owners[self._stabilization.update(n, past.now.values, t)].tolist())
-        self._solves.factorise({row: self._system(row) for row in sorted(changed)})
+        if changed:
+            self._solves.factorise({row: self._system(row) for row in sorted(changed)})
+            PETSc.garbage_cleanup(self._problem.space.comm)
         if changed or n <= 2:
             self._table = past.coefficients(self.kappa[: len(past.initial)], first=n == 1)
 
