@@ -22,7 +22,7 @@ from timing import table
 
 SIZE, END, D = 20, 5, 30
 ERRORS = (1e-2, 1e-3, 1e-4)
-PATIENCE = 80  # seconds; a ladder ends before a run that would take about this long
+PATIENCE = 30  # seconds; a ladder ends before a run that would take about this long
 Exact = Callable[[np.ndarray], np.ndarray]
 Trial = tuple[float, float, str]  # seconds, error, settings
 

@@ -81,9 +81,7 @@ def ranks() -> Rows:
 
 
 def unknowns() -> Rows:
-    runs = in_turn(
-        *(lambda n=n, steps=steps: ours(2, n, 2, steps) for n, steps in ((125, 300), (250, 100), (500, 50)))
-    )
+    runs = in_turn(*(lambda cells=cells: ours(2, cells, 2, 120) for cells in (125, 250, 500)))
     for small, large in pairwise(runs):
         work = f"{large['dofs']:,} unknowns / {small['dofs']:,}"
         yield ratio(f"{work}: step", "≤ 5", large[STEP], small[STEP])

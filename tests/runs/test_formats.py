@@ -1,0 +1,49 @@
+"""What earlier releases stored. The samples are never written anew: a new format gets a folder of its own."""
+
+import json
+import shutil
+
+import h5py
+import numpy as np
+import pytest
+from features import assert_same
+from support import DATA
+
+import fracrd
+from fracrd.runs.checkpoint import read_description
+
+STORED = DATA / "format-1"
+
+
+@pytest.mark.parametrize("name", ["line", "square"])
+def test_a_stored_case_still_gives_its_stored_run(tmp_path, name):
+    for number, case in enumerate([STORED / f"{name}.toml", STORED / name / "case.toml"]):
+        fracrd.run(case, tmp_path / str(number), quiet=True)
+        assert_same(tmp_path / str(number), STORED / name)
+
+
+@pytest.mark.parametrize("name", ["line", "square"])
+def test_a_stored_checkpoint_goes_on(tmp_path, name, caplog):
+    folder = shutil.copytree(STORED / name, tmp_path / "stored")
+    fracrd.resume(folder, overrides={"time.end": 0.8}, quiet=True)
+    assert "starts again" not in caplog.text
+    whole = fracrd.run(STORED / f"{name}.toml", tmp_path / "whole", overrides={"time.end": 0.8}, quiet=True)
+    assert_same(folder, whole.folder)
+
+
+def test_a_stored_run_gives_initial_data(tmp_path):
+    start = {"species.u.initial": {"run": STORED / "line"}, "species.u.boundary": {}, "time.end": 0.01}
+    first = fracrd.run(STORED / "line.toml", tmp_path, overrides=start, quiet=True).state(0)["u"]
+    np.testing.assert_allclose(first, fracrd.load(STORED / "line").state()["u"], rtol=1e-12)
+
+
+def test_a_later_format_is_named_and_refused(tmp_path):
+    folder = shutil.copytree(STORED / "line", tmp_path / "stored")
+    (checkpoint,) = (folder / "checkpoints").iterdir()
+    with h5py.File(checkpoint / "part-0.h5", "r+") as part:
+        part.attrs["format"] = 2
+    with pytest.raises(fracrd.InputError, match="checkpoint format 2"):
+        read_description(checkpoint)
+    (folder / "run.json").write_text(json.dumps(fracrd.load(folder).info | {"format": 2}))
+    with pytest.raises(fracrd.InputError, match="run format 2"):
+        fracrd.load(folder)
