@@ -3,13 +3,12 @@
 import os
 import shutil
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
 from fracrd.case.schema import Case
@@ -44,8 +43,12 @@ def run(
     Raises `InputError` with nothing changed, or `RunError` with the saved states kept.
     """
     source = on_root(comm, lambda: open_case(case, overrides))
-    settings = source.validated()
     folder = RunFolder(Path("results", source.name) if out is None else Path(out))
+    return _conclude(lambda: _run(source, folder, overwrite, quiet, comm), quiet)
+
+
+def _run(source: Source, folder: RunFolder, overwrite: bool, quiet: bool, comm: MPI.Comm) -> Loop:
+    settings = source.validated()
     copies: list[Path] = []
 
     def claim(document: dict[str, Any]) -> None:
@@ -73,10 +76,7 @@ def run(
             on_root(comm, lambda: claim(document))
         loop.recorder.begin(None)
         loop.carry_on(document, signals)
-    mesh = _conclude(loop, quiet)
-    del loop
-    collect_garbage(mesh.comm)
-    return Results(folder.path)
+    return loop
 
 
 def resume(
@@ -87,14 +87,17 @@ def resume(
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Results:
     """Continue a run from its last good checkpoint, on any ranks. Overriding "time.end" extends it."""
-    home = RunFolder(Path(folder))
+    return _conclude(lambda: _resume(RunFolder(Path(folder)), overrides or {}, quiet, comm), quiet)
+
+
+def _resume(home: RunFolder, overrides: Mapping[str, Any], quiet: bool, comm: MPI.Comm) -> Loop:
     if not on_root(
         comm, lambda: (home.path / "case.toml").is_file() and (read_info(home.path) or home.has_case())
     ):
         raise InputError(f"{home.path}: holds no run to resume")
     with _occupying(home, comm) as signals:
         stored = on_root(comm, lambda: open_case(home.path / "case.toml"))
-        source = extended(stored, overrides or {})
+        source = extended(stored, overrides)
         case, checkpoint = source.validated(), latest_checkpoint(home.path, comm)
         if checkpoint is None:
             check_changes(stored.validated(), case)
@@ -113,10 +116,7 @@ def resume(
         loop.recorder.begin(output)
         on_root(comm, lambda: home.cut_back(loop.recorder.saved))
         loop.carry_on(source.document, signals)
-    mesh = _conclude(loop, quiet)
-    del loop
-    collect_garbage(mesh.comm)
-    return Results(home.path)
+    return loop
 
 
 def _check_continuation(source: Source, case: Case, checkpoint: Path, comm: MPI.Comm) -> None:
@@ -162,8 +162,9 @@ def _withdraw(folder: RunFolder, copies: list[Path], occupied: bool) -> None:
         folder.clear()
 
 
-def _conclude(loop: Loop, quiet: bool) -> Mesh:
-    """Returns the mesh, whose communicator must outlive the run's PETSc objects."""
+def _conclude(work: Callable[[], Loop], quiet: bool) -> Results:
+    """Do the work, report and draw it, and free its memory."""
+    loop = work()
     loop.summarise()
     if loop.case.output.pictures and loop.comm.rank == 0:
         try:
@@ -175,5 +176,8 @@ def _conclude(loop: Loop, quiet: bool) -> Mesh:
         else:
             if not quiet:
                 print(f"  picture: {picture}", file=sys.stderr)
-    loop.comm.Barrier()
-    return loop.stepper.space.mesh
+    folder, mesh = loop.folder, loop.stepper.space.mesh  # its communicator must outlive the PETSc objects
+    del loop
+    collect_garbage(mesh.comm)
+    mesh.comm.Barrier()
+    return Results(folder.path)
