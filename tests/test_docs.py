@@ -73,7 +73,10 @@ def test_every_key_command_and_shipped_case_is_documented():
     tables = schema.Table.__subclasses__()
     reference = (ROOT / "docs" / "case-file.md").read_text(encoding="utf-8")
     assert not [
-        key for table in tables for key in table.model_fields if not re.search(rf"[`{{] ?{key}\b", reference)
+        key
+        for table in tables
+        for key in table.model_fields
+        if not re.search(rf"(`|{{ |NAME\.){key}\b", reference)
     ]
     manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
     assert not [name for name in commands.commands if f"fracrd {name}" not in manual]
