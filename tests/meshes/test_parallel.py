@@ -3,8 +3,6 @@ from pathlib import Path
 import pytest
 from support import python
 
-YIELD = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}  # A waiting rank gives up its core.
-
 
 # Three ranks on two cores wait for each other at every step, so they run what depends most on the cut.
 @pytest.mark.parametrize(
@@ -13,6 +11,6 @@ YIELD = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}  # A waiting rank gives up its 
 )
 def test_collective_tests_pass_on_several_ranks(ranks, selection):
     # With mpi4py's runner a failure on one rank ends the others.
-    options = ["-xq", "-k", selection, "-p", "no:cacheprovider", "-p", "no:hypothesispytest"]
-    done = python("-m", "mpi4py", "-m", "pytest", *options, Path(__file__).parent, ranks=ranks, env=YIELD)
+    options = ["-xq", "-n0", "-k", selection, "-p", "no:cacheprovider", "-p", "no:hypothesispytest"]
+    done = python("-m", "mpi4py", "-m", "pytest", *options, Path(__file__).parent, ranks=ranks)
     assert done.stdout.count(" passed") == ranks
