@@ -11,6 +11,7 @@ from . import MeshError
 from .domain import coordinate_element
 from .elements import Block, add_centres, split_quadrilaterals
 from .locate import describe_point
+from .rows import distinct
 
 _BATCH = 2**15  # cells at a time
 
@@ -56,7 +57,7 @@ def _join(points: np.ndarray, blocks: list[Block]) -> tuple[np.ndarray, Block]:
     for cell, width in dict.fromkeys((block.cell, block.nodes.shape[1]) for block in blocks):
         alike = [block.nodes for block in blocks if (block.cell, block.nodes.shape[1]) == (cell, width)]
         nodes = np.concatenate(alike)
-        firsts = np.unique(_labels(nodes), return_index=True)[1]
+        firsts = distinct(np.sort(nodes))[0]
         points, block = add_centres(points, Block(cell, blocks[0].degree, nodes[np.sort(firsts)]))
         kinds.append(split_quadrilaterals(points, block) if mixed else block)
     return points, Block(kinds[0].cell, kinds[0].degree, np.concatenate([block.nodes for block in kinds]))
@@ -64,12 +65,7 @@ def _join(points: np.ndarray, blocks: list[Block]) -> tuple[np.ndarray, Block]:
 
 def _labels(rows: np.ndarray) -> np.ndarray:
     """Numbers from 0, equal for rows that hold the same nodes in any order."""
-    rows = np.sort(rows, axis=1)
-    order = np.lexsort(rows.T)
-    rows = rows[order]
-    labels = np.zeros(len(rows), np.int64)
-    labels[order[1:]] = np.cumsum((rows[1:] != rows[:-1]).any(axis=1))
-    return labels
+    return distinct(np.sort(rows))[1]
 
 
 def _flatten(nodes: np.ndarray, tdim: int) -> np.ndarray:

@@ -6,7 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from fracrd.output.points import distinct, weld
+from fracrd.meshes.rows import distinct
+from fracrd.output.points import weld
 from fracrd.output.results import Results, first_grid
 
 

@@ -14,7 +14,8 @@ from scipy import sparse
 from scipy.fft import dct
 from scipy.sparse.linalg import splu
 
-from fracrd.pictures.cells import Cells, weld
+from fracrd.output.points import weld
+from fracrd.pictures.cells import Cells
 
 _BLUR = 0.03  # the width of a pure wave's peak, relative to its wavenumber
 _SMALL_CELLS = {1: 8000, 2: 40_000, 3: 60_000}
