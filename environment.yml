@@ -16,11 +16,16 @@ dependencies:
   - numpy=2.5.4
   - scipy=1.18.1
   - python-gmsh=4.15.2
+  - meshio=5.3.5
   # Cases and the command line
   - click=8.5.0
   - pydantic=2.14.1
   - rich=15.0.0
   - tomli-w=1.2.0
+  # Measurements and notebooks
+  - ipykernel=7.4.0
+  - openpyxl=3.1.5
+  - pillow=12.3.0
   # Pictures
   - imageio=2.38.1
   - imageio-ffmpeg=0.6.0
@@ -35,6 +40,9 @@ dependencies:
   - hypothesis=6.170.1
   - mpmath=1.4.1
   - mypy=1.20.0
+  - myst-parser=5.0.0
+  - nbclient=0.11.0
   - pytest=9.1.1
   - pytest-xdist=3.8.0
   - ruff=0.16.9
+  - sphinx=9.1.0

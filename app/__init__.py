@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from fracrd.ode import solve_ivp
     from fracrd.output.results import Results, load
     from fracrd.runs.driver import resume, run
-    from fracrd.simulation import Simulation
+    from fracrd.simulation.interactive import Simulation
 
 __version__ = "0.1.0"
 __all__ = [
@@ -33,7 +33,7 @@ _HOMES = {
     **dict.fromkeys(["InputError", "RunError", "RunStopped"], "errors"),
     **dict.fromkeys(["Results", "load"], "output.results"),
     **dict.fromkeys(["resume", "run"], "runs.driver"),
-    "Simulation": "simulation",
+    "Simulation": "simulation.interactive",
     "solve_ivp": "ode",
 }
 

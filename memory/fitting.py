@@ -10,7 +10,7 @@ import numpy as np
 from . import checks, series
 from .accuracy import LONGEST_WINDOW, Reference, ToleranceError, reachable
 from .compression import compress
-from .kernel import Kernel
+from .fast_weights import FastWeights
 from .modes import Modes, density, join
 from .rules import Rule, Symbol, symbol_of
 
@@ -26,7 +26,7 @@ def fit_kernel(
     tempering: float = 0.0,
     rule: Rule = "gngf2",
     tolerance: float = 1e-8,
-) -> Kernel:
+) -> FastWeights:
     """A short kernel whose ω_0 … ω_steps and running sums have relative errors within the tolerance."""
     symbol_of(rule, order)
     steps, damping = horizon(steps), checks.damping(step, tempering)
@@ -34,7 +34,7 @@ def fit_kernel(
 
 
 @lru_cache(maxsize=64)
-def _fit(order: float, steps: int, damping: float, rule: Rule, tolerance: float) -> Kernel:
+def _fit(order: float, steps: int, damping: float, rule: Rule, tolerance: float) -> FastWeights:
     symbol, summations = split_summations(symbol_of(rule, order))
     reference = Reference(symbol, steps, damping)
     whole = np.trim_zeros(reference.exact[: reference.early.size], "b")
@@ -98,7 +98,7 @@ def paper_kernel(
     rule: Rule = "gngf2",
     modes: int = 256,
     window: int = 50,
-) -> Kernel:
+) -> FastWeights:
     """The paper's rule: Q = `modes` equally spaced nodes in ln μ, after a window of n0 fields.
 
     Its error is measured, and not held to any tolerance.
@@ -141,7 +141,7 @@ def horizon(steps: int) -> int:
 
 def _kernel(
     head: np.ndarray, tail: Modes, steps: int, error: float, summations: np.ndarray, damping: float
-) -> Kernel:
+) -> FastWeights:
     sum_decay = np.full(summations.size, -math.expm1(-damping))
     decay = -np.expm1(-tail.rates)
-    return Kernel(head, decay, tail.signs, tail.coefficients, steps, error, sum_decay, summations)
+    return FastWeights(head, decay, tail.signs, tail.coefficients, steps, error, sum_decay, summations)

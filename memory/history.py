@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from . import checks, series
-from .kernel import Kernel
+from .fast_weights import FastWeights
 from .refit import Defect, transfer
 from .rules import Rule
 from .sweep import aligned_block, pack, sweep, sweep_many
@@ -48,12 +48,12 @@ def saved_fields(state: Mapping[str, np.ndarray], rows: int, size: int) -> np.nd
 class ModeHistory:
     """Fast Method II: a window of recent fields, and modes that hold all older ones."""
 
-    def __init__(self, kernel: Kernel, size: int) -> None:
+    def __init__(self, kernel: FastWeights, size: int) -> None:
         self.size, self._count = checks.whole("size", size, 0), 0
         self._defect = Defect.none(kernel)
         self._adopt(kernel, aligned_block(kernel.vectors, self.size))
 
-    def _adopt(self, kernel: Kernel, block: np.ndarray) -> None:
+    def _adopt(self, kernel: FastWeights, block: np.ndarray) -> None:
         self.kernel, self._table, self._block = kernel, pack(kernel), block
 
     @property
@@ -79,7 +79,7 @@ class ModeHistory:
         sweep_many(self._block, self._table, self._count, fields, out)
         self._count += len(fields)
 
-    def refit(self, kernel: Kernel, steps_done: int) -> float:
+    def refit(self, kernel: FastWeights, steps_done: int) -> float:
         """Go on with a kernel for a longer horizon, and return the tolerance reached.
 
         That is the largest relative error of the weights and their running sums over the whole
@@ -99,7 +99,7 @@ class ModeHistory:
         return {"fields": self.fields, **small}
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
-        kernel = Kernel(**{name: state[name] for name in self.kernel.arrays()})  # type: ignore[arg-type]
+        kernel = FastWeights(**{name: state[name] for name in self.kernel.arrays()})  # type: ignore[arg-type]
         block = aligned_block(kernel.vectors, self.size)
         block[:-1, : self.size] = saved_fields(state, kernel.vectors, self.size)
         self._count = int(np.asarray(state["count"]).item())

@@ -1,68 +1,133 @@
-"""An approximate convolution: a few weights, then a sum of exponentials."""
+"""Memory kernels K(t). Time stepping and stability analysis read the same ones."""
 
-from dataclasses import dataclass, field, fields
-from typing import Any
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .modes import Modes
+Value = float | np.ndarray  # one number, or one for each entry of a field
+_ORDERS_PER_UNIT = 32  # Gauss points that integrate s^c over c to rounding, for |ln s| up to 60
+
+
+@dataclass(frozen=True, eq=False)
+class PowerLaw:
+    """K̂(s) = weight × ((p + cutoff)^order − cutoff^order) / p, with p = s + tempering and 0 < order ≤ 1."""
+
+    order: Value
+    weight: Value = 1.0
+    tempering: float = 0.0
+    cutoff: float = 0.0
+
+    def laplace(self, s: np.ndarray) -> np.ndarray:
+        p = s + self.tempering
+        if not self.cutoff:
+            return self.weight * p ** (self.order - 1)
+        ratio = np.where(p == 0, 1e-100, p / self.cutoff)
+        logarithm = np.where(abs(ratio) < 1e-6, ratio - ratio**2 / 2, np.log(1 + ratio))
+        return self.weight * self.cutoff ** (self.order - 1) * np.expm1(self.order * logarithm) / ratio
+
+
+@dataclass(frozen=True, eq=False)
+class Exponential:
+    """K̂(s) = weight / (s + rate)."""
+
+    rate: float
+    weight: Value
+
+    def laplace(self, s: np.ndarray) -> np.ndarray:
+        return self.weight / (s + self.rate)
 
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """ω_n = weights[n] at first, and ω_{len(weights) + m} = Σ_j coefficients_j r_j^m after that.
+    """K̂(s) = instant + the power laws + the exponentials. Kernels add."""
 
-    r_j = signs_j (1 − decay_j): rounding r_j itself would cost n epsilons after n steps.
-    Weights that grow are those of a tame kernel applied to running sums v^n = r v^(n−1) + u^n;
-    `sum_decay` and `sum_signs` give the r of each such summation.
-    `error` is the measured relative error of the weights and their running sums up to `steps`.
+    instant: Value = 0.0
+    power_laws: tuple[PowerLaw, ...] = ()
+    exponentials: tuple[Exponential, ...] = ()
+
+    def __add__(self, other: "Kernel") -> "Kernel":
+        return Kernel(
+            self.instant + other.instant,
+            self.power_laws + other.power_laws,
+            self.exponentials + other.exponentials,
+        )
+
+    def laplace(self, s: np.ndarray) -> np.ndarray:
+        """K̂(s) on the principal branch."""
+        parts = [part.laplace(s) for part in self.power_laws] + [one.laplace(s) for one in self.exponentials]
+        return sum(parts, self.instant + 0 * s)
+
+    def tempered(self, rate: float) -> "Kernel":
+        """e^{−rate·t} K(t), whose transform is K̂(s + rate)."""
+        return Kernel(
+            self.instant,
+            tuple(replace(part, tempering=part.tempering + rate) for part in self.power_laws),
+            tuple(replace(part, rate=part.rate + rate) for part in self.exponentials),
+        )
+
+    @property
+    def remembers(self) -> bool:
+        return bool(self.power_laws or self.exponentials)
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One term of a memory, as a case or `solve_ivp` states it. It has either `alpha` or `rate`.
+
+    A pair of orders stands for the integral over the orders between them.
     """
 
-    weights: np.ndarray
-    decay: np.ndarray
-    signs: np.ndarray
-    coefficients: np.ndarray
-    steps: int
-    error: float
-    sum_decay: np.ndarray = field(default_factory=lambda: np.empty(0))
-    sum_signs: np.ndarray = field(default_factory=lambda: np.empty(0))
+    alpha: Value | tuple[float, float] | None = None
+    rate: float | None = None
+    weight: Value = 1.0
+    tempering: float = 0.0
+    cutoff: float = 0.0
 
-    def __post_init__(self) -> None:
-        for entry in fields(self):
-            value = np.array(getattr(self, entry.name), dtype=int if entry.name == "steps" else float)
-            value.flags.writeable = False
-            object.__setattr__(self, entry.name, value if value.ndim else value.item())
 
-    @property
-    def leading(self) -> float:
-        """ω_0, without the factor step**-order."""
-        return float(self.weights[0])
+def kernels(terms: Iterable[Term], caputo: bool) -> list[Kernel]:
+    """The kernel K_l that acts on derivative l + 1, for each l. Orders up to 1 give only K_0."""
+    found: dict[int, Kernel] = {}
+    for term in terms:
+        for level, kernel in _parts(term, caputo):
+            found[level] = found.get(level, Kernel()) + kernel
+    return [found.get(level, Kernel()) for level in range(max(found) + 1)]
 
-    @property
-    def window(self) -> int:
-        """The fields kept as they are. The one that leaves the window still has a weight of its own."""
-        return self.weights.size - 2
 
-    @property
-    def vectors(self) -> int:
-        return self.decay.size + self.window + self.sum_decay.size
+def _parts(term: Term, caputo: bool) -> Iterable[tuple[int, Kernel]]:
+    if term.alpha is None:
+        assert term.rate is not None
+        yield 0, Kernel(exponentials=(Exponential(term.rate, term.weight * term.rate),))
+    elif isinstance(term.alpha, tuple):
+        low, high = term.alpha
+        nodes, weights = np.polynomial.legendre.leggauss(_ORDERS_PER_UNIT)
+        for whole in range(math.floor(low), math.ceil(high)):
+            a, b = max(low, whole), min(high, whole + 1)
+            for node, weight in zip(a + (b - a) * (nodes + 1) / 2, (b - a) * weights / 2, strict=True):
+                yield from _parts(replace(term, alpha=float(node), weight=term.weight * weight), caputo)
+    else:
+        levels = np.ceil(term.alpha) - 1
+        for level in np.unique(levels).astype(int).tolist():
+            if np.ndim(levels):  # each entry has the weight 0 on the levels that are not its own
+                own = levels == level
+                yield from _fractional(
+                    np.where(own, term.alpha - level, 1), own * term.weight, level, term, caputo
+                )
+            else:
+                yield from _fractional(term.alpha - level, term.weight, level, term, caputo)
 
-    @property
-    def tail(self) -> Modes:
-        rates = -np.log1p(-np.minimum(self.decay, np.nextafter(1, 0)))
-        return Modes(self.weights.size, rates, self.signs, self.coefficients)
 
-    def values(self, n: np.ndarray) -> np.ndarray:
-        """ω_n as this kernel has it, before any summations."""
-        first = self.weights.size
-        return np.where(n < first, self.weights[np.minimum(n, first - 1)], self.tail(np.maximum(n, first)))
-
-    def running_sums(self, n: np.ndarray) -> np.ndarray:
-        """ω_0 + … + ω_n."""
-        last = self.weights.size - 1
-        late = self.tail.geometric_sums(np.maximum(n, last)) @ self.coefficients
-        return np.cumsum(self.weights)[np.minimum(n, last)] + late
-
-    def arrays(self) -> dict[str, Any]:
-        """The arguments that rebuild this kernel bit for bit."""
-        return {entry.name: np.asarray(getattr(self, entry.name)) for entry in fields(self)}
+def _fractional(
+    order: Value, weight: Value, level: int, term: Term, caputo: bool
+) -> Iterable[tuple[int, Kernel]]:
+    sigma, plain = term.tempering, np.ndim(order) == 0 and order == 1
+    if not (caputo and sigma):
+        power_law = PowerLaw(order, weight, sigma, term.cutoff)
+        yield level, Kernel(weight) if plain else Kernel(power_laws=(power_law,))
+        return
+    # (s+σ)^{level+order} / s = Σ_l C(level, l) σ^{level−l} s^l × ((s+σ)^order − σ^order + σ^order) / s
+    for lower in range(level + 1):
+        share = weight * math.comb(level, lower) * sigma ** (level - lower)
+        fading = Kernel(share) if plain else Kernel(power_laws=(PowerLaw(order, share, cutoff=sigma),))
+        yield lower, fading + Kernel(exponentials=(Exponential(0.0, share * sigma**order),))

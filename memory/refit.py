@@ -12,7 +12,7 @@ import numpy as np
 
 from .accuracy import ROUNDING, lags
 from .compression import least_squares
-from .kernel import Kernel
+from .fast_weights import FastWeights
 
 _MOST_PROBES = 600
 _CUTOFF = 1e-12  # smaller singular values would magnify the rounding in the old rows
@@ -28,12 +28,12 @@ class Defect:
     reached: float
 
     @classmethod
-    def none(cls, kernel: Kernel) -> "Defect":
+    def none(cls, kernel: FastWeights) -> "Defect":
         rows = kernel.decay.size + kernel.window
         return cls(0, np.empty(0, dtype=np.int64), np.empty((2, 0, rows)), kernel.error)
 
     @classmethod
-    def of(cls, state: Mapping[str, np.ndarray], kernel: Kernel) -> "Defect":
+    def of(cls, state: Mapping[str, np.ndarray], kernel: FastWeights) -> "Defect":
         if "refit_count" not in state:
             return cls.none(kernel)
         count, births, responses, reached = (
@@ -46,7 +46,7 @@ class Defect:
 
 
 def transfer(
-    old: Kernel, new: Kernel, count: int, remaining: int, defect: Defect
+    old: FastWeights, new: FastWeights, count: int, remaining: int, defect: Defect
 ) -> tuple[np.ndarray, Defect]:
     """The matrix that turns the old rows into the new ones after `count` fields, and its defect."""
     same_sums = np.array_equal(old.sum_signs, new.sum_signs)
@@ -85,13 +85,13 @@ def transfer(
     return matrix, Defect(count, births[kept], left[:, kept], reached)
 
 
-def _rows(kernel: Kernel, count: int) -> np.ndarray:
+def _rows(kernel: FastWeights, count: int) -> np.ndarray:
     """Where the modes lie in the block, and then the window's fields from the newest on."""
     ring = (count - 1 - np.arange(kernel.window)) % max(kernel.window, 1)
     return np.r_[np.arange(kernel.decay.size), kernel.decay.size + ring]
 
 
-def _responses(kernel: Kernel, ages: np.ndarray) -> np.ndarray:
+def _responses(kernel: FastWeights, ages: np.ndarray) -> np.ndarray:
     """The rows' ideal values after an impulse, and a step, that came this many fields ago."""
     modes, slots = replace(kernel.tail, first=kernel.window), np.arange(kernel.window)
     entered, since = (ages >= kernel.window)[:, None], np.maximum(ages, kernel.window)
@@ -99,14 +99,14 @@ def _responses(kernel: Kernel, ages: np.ndarray) -> np.ndarray:
     return np.array([impulse, np.hstack([modes.geometric_sums(since) * entered, ages[:, None] >= slots])])
 
 
-def _drift(kernel: Kernel, elapsed: int) -> np.ndarray:
+def _drift(kernel: FastWeights, elapsed: int) -> np.ndarray:
     """What each row turns into over some steps with no input."""
     decayed = replace(kernel.tail, first=0).powers(np.array([elapsed]))[0]
     modes = np.eye(decayed.size, decayed.size + kernel.window) * decayed[:, None]
     return np.vstack([modes, _responses(kernel, np.arange(kernel.window) + elapsed)[0]])
 
 
-def _scales(kernel: Kernel, n: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _scales(kernel: FastWeights, n: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The sizes of ω_n and of its running sum, and the rounding allowed in each."""
     sizes = np.maximum(abs(kernel.values(n)), abs(kernel.values(n + 1)))
     rounding = ROUNDING * abs(kernel.weights).sum()
@@ -114,7 +114,7 @@ def _scales(kernel: Kernel, n: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.array([sizes, np.maximum(abs(kernel.running_sums(n)), sizes)]), allowed
 
 
-def _future_error(kernel: Kernel, left: np.ndarray, ages: np.ndarray, remaining: int) -> float:
+def _future_error(kernel: FastWeights, left: np.ndarray, ages: np.ndarray, remaining: int) -> float:
     """The largest relative error that the leftover responses cause in any later history sum."""
     worst = 0.0
     for later in lags(0, max(remaining, 1), 6):

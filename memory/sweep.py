@@ -3,7 +3,7 @@
 import numpy as np
 from numba import njit
 
-from .kernel import Kernel
+from .fast_weights import FastWeights
 
 _TILE = 32768  # columns: long enough for the prefetcher, while the sum and the field stay in cache
 _NEGLIGIBLE = 1e-290
@@ -17,7 +17,7 @@ def aligned_block(rows: int, size: int) -> np.ndarray:
     return flat[offset : offset + (rows + 1) * stride].reshape(rows + 1, stride)
 
 
-def pack(kernel: Kernel) -> np.ndarray:
+def pack(kernel: FastWeights) -> np.ndarray:
     """The kernel as one array, since each argument of a compiled call costs time.
 
     Row 0 holds the counts and ω_0. Then come (1 − |r|, sign, coefficient) for each mode, the

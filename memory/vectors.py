@@ -3,8 +3,8 @@
 import numpy as np
 from petsc4py import PETSc
 
+from .fast_weights import FastWeights
 from .history import ModeHistory
-from .kernel import Kernel
 from .sweep import sweep
 
 
@@ -15,7 +15,7 @@ class VecHistory(ModeHistory):
     `restore` and `refit` replace them, and so are collective, as are the constructor and `destroy`.
     """
 
-    def __init__(self, kernel: Kernel, like: PETSc.Vec) -> None:
+    def __init__(self, kernel: FastWeights, like: PETSc.Vec) -> None:
         self._sizes, self._block_size = like.getSizes(), like.getBlockSize()
         # PETSc frees its communicator with the last object on it, and `like` may go first.
         self._anchor = PETSc.Vec().create(like.getComm())
@@ -23,7 +23,7 @@ class VecHistory(ModeHistory):
         super().__init__(kernel, like.getLocalSize())
         sweep(self._block, self._table, 0, np.empty(0), np.empty(0))  # compiles now, not in the first step
 
-    def _adopt(self, kernel: Kernel, block: np.ndarray) -> None:
+    def _adopt(self, kernel: FastWeights, block: np.ndarray) -> None:
         super()._adopt(kernel, block)
         for mode in self.modes:
             mode.destroy()

@@ -70,7 +70,7 @@ def test_the_sample_case_runs(tmp_path):
 
 
 def test_every_key_command_and_shipped_case_is_documented():
-    tables = schema.Table.__subclasses__()
+    tables = [*schema.Table.__subclasses__(), schema.SpeciesTable]
     reference = (ROOT / "docs" / "case-file.md").read_text(encoding="utf-8")
     assert not [
         key

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from fracrd.errors import InputError, suggest
 from fracrd.expressions.algebra import derivative, substitute
-from fracrd.expressions.parser import NOISE, canonical, parse
+from fracrd.expressions.parser import INSIDE, NOISE, canonical, parse
 from fracrd.expressions.program import AXES, Program
 from fracrd.expressions.tree import Node, number, symbol, symbols, walk
 
@@ -27,6 +27,8 @@ class Formula:
         known |= {canonical(name): symbol(name) for name in variables}
         tree = parse(text)
         for name in sorted(symbols(tree) - set(known)):
+            if name.startswith(INSIDE) and "x" in variables:
+                continue
             if not name.startswith(NOISE):
                 allowed = ", ".join([*variables, "pi and the parameters"])
                 hint = suggest(name, [*variables, *parameters]) if name not in RESERVED else ""

@@ -12,6 +12,7 @@ from fracrd.expressions.tree import Node, number, symbol
 MAX_LENGTH = 20_000
 MAX_NESTING = 100
 NOISE = "noise()"  # each call becomes its own symbol: this, then a count
+INSIDE = "inside:"  # inside(NAME) becomes a symbol: this, then the name
 
 MINUS_SIGNS = "−–—‐‑‒﹣－"
 _PASTED = str.maketrans(
@@ -106,6 +107,8 @@ class _Parser:
         return Node("neg", (signed,)) if word == "-" else signed
 
     def call(self, name: str) -> Node:
+        if name == "inside":
+            return self.region()
         name = _ALIASES.get(name, name)
         if name not in FUNCTIONS:
             hint = suggest(name, FUNCTIONS) or f"; for a product, write {name}*(…)"
@@ -127,6 +130,17 @@ class _Parser:
             self.noises += 1
             return symbol(f"{NOISE}{self.noises}")
         return Node(name, tuple(args))
+
+    def region(self) -> Node:
+        """A cell group's name, which may be quoted, or its number."""
+        self.expect("(")
+        words = []
+        while self.ahead not in (")", ""):
+            words.append(self.take())
+        self.expect(")")
+        if not (name := "".join(words).strip("'\"")):
+            raise InputError("inside takes the name or the number of a cell group")
+        return symbol(INSIDE + name)
 
     def complaint(self, wants_operand: bool = False) -> str:
         kind, word = self.tokens[self.position]

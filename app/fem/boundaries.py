@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fracrd.case.schema import Boundary
 from fracrd.expressions.program import Program
 from fracrd.fem.sources import NodalSource
 from fracrd.fem.space import Space
+from fracrd.model.transport import Boundary
 from fracrd.parallel import blame
 
 

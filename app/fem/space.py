@@ -5,29 +5,13 @@ from functools import cached_property
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from mpi4py import MPI
 from petsc4py import PETSc
 
-from fracrd.case.schema import Mesh
 from fracrd.errors import InputError
-from fracrd.expressions.program import AXES
 from fracrd.fem.forms import assemble, compile_form
 from fracrd.meshes.domain import Domain
-from fracrd.meshes.files import read_mesh
-from fracrd.meshes.shapes import build_shape
 from fracrd.meshes.spaces import lagrange_space, node_coordinates
-from fracrd.parallel import blame, together
-
-
-def build_domain(settings: Mesh, comm: MPI.Comm) -> Domain:
-    if settings.file:
-        with blame("mesh.file"):
-            return read_mesh(comm, settings.file)
-    periodic = tuple(sorted({AXES.index(axis) for axis in settings.periodic}))
-    with blame("mesh"):
-        return build_shape(
-            comm, str(settings.shape), settings.size, settings.cells, settings.degree, periodic
-        )
+from fracrd.parallel import together
 
 
 class Fields:

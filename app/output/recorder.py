@@ -11,9 +11,9 @@ from fracrd.errors import InputError
 from fracrd.expressions.program import Program
 from fracrd.fem.quadrature import Quadrature
 from fracrd.fem.space import Space
+from fracrd.files import replace_file, table_text
 from fracrd.meshes.probes import Probes
 from fracrd.output import vtk
-from fracrd.output.files import replace_file, table_text
 from fracrd.output.series import Series, state_file
 from fracrd.parallel import blame, together
 

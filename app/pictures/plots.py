@@ -10,10 +10,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
-from fracrd.analysis.steady import steady_state
 from fracrd.case.source import open_case
 from fracrd.errors import InputError, RunError, suggest
-from fracrd.output.files import replace_file
+from fracrd.files import replace_file
 from fracrd.output.results import load
 from fracrd.parallel import log
 from fracrd.pictures import charts
@@ -23,6 +22,7 @@ from fracrd.pictures.kinds import KINDS, OF_ONE_TIME, SCRIPT
 from fracrd.pictures.line import SURFACE, Line
 from fracrd.pictures.style import DPI, PANEL, panels
 from fracrd.pictures.waves import Waves
+from fracrd.studies.steady import steady_state
 
 _MOST_SPECIES = 16
 _MOST_TIMES = 8

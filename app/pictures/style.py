@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from fracrd.output.files import DRAFT
+from fracrd.files import DRAFT
 
 COLOUR_MAP = "viridis"
 # Okabe and Ito's colours, which the colour-blind can tell apart.

@@ -13,19 +13,17 @@ from mpi4py import MPI
 
 from fracrd.case.schema import Case
 from fracrd.case.source import CaseLike, Source, open_case
+from fracrd.checkpoint import discard_after, latest_checkpoint, open_checkpoint, read_description
 from fracrd.errors import InputError, RunError, RunStopped
-from fracrd.fem.problem import Problem
 from fracrd.output.results import Results, read_info
 from fracrd.parallel import abort_on_surprise, collect_garbage, on_root, warn
-from fracrd.runs.assembly import build_stepper
-from fracrd.runs.budget import check_budget
 from fracrd.runs.changes import check_changes, extended
-from fracrd.runs.checkpoint import discard_after, latest_checkpoint, open_checkpoint, read_description
 from fracrd.runs.folder import RunFolder
 from fracrd.runs.inputs import copy_inputs
 from fracrd.runs.loop import Loop, opening_info, stopped
 from fracrd.runs.signals import caught_signals
-from fracrd.solver.stepper import Stepper
+from fracrd.simulation.budget import check_budget
+from fracrd.simulation.integration import Integration, build_space
 
 
 def run(
@@ -68,7 +66,7 @@ def _run(source: Source, folder: RunFolder, overwrite: bool, quiet: bool, comm: 
             document = on_root(comm, lambda: copy_inputs(settings, source.document, folder.path, copies))
             if not occupied:
                 on_root(comm, lambda: claim(document))
-            loop = Loop(build_stepper(settings, comm, folder.path), folder, quiet)
+            loop = Loop(Integration(settings, build_space(settings, comm)), folder, quiet)
         except InputError:
             on_root(comm, lambda: _withdraw(folder, copies, occupied))
             raise
@@ -102,15 +100,15 @@ def _resume(home: RunFolder, overrides: Mapping[str, Any], quiet: bool, comm: MP
         if checkpoint is None:
             check_changes(stored.validated(), case)
             warn(comm, f"{home.path} has no checkpoint to go on from, so the run starts again at t = 0")
-            loop = Loop(build_stepper(case, comm, home.path), home, quiet)
+            loop = Loop(Integration(case, build_space(case, comm)), home, quiet)
             output = None
         else:
             _check_continuation(source, case, checkpoint, comm)
             with open_checkpoint(checkpoint, comm) as (space, state):
-                check_budget(case, space.dofs, space.dimension, comm, home.path)
-                loop = Loop(Stepper(Problem(case, space), state), home, quiet)
+                check_budget(case, space.dofs, space.dimension, comm)
+                loop = Loop(Integration(case, space, state), home, quiet)
                 output = {key: state[key] for key in loop.recorder.state()}
-        on_root(comm, lambda: home.write_info(opening_info(case, comm) | {"steps": loop.stepper.step}))
+        on_root(comm, lambda: home.write_info(opening_info(case, comm) | {"steps": loop.stepper.steps}))
         on_root(comm, lambda: home.write_case(source.document))
         on_root(comm, lambda: discard_after(home.path, checkpoint))
         loop.recorder.begin(output)
@@ -176,7 +174,7 @@ def _conclude(work: Callable[[], Loop], quiet: bool) -> Results:
         else:
             if not quiet:
                 print(f"  picture: {picture}", file=sys.stderr)
-    folder, mesh = loop.folder, loop.stepper.space.mesh  # its communicator must outlive the PETSc objects
+    folder, mesh = loop.folder, loop.space.mesh  # its communicator must outlive the PETSc objects
     del loop
     collect_garbage(mesh.comm)
     mesh.comm.Barrier()

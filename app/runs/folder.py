@@ -14,7 +14,7 @@ from typing import Any
 import tomli_w
 
 from fracrd.errors import InputError
-from fracrd.output.files import DRAFT, replace_file
+from fracrd.files import DRAFT, replace_file
 from fracrd.output.results import FORMAT, read_info
 
 _HEADER = "# Written by fracrd: the case of this run, with every override applied.\n"

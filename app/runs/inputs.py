@@ -8,10 +8,11 @@ from typing import Any
 
 from mpi4py import MPI
 
-from fracrd.case.schema import Case, EarlierRun
+from fracrd.case.schema import Case
+from fracrd.case.tables.initial import EarlierRun
 from fracrd.meshes.files import copy_mesh
 from fracrd.parallel import blame
-from fracrd.runs.initial import last_state
+from fracrd.simulation.initial import last_state
 
 
 def copy_inputs(case: Case, document: dict[str, Any], run: Path, made: list[Path]) -> dict[str, Any]:

@@ -5,7 +5,7 @@ import time
 import numpy as np
 from mpi4py import MPI
 
-from fracrd.solver.stepper import Stepper
+from fracrd.simulation.integration import Integration
 
 _BATCH_SECONDS = 0.1
 
@@ -13,17 +13,19 @@ _BATCH_SECONDS = 0.1
 class Pacer:
     """`stop` is the signal that any rank has had, or 0. `seconds` is the time spent on steps."""
 
-    def __init__(self, stepper: Stepper, signals: list[int], longest: float = _BATCH_SECONDS) -> None:
-        self._stepper, self._signals, self._longest = stepper, signals, min(longest, _BATCH_SECONDS)
+    def __init__(self, integration: Integration, signals: list[int], longest: float = _BATCH_SECONDS) -> None:
+        self._stepper, self._comm = integration.stepper, integration.space.comm
+        self._signals, self._longest = signals, min(longest, _BATCH_SECONDS)
         self._batch, self.seconds = 1, 0.0
-        self.stop: int = stepper.space.comm.allreduce(max(signals, default=0), MPI.MAX)
+        self.stop: int = self._comm.allreduce(max(signals, default=0), MPI.MAX)
 
-    def advance(self, due: int) -> None:
-        """Take one batch, which ends at step `due` or before."""
-        steps, began = min(self._batch, due - self._stepper.step), time.perf_counter()
-        self._stepper.advance(steps)
+    def advance(self, until: float) -> None:
+        """Take one batch, which ends once the time `until` is reached, or before."""
+        first, began = self._stepper.steps, time.perf_counter()
+        self._stepper.advance(until, self._batch)
+        steps = max(self._stepper.steps - first, 1)
         spent = time.perf_counter() - began
         self.seconds += spent
         news = np.array([max(self._signals, default=0), spent / steps])
-        self._stepper.space.comm.Allreduce(MPI.IN_PLACE, news, MPI.MAX)
+        self._comm.Allreduce(MPI.IN_PLACE, news, MPI.MAX)
         self.stop, self._batch = int(news[0]), max(1, min(4 * self._batch, int(self._longest / news[1])))

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from fracrd.case.schema import Time
+from fracrd.case.tables.time import TimeTable
 
 
 def duration(seconds: float) -> str:
@@ -16,7 +16,7 @@ def duration(seconds: float) -> str:
 
 
 @contextmanager
-def progress(clock: Time, first: int, shown: bool) -> Iterator[Callable[[int], None]]:
+def progress(clock: TimeTable, first: int, shown: bool) -> Iterator[Callable[[int], None]]:
     """Gives the function to call with each step reached."""
     began = last_time = time.perf_counter()
     last_step = first

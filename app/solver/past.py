@@ -17,12 +17,13 @@ from collections.abc import Mapping
 import numpy as np
 from numba import njit
 
-from fracrd.case.schema import Case, Species
+from fracrd.case.schema import Case
+from fracrd.case.tables.species import SpeciesTable as Species
 from fracrd.errors import InputError
 from fracrd.fem.space import Fields, Space
+from fracrd.memory.fast_weights import FastWeights
 from fracrd.memory.fitting import fit_kernel, paper_kernel
 from fracrd.memory.history import DirectHistory, History
-from fracrd.memory.kernel import Kernel
 from fracrd.memory.vectors import VecHistory
 from fracrd.parallel import on_root
 
@@ -108,12 +109,12 @@ class Past:
             return DirectHistory(order, self.space.owned, step=step, tempering=species.tempering)
         return VecHistory(self.kernel(species), self.now.vecs[0])
 
-    def kernel(self, species: Species) -> Kernel:
+    def kernel(self, species: Species) -> FastWeights:
         """Fitted on one rank, since nodes of different kinds could keep different modes."""
         return on_root(self.space.comm, lambda: build_kernel(self.case, species))
 
 
-def build_kernel(case: Case, species: Species) -> Kernel:
+def build_kernel(case: Case, species: Species) -> FastWeights:
     memory, order, steps = case.memory, case.memory_order(species), case.horizon_steps
     step, tempering = case.time.step, species.tempering
     try:

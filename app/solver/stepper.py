@@ -12,13 +12,14 @@ from fracrd.parallel import warn
 from fracrd.solver.newton import Newton
 from fracrd.solver.past import Past
 from fracrd.solver.stabilized import Stabilized
+from fracrd.stepping.stepper import Snapshot
 
 
 class Stepper:
     def __init__(self, problem: Problem, start: np.ndarray | Mapping[str, np.ndarray]) -> None:
         """`start` is the initial data, a row of owned values for each species, or an earlier `state()`."""
         self.problem, self.case, self.space = problem, problem.case, problem.space
-        self.step, self.memory_error, kappa = 0, 0.0, None
+        self.steps, self.memory_error, kappa = 0, 0.0, None
         if isinstance(start, np.ndarray):
             problem.impose(start, 0.0)
             problem.check_start(start)
@@ -26,7 +27,7 @@ class Stepper:
         else:
             self.past = Past(self.case, self.space, start["initial/fields"])
             self.past.restore(start)
-            self.step, self.memory_error, kappa = (
+            self.steps, self.memory_error, kappa = (
                 int(start["step"]),
                 float(start["memory_error"]),
                 start["kappa"],
@@ -39,22 +40,25 @@ class Stepper:
             if any(species.stabilization for species in self.case.species.values()):
                 warn(self.space.comm, "the newton scheme needs no stabilization, and does not use the case's")
         else:
-            self.scheme = Stabilized(problem, self.past, self.step, kappa)
+            self.scheme = Stabilized(problem, self.past, self.steps, kappa)
 
     @property
     def time(self) -> float:
-        return self.case.time.at(self.step)
+        return self.case.time.at(self.steps)
 
     @property
     def values(self) -> np.ndarray:
         """The present nodal values, a row for each species. The next step reuses the memory."""
         return self.past.now.values
 
-    def advance(self, steps: int) -> None:
+    def at(self, t: float) -> Snapshot:
+        return Snapshot(self.values, np.empty(0), np.empty(0))
+
+    def advance(self, until: float, most: int) -> None:
         """Take some steps. The ranks compare notes only at the end, so each step is free of that wait."""
         past, solve, comm = self.past, self.scheme.solve, self.space.comm
         failure = None
-        for n in range(self.step + 1, self.step + steps + 1):
+        for n in range(self.steps + 1, min(self.steps + most, round(until / self.case.time.step)) + 1):
             if n == 1 and self.case.time.start == "paper":
                 self._start_as_the_paper()
                 continue
@@ -64,12 +68,12 @@ class Stepper:
                 if comm.size == 1:
                     break
             past.accept(first=n == 1)
-            self.step = n
+            self.steps = n
         if failures := [found for found in comm.allgather(failure) if found]:
             raise RunError(self._blown_up(*min(failures)))
 
     def state(self) -> dict[str, np.ndarray]:
-        scalars = {"step": self.step, "memory_error": self.memory_error, "kappa": self.scheme.kappa}
+        scalars = {"step": self.steps, "memory_error": self.memory_error, "kappa": self.scheme.kappa}
         return self.past.state() | {key: np.asarray(value) for key, value in scalars.items()}
 
     def report(self) -> dict[str, Any]:
@@ -84,7 +88,7 @@ class Stepper:
         past.next.values[:] = past.initial + tau * self.problem.reactions.values(past.initial, 0.0)
         self.problem.impose(past.next.values, tau)
         past.accept(first=False)
-        self.step = 1
+        self.steps = 1
 
     def _cover_horizon(self) -> None:
         """Refit modes that were made for a shorter run."""
@@ -94,7 +98,7 @@ class Stepper:
             if isinstance(history, ModeHistory):
                 error = history.kernel.error
                 if history.kernel.steps < self.case.horizon_steps:
-                    error, refitted = history.refit(self.past.kernel(species), self.step), True
+                    error, refitted = history.refit(self.past.kernel(species), self.steps), True
                 self.memory_error = max(self.memory_error, error)
         if refitted:
             warn(

@@ -124,7 +124,7 @@ def test_schedule(setting, steps):
     assert [schedule.after(step) for step in [0, *steps[:-1]]] == steps
 
 
-tables = schema.Table.__subclasses__()
+tables = [*schema.Table.__subclasses__(), schema.SpeciesTable]
 words = st.sampled_from(
     [*sorted({key for table in tables for key in table.model_fields}), "u", "order", "left", ""]
 )

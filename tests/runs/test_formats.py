@@ -10,7 +10,7 @@ from features import assert_same
 from support import DATA
 
 import fracrd
-from fracrd.runs.checkpoint import read_description
+from fracrd.checkpoint import read_description
 
 STORED = DATA / "format-1"
 

@@ -171,7 +171,7 @@ def test_a_kill_loses_nothing(tmp_path, unbroken):
 def test_a_full_disk_loses_nothing(broken_off, ranks):
     """No file may grow beyond 20 kB, which stops the checkpoint."""
     script = (
-        "import resource, sys, fracrd.cli, fracrd.runs.checkpoint as c; write = c.CheckpointWriter.write\n"
+        "import resource, sys, fracrd.cli, fracrd.checkpoint as c; write = c.CheckpointWriter.write\n"
         f"def limited(*a): resource.setrlimit({resource.RLIMIT_FSIZE}, (20000, 20000)); write(*a)\n"
         "c.CheckpointWriter.write = limited; fracrd.cli.main()"
     )

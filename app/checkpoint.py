@@ -1,0 +1,185 @@
+"""Checkpoints: a folder with one HDF5 file for each rank, and their checksums.
+
+Each rank writes its own file, so a full disk is an ordinary error on that rank, not a wait in MPI-IO.
+The folder gets its name only when it is complete.
+"""
+
+import io
+import json
+import os
+import re
+import shutil
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from mpi4py import MPI
+
+from fracrd.errors import InputError
+from fracrd.fem.space import Space
+from fracrd.files import DRAFT, replace_file
+from fracrd.meshes.storage import mesh_arrays, read_columns, restore_mesh
+from fracrd.parallel import blame, on_root, together, warn
+
+FORMAT = 1
+KEPT = 2
+_SUMS = "checksums.json"
+_SLAB = 2**20  # values copied at a time
+
+
+class CheckpointWriter:
+    def __init__(self, run: Path, space: Space, description: Mapping[str, Any]) -> None:
+        """`description` has the case's tables under "case", its "species" and its "degree"."""
+        self._run, self._comm = run, space.comm
+        self._attributes = {"format": FORMAT, "description": json.dumps(description)}
+        self._mesh = {
+            f"mesh/{key}": array for key, array in mesh_arrays(space.domain, space.functions).items()
+        }
+
+    def write(self, step: int, state: Mapping[str, np.ndarray]) -> None:
+        comm, final = self._comm, self._run / "checkpoints" / f"step-{step:09d}"
+        draft = final.with_name(final.name + DRAFT)
+        if on_root(comm, final.exists):
+            return
+        own = {f"state/{key}": array for key, array in state.items() if comm.rank == 0 or _per_node(key)}
+        try:
+            with together(comm):
+                draft.mkdir(parents=True, exist_ok=True)
+                checksum = _write_part(draft / f"part-{comm.rank}.h5", self._attributes, self._mesh | own)
+            checksums = comm.gather(checksum)
+            on_root(comm, lambda: self._commit(draft, final, checksums))
+        except OSError:
+            on_root(comm, lambda: shutil.rmtree(draft, ignore_errors=True))
+            raise
+
+    def _commit(self, draft: Path, final: Path, checksums: list[int] | None) -> None:
+        replace_file(draft / _SUMS, json.dumps({"crc32": checksums}), durable=True)
+        draft.rename(final)
+        for old in _listed(self._run)[KEPT:]:
+            shutil.rmtree(old.rename(old.with_name(old.name + DRAFT)))
+
+
+def latest_checkpoint(run: Path, comm: MPI.Comm) -> Path | None:
+    """The newest checkpoint whose files are intact."""
+    for folder in on_root(comm, lambda: _listed(run)):
+        try:
+            sums = json.loads((folder / _SUMS).read_bytes())["crc32"]
+            mine = range(comm.rank, len(sums), comm.size)
+            intact = len(sums) > 0 and all(_checksum(folder / f"part-{k}.h5") == sums[k] for k in mine)
+        except (FileNotFoundError, ValueError, LookupError, TypeError):
+            intact = False
+        except OSError as error:  # unreadable is not damaged, and must not lead to its removal
+            intact = error  # type: ignore[assignment]
+        verdicts = comm.allgather(intact)
+        for verdict in verdicts:
+            if isinstance(verdict, OSError):
+                raise InputError(f"{verdict.filename}: {verdict.strerror}")
+        if all(verdicts):
+            return folder
+        warn(comm, f"{folder} is damaged, and is passed over")
+    return None
+
+
+def discard_after(run: Path, kept: Path | None) -> None:
+    """Remove unfinished checkpoints, and the damaged ones that are newer than the one in use."""
+    newer = [folder for folder in _listed(run) if kept is None or folder.name > kept.name]
+    for folder in [*newer, *(run / "checkpoints").glob(f"step-*{DRAFT}")]:
+        shutil.rmtree(folder)
+
+
+def read_description(folder: Path) -> dict[str, Any]:
+    with h5py.File(folder / "part-0.h5", locking=False) as part:
+        if part.attrs["format"] != FORMAT:
+            raise InputError(
+                f"{folder}: has checkpoint format {part.attrs['format']}; this fracrd reads {FORMAT}"
+            )
+        return json.loads(part.attrs["description"])
+
+
+@contextmanager
+def open_checkpoint(folder: Path, comm: MPI.Comm) -> Iterator[tuple[Space, Mapping[str, np.ndarray]]]:
+    """The stored mesh, spread over these ranks, and the state, whose arrays are read on demand."""
+    degree = on_root(comm, lambda: read_description(folder))["degree"]
+    with ExitStack() as stack:
+        with together(comm):
+            count = len(json.loads((folder / _SUMS).read_bytes())["crc32"])
+            parts = [
+                stack.enter_context(h5py.File(folder / f"part-{k}.h5", locking=False)) for k in range(count)
+            ]
+        with blame(str(folder)):
+            domain, functions, columns = restore_mesh(comm, [part["mesh"] for part in parts], degree)
+        yield Space(domain, degree, functions), _State([part["state"] for part in parts], columns)
+
+
+class _State(Mapping[str, np.ndarray]):
+    def __init__(self, parts: list[h5py.Group], columns: np.ndarray) -> None:
+        self._parts, self._columns = parts, columns
+
+    def __getitem__(self, key: str) -> np.ndarray:
+        if _per_node(key):
+            return read_columns([part[key] for part in self._parts], self._columns)
+        return np.asarray(self._parts[0][key])
+
+    def __iter__(self) -> Iterator[str]:
+        keys: list[str] = []
+        self._parts[0].visit(keys.append)
+        return (key for key in keys if isinstance(self._parts[0][key], h5py.Dataset))
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+
+def _per_node(key: str) -> bool:
+    return key.endswith("fields")
+
+
+def _listed(run: Path) -> list[Path]:
+    found = (path for path in (run / "checkpoints").glob("step-*") if re.fullmatch(r"step-\d+", path.name))
+    return sorted(found, key=lambda path: int(path.name[5:]), reverse=True)
+
+
+def _checksum(path: Path) -> int:
+    total = 0
+    with path.open("rb", buffering=0) as file:
+        while block := file.read(2**20):
+            total = zlib.crc32(block, total)
+    return total
+
+
+class _Sink(io.FileIO):
+    """Holds back a failed write until the file is closed: HDF5 does not recover from one."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data)
+        try:
+            while len(rest) and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return len(data)
+
+    def truncate(self, size: int | None = None) -> int:
+        return size or 0 if self.failure else super().truncate(size)
+
+
+def _write_part(path: Path, attributes: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> int:
+    with _Sink(path, "w+") as sink:
+        with h5py.File(sink, "w") as part:
+            part.attrs.update(attributes)
+            for key, array in arrays.items():
+                if array.flags.c_contiguous or array.size <= _SLAB:
+                    part[key] = array
+                    continue
+                dataset = part.create_dataset(key, array.shape, array.dtype)
+                for row, values in enumerate(array):
+                    dataset[row] = values
+        if sink.failure:
+            raise sink.failure
+        os.fsync(sink.fileno())
+    return _checksum(path)

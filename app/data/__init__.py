@@ -1,0 +1,1 @@
+"""Measurements: tables and images, read as instruments and spreadsheets save them."""

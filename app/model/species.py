@@ -1,0 +1,85 @@
+"""One species' equation."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from fracrd.expressions.formula import Formula
+from fracrd.memory.kernel import Kernel, Term, Value, kernels
+from fracrd.model.transport import Boundary, Transport
+
+
+@dataclass(frozen=True)
+class MemoryTerm:
+    """A `Term` whose order and weight are formulas. `key` is where the case states it."""
+
+    key: str
+    alpha: Formula | tuple[float, float] | None
+    rate: float | None
+    weight: Formula
+    tempering: float
+    cutoff: float
+
+    @property
+    def formulas(self) -> list[Formula]:
+        return [part for part in (self.alpha, self.weight) if isinstance(part, Formula)]
+
+    def evaluated(self, value_of: Callable[[Formula], Value]) -> Term:
+        alpha = value_of(self.alpha) if isinstance(self.alpha, Formula) else self.alpha
+        return Term(alpha, self.rate, value_of(self.weight), self.tempering, self.cutoff)
+
+
+@dataclass(frozen=True)
+class Species:
+    """With A the transport operator, K the memory's kernel and f the `reaction`:
+
+        caputo:              K ∗ ∂u/∂t = f + A u
+        riemann-liouville:   ∂u/∂t = f + A g,   where K ∗ g = u
+
+    `reaction` includes −removal × u, and `removal` also thins the memory.
+    """
+
+    name: str
+    caputo: bool
+    memory: tuple[MemoryTerm, ...]
+    transport: Transport
+    reaction: Formula
+    boundary: Mapping[str, Boundary]
+    removal: Formula
+    initial_rate: Formula
+    scale: float | None
+
+    @property
+    def memory_formulas(self) -> list[Formula]:
+        return [formula for term in self.memory for formula in term.formulas]
+
+    @property
+    def formulas(self) -> list[Formula]:
+        """Everything that is evaluated during a run."""
+        sides = [part for side in self.boundary.values() for part in (side.value, side.flux) if part]
+        return [self.reaction, *sides, *self.transport.formulas, *self.memory_formulas]
+
+    def kernels(self, value_of: Callable[[Formula], Value] | None = None) -> list[Kernel]:
+        """K_l for each derivative l + 1. A memory that varies needs `value_of` for its formulas.
+
+        A constant removal is included, since it tempers the kernel.
+        """
+        terms = [term.evaluated(value_of or (lambda formula: formula.tree.value)) for term in self.memory]
+        rate = 0.0 if self.caputo else self.removal.constant or 0.0
+        return [kernel.tempered(rate) for kernel in kernels(terms, self.caputo)]
+
+    @property
+    def uniform_memory(self) -> bool:
+        return all(formula.constant is not None for formula in self.memory_formulas)
+
+    @property
+    def power_law(self) -> tuple[float, float] | None:
+        """The order and the tempering, if the memory is the paper's: one power law, the same everywhere."""
+        term = self.memory[0]
+        if len(self.memory) > 1 or not isinstance(term.alpha, Formula) or term.weight.constant != 1:
+            return None
+        alpha, removal = term.alpha.constant, self.removal.constant
+        if alpha is None or alpha > 1 or term.cutoff:
+            return None
+        if self.caputo or alpha == 1:
+            return alpha, term.tempering
+        return None if removal is None else (alpha, term.tempering + removal)

@@ -1,0 +1,1 @@
+"""A case on its mesh, joined to a stepper. Nothing here writes a file."""

@@ -1,0 +1,62 @@
+"""A quick refusal of a case that the machine cannot hold. The estimates err on the low side."""
+
+import math
+import os
+import resource
+from contextlib import suppress
+from pathlib import Path
+
+from mpi4py import MPI
+
+from fracrd.case.schema import Case
+from fracrd.case.tables.mesh import AXIS_COUNTS, MeshTable
+from fracrd.errors import InputError
+
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def shape_size(mesh: MeshTable) -> tuple[float, int]:
+    """A built-in shape's nodes and dimension, before it is built."""
+    if mesh.shape in AXIS_COUNTS:
+        return math.prod(cells * mesh.degree + 1.0 for cells in mesh.cells), len(mesh.cells)
+    return (0.9 if mesh.shape == "disk" else 3.6) * (mesh.cells[0] * mesh.degree) ** 2, 2
+
+
+def history_bytes(case: Case, nodes: float) -> tuple[str, float]:
+    """The key that sets the size of the stored past, if any, and that size."""
+    memory = case.memory
+    if memory.method == "direct":
+        key, each = "memory.method", case.time.steps
+    elif memory.modes or memory.window:
+        key, each = "memory.modes", (memory.modes or 256) + (memory.window or 50)
+    else:
+        key, each = "", min(30, case.time.steps)
+    return key, 8 * nodes * each * sum(case.memory_order(one) > 0 for one in case.species.values())
+
+
+def check_budget(case: Case, nodes: float, dimension: int, comm: MPI.Comm) -> None:
+    count, (key, history) = len(case.species), history_bytes(case, nodes)
+    matrix = 12 * (case.mesh.degree + 2) ** dimension
+    rest = nodes * (150 * dimension + matrix + count * (2 * matrix + 100))
+    available = sum(dict(comm.allgather((MPI.Get_processor_name(), _memory(comm.size)))).values())
+    if history + rest > available:
+        raise InputError(
+            f"{key if key and history > rest else 'mesh.file' if case.mesh.file else 'mesh.cells'}: "
+            f"{nodes:.3g} nodes need at least {in_bytes(history + rest)} of memory; "
+            f"there is {in_bytes(available)}"
+        )
+
+
+def _memory(ranks: int) -> float:
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        limits.append(address_space * ranks)
+    for path in _CGROUP_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)
+
+
+def in_bytes(count: float) -> str:
+    power = min(int(math.log10(max(count, 1)) // 3), 6)
+    return f"{count / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB', 'EB')[power]}"

@@ -1,0 +1,21 @@
+"""The mesh that a case asks for."""
+
+from mpi4py import MPI
+
+from fracrd.case.tables.mesh import MeshTable
+from fracrd.expressions.program import AXES
+from fracrd.meshes.domain import Domain
+from fracrd.meshes.files import read_mesh
+from fracrd.meshes.shapes import build_shape
+from fracrd.parallel import blame
+
+
+def build_domain(settings: MeshTable, comm: MPI.Comm) -> Domain:
+    if settings.file:
+        with blame("mesh.file"):
+            return read_mesh(comm, settings.file)
+    periodic = tuple(sorted({AXES.index(axis) for axis in settings.periodic}))
+    with blame("mesh"):
+        return build_shape(
+            comm, str(settings.shape), settings.size, settings.cells, settings.degree, periodic
+        )

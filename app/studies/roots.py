@@ -1,0 +1,135 @@
+"""Every root of a dispersion relation on the principal branch.
+
+The argument principle counts the roots in a box of the z plane, and gives their mean. Boxes are cut until
+Newton's method, from that mean, finds in each a root that accounts for its whole count. So none is missed.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fracrd.studies.contour import SINGULAR, trace
+from fracrd.studies.dispersion import Dispersion
+
+MARGIN = 1e-9  # a root within this angle of the branch cut, or of the imaginary axis, counts as on it
+_CUTS = 200
+
+
+class Roots(NamedTuple):
+    """Of a conjugate pair only the upper root is listed. A multiple root is repeated."""
+
+    wave: np.ndarray  # which of the wavenumbers
+    s: np.ndarray
+    growing: np.ndarray  # Re s > 0, even where s underflows
+
+
+def find_roots(relation: Dispersion, log_k: np.ndarray) -> Roots:
+    """`log_k` holds log q², and may hold −∞."""
+    plain = np.full(len(log_k), not relation.fractional.any()) | (np.isinf(log_k) & (not relation.caputo))
+    found = []
+    for method, waves in ((_eigenvalues, np.flatnonzero(plain)), (_fractional_roots, np.flatnonzero(~plain))):
+        with np.errstate(all="ignore"):
+            roots = method(relation, log_k[waves])
+        found.append(roots._replace(wave=waves[roots.wave]))
+    return Roots(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def _eigenvalues(relation: Dispersion, log_k: np.ndarray) -> Roots:
+    """With no fractional power left there is no cut, and F is a characteristic polynomial."""
+    matrix, leaks = relation.reactions
+    losses = np.exp(log_k[:, None] + np.log(relation.diffusivity)) + relation.caputo * relation.tempering
+    s = np.linalg.eigvals(matrix - losses[:, :, None] * np.eye(len(matrix))).astype(complex)
+    neutral = np.maximum(MARGIN * abs(s), leaks.min() + 4e-16 * abs(s).max(axis=1, keepdims=True))
+    s.real[abs(s.real) <= neutral] = 0
+    upper = s.imag >= 0
+    return Roots(np.nonzero(upper)[0], s[upper], s[upper].real > 0)
+
+
+def _fractional_roots(relation: Dispersion, log_k: np.ndarray) -> Roots:
+    shift = relation.shift
+    wave: np.ndarray = np.arange(len(log_k))
+    left, right = relation.extent(log_k, shift)
+    # The lower edge keeps clear of the real roots.
+    low: np.ndarray = left - 0.1377j
+    high: np.ndarray = right + 1j * (np.pi - MARGIN)
+    waves, roots = [wave[:0]], [low[:0]]
+    for cut in range(_CUTS):
+        if not len(wave):
+            break
+        count, mean, spread = _moments(relation, low, high, log_k[wave])
+        wave, low, high, count, mean, spread = (a[count > 0] for a in (wave, low, high, count, mean, spread))
+        z, settled = _newton(relation, _clipped(mean, low, high), count, low, high, log_k[wave])
+        settled |= (abs(high - low) < 1e-9 * (1 + abs(low))) | (cut == _CUTS - 1)
+        waves.append(np.repeat(wave[settled], count[settled]))
+        roots.append(np.repeat(z[settled], count[settled]))
+        low, high = _cut(*(a[~settled] for a in (low, high, mean, spread)))
+        wave = np.tile(wave[~settled], 2)
+    wave, z = np.concatenate(waves), np.concatenate(roots)
+    z.imag[abs(z.imag) < 1e-7] = 0
+    at_roots = relation.sample(z, log_k[wave], shift)
+    s = np.exp(z) - shift
+    # A root that moves in step with the leak would, without it, lie at the branch point.
+    kept = (z.imag >= 0) & ~(abs(at_roots.drift) > 0.2 * abs(at_roots.slope))
+    growing = s.real > MARGIN * abs(s) + 1e-14 * shift if shift else z.imag < np.pi / 2 - MARGIN
+    s.imag[z.imag == 0] = 0
+    return Roots(wave[kept], s[kept], growing[kept])
+
+
+def _moments(relation: Dispersion, low: np.ndarray, high: np.ndarray, log_k: np.ndarray) -> list[np.ndarray]:
+    """The count, mean and variance of the roots in each box, from ∮ z^m d log F."""
+    corners = np.array([low, high.real + 1j * low.imag, high, low.real + 1j * high.imag, low])
+    pieces = trace([relation], corners, log_k, relation.shift)
+    change, length, slopes = pieces.changes[0], pieces.ends[1] - pieces.ends[0], pieces.slopes[:, 0]
+    tilt = (slopes[1] - slopes[0]) * length**2 / 12  # ∫ (z − middle) d log F
+
+    def integral(parts: np.ndarray) -> np.ndarray:
+        total = np.zeros(len(low), complex)
+        np.add.at(total, pieces.path, parts)
+        return total / (2j * np.pi)
+
+    count, middle = integral(change).real.round().astype(int), pieces.ends.mean(axis=0)
+    mean = integral(middle * change + tilt) / np.maximum(count, 1)
+    offset = middle - mean[pieces.path]
+    return [count, mean, integral((offset**2 + length**2 / 12) * change + 2 * offset * tilt)]
+
+
+def _newton(
+    relation: Dispersion,
+    z: np.ndarray,
+    count: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    log_k: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """A step of `count` times F/F′ converges only to a root of that multiplicity."""
+    settled, active = np.zeros(len(z), bool), np.arange(len(z))
+    alone = (count == 1) | (abs(high - low) < 0.3)  # so that any zero of F is the one sought
+    for _ in range(14):
+        at = relation.sample(z[active], log_k[active], relation.shift)
+        step = np.nan_to_num(count[active] / at.slope, nan=1)
+        target = z[active] - step
+        z[active] = _clipped(target, low[active], high[active])
+        near = (abs(step) < 1e-8 + 1e-13 * abs(target)) | ((at.condition > SINGULAR) & alone[active])
+        settled[active] = near & (z[active] == target)
+        active = active[~near]
+        if not len(active):
+            break
+    return z, settled
+
+
+def _cut(
+    low: np.ndarray, high: np.ndarray, mean: np.ndarray, spread: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Two boxes from each, cut near the roots' mean and across their spread, and never into slivers."""
+    size = high - low
+    upright = (size.real > 6 * size.imag) | ((spread.real > 0) & (size.imag < 6 * size.real))
+    place = _clipped(
+        mean + 0.0213 * (1 + 1j) * np.minimum(size.real, size.imag), low + 0.1037 * size, high - 0.1037 * size
+    )
+    first_high = np.where(upright, place.real + 1j * high.imag, high.real + 1j * place.imag)
+    second_low = np.where(upright, place.real + 1j * low.imag, low.real + 1j * place.imag)
+    return np.r_[low, second_low], np.r_[first_high, high]
+
+
+def _clipped(z: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    return np.clip(z.real, low.real, high.real) + 1j * np.clip(z.imag, low.imag, high.imag)

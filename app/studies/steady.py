@@ -1,0 +1,119 @@
+"""Uniform steady states, by Newton's method from many starts.
+
+They solve f(u) = 0, or f(u) = σ^α (u − u(0)) in the Caputo form, whose tempering ties a species to its
+initial value. Totals that the reactions conserve keep their initial values too.
+"""
+
+import numpy as np
+
+from fracrd.case.schema import Case
+from fracrd.errors import InputError
+from fracrd.studies.kinetics import Kinetics, conservation_laws, lasting_totals
+
+_ITERATIONS = 120  # a triple root gains only a factor 2/3 from each
+_HALVINGS = 12
+
+
+def steady_state(case: Case, guess: np.ndarray) -> np.ndarray:
+    """The uniform steady state nearest to `guess`, which stands for the mean of the initial data."""
+    return steady_states(case, guess)[0]
+
+
+def steady_states(case: Case, guess: np.ndarray) -> np.ndarray:
+    """All that were found, a row each, nearest first."""
+    with np.errstate(all="ignore"):
+        balance = _Balance(case, np.asarray(guess, float))
+        found = balance.solve(balance.starts())
+        if not len(found):
+            raise InputError("species: the reactions balance at no uniform state near the initial data")
+        return balance.ranked(found)
+
+
+class _Balance:
+    def __init__(self, case: Case, guess: np.ndarray) -> None:
+        self.kinetics, self.guess, species = Kinetics(case), guess, case.species.values()
+        self.ties = np.array([one.tempering**one.alpha * case.caputo for one in species])
+        self.scale = np.where(guess != 0, abs(guess), abs(guess).max() or 1.0)
+        self.random = np.random.default_rng(0)
+        self.nearby = self.scale * np.exp(self.random.normal(size=(20 + 4 * len(guess), len(guess))))
+        orders = np.array([one.alpha if case.caputo else 1.0 for one in species])
+        self.totals = lasting_totals(conservation_laws(self.net_rates(self.nearby)), orders)
+
+    def net_rates(self, states: np.ndarray) -> np.ndarray:
+        return self.kinetics.rates(states) - self.ties * (states - self.guess)
+
+    def residuals(self, states: np.ndarray) -> np.ndarray:
+        return np.hstack([self.net_rates(states), (states - self.guess) @ self.totals.T])
+
+    def linearised(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The residuals' Jacobian with its rows and columns scaled to 1, and those two scales."""
+        columns = np.maximum(abs(states), self.scale)
+        rates = np.nan_to_num(self.kinetics.jacobians(states), posinf=0, neginf=0) - np.diag(self.ties)
+        totals = np.broadcast_to(self.totals, (len(states), *self.totals.shape))
+        matrices = np.nan_to_num(np.concatenate([rates, totals], axis=1) * columns[:, None])
+        rows = np.maximum(abs(matrices).max(axis=2), 1e-300)
+        return matrices / rows[:, :, None], rows, columns
+
+    def starts(self) -> np.ndarray:
+        """The guess, zero, then ever wider clouds about the guess and about 1, partly of the other sign."""
+        count = len(self.guess)
+        shape = (max(8, min(160, 20_000 // count**2)), count)
+        widths = np.geomspace(0.05, 8, shape[0])[:, None]
+        centres = np.where(np.arange(shape[0])[:, None] % 4 == 3, 1.0, self.scale)
+        signs = np.where(self.guess < 0, -1, 1) * np.where(self.random.random(shape) < 0.15, -1, 1)
+        cloud = signs * centres * np.exp(widths * self.random.normal(size=shape))
+        return np.vstack([self.guess, np.zeros(count), cloud])
+
+    def solve(self, states: np.ndarray) -> np.ndarray:
+        """Damped Gauss-Newton. Its shortest step also finds the nearest of a continuum of states."""
+        active = np.flatnonzero(np.isfinite(self.residuals(states)).all(axis=1))
+        for _ in range(_ITERATIONS):
+            if not len(active):
+                break
+            now = states[active]
+            matrices, rows, columns = self.linearised(now)
+            inverses = np.linalg.pinv(matrices, rcond=1e-14)
+            steps = -np.vecdot(inverses, (self.residuals(now) / rows)[:, None])
+            lengths, pending = np.linalg.norm(steps, axis=1), np.ones(len(now), bool)
+            for halving in range(_HALVINGS):
+                trial = now + steps * columns / 2**halving
+                remaining = np.vecdot(inverses, (self.residuals(trial) / rows)[:, None])
+                shorter = np.linalg.norm(remaining, axis=1) < lengths
+                states[active[pending & shorter]] = trial[pending & shorter]
+                pending &= ~shorter
+                if not pending.any():
+                    break
+            active = active[~pending & (lengths > 1e-16)]
+        rounded = np.where(abs(states) < 1e-13 * self.scale, 0.0, states)
+        exact = (abs(self.residuals(rounded)) <= 2 * abs(self.residuals(states))).all(axis=1)
+        states[exact] = rounded[exact]
+        return states[self.balanced(states)]
+
+    def balanced(self, states: np.ndarray) -> np.ndarray:
+        misses, (matrices, rows, columns) = abs(self.residuals(states)), self.linearised(states)
+        # Small beside the slope, and beside the terms too, since next to a pole any slope is huge.
+        terms = rows * np.vecdot(abs(matrices), (abs(states) / columns)[:, None])
+        usual = np.median(np.nan_to_num(abs(self.residuals(self.nearby))), axis=0)
+        small = (misses <= 1e-10 * rows) & (misses <= 1e-8 * (terms + usual))
+        # A rate such as exp(-u) underflows far away, which is no balance.
+        nudged = states + 1e-3 * self.nearby[0]
+        dead = (abs(self.net_rates(nudged)) < 1e-290) & (self.net_rates(self.guess[None]) != 0)
+        return small.all(axis=1) & ~dead.any(axis=1)
+
+    def ranked(self, found: np.ndarray) -> np.ndarray:
+        sizes = np.array([np.median(abs(column[column != 0])) if column.any() else 0 for column in found.T])
+        scale = np.maximum(self.scale, sizes)
+        if self.keeps_sign() and (reachable := (found >= -1e-9 * scale).all(axis=1)).any():
+            found = found[reachable]
+        found = found[
+            np.argsort(np.linalg.norm((found - self.guess) / scale, axis=1).round(9), kind="stable")
+        ]
+        same = (abs(found[:, None] - found) <= 1e-5 * (abs(found) + self.scale)).all(axis=2)
+        return found[~np.tril(same, -1).any(axis=1)]
+
+    def keeps_sign(self) -> bool:
+        """Whether the species are concentrations: none starts below 0, or is used up where it is absent."""
+        states = np.vstack([self.nearby, 30 * self.nearby])
+        absent = np.arange(len(states))[:, None] % len(self.guess) == np.arange(len(self.guess))
+        rates = self.kinetics.rates(np.where(absent, 0, states))
+        return bool((self.guess >= 0).all() and not (rates[absent] < 0).any())

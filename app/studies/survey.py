@@ -1,0 +1,117 @@
+"""What a stability analysis needs to know of the domain: the mean initial state, and the waves that fit."""
+
+import math
+
+import numpy as np
+from mpi4py import MPI
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import eigsh
+
+from fracrd.case.schema import Case
+from fracrd.case.tables.mesh import AXIS_COUNTS, MeshTable
+from fracrd.expressions.formula import Formula
+from fracrd.expressions.parser import NOISE
+from fracrd.expressions.program import Program
+from fracrd.fem.diffusion import Diffusion
+from fracrd.fem.quadrature import Quadrature
+from fracrd.fem.space import Space
+from fracrd.meshes.domain import bounding_box
+from fracrd.meshes.locate import cell_diameters
+from fracrd.parallel import blame
+from fracrd.simulation.domain import build_domain
+from fracrd.simulation.initial import initial_fields
+
+_CELLS = {1: 2000, 2: 900, 3: 400}  # of the mesh that stands in for a shape's own, by dimension
+_MODES = 24
+
+
+class Survey:
+    """A shape is meshed anew, so that neither a huge mesh nor a crude one affects the answers."""
+
+    def __init__(self, case: Case) -> None:
+        self._case = case
+        domain = build_domain(_stand_in(case.mesh), MPI.COMM_SELF)
+        self._small = domain.mesh.topology.index_map(0).size_global < 4000
+        self._space = Space(domain, 2 if self._small else 1)
+        self._sides = {}
+        for name, species in case.species.items():
+            for side in species.boundary:
+                with blame(f"species.{name}.boundary.{side}"):
+                    self._sides[side] = self._space.nodes_on(domain.facets(side))
+
+    @property
+    def cell_size(self) -> float:
+        """Of the case's own mesh, where it is coarse."""
+        mesh = self._case.mesh
+        if mesh.file:
+            return float(np.quantile(cell_diameters(self._space.mesh), 0.9))
+        return max(np.divide(mesh.size, mesh.cells)) * (1 if mesh.shape in AXIS_COUNTS else 2)
+
+    def mean_initial(self) -> np.ndarray:
+        """Noise is averaged with its own negative, so that 2 + noise() has a mean of exactly 2."""
+        space = self._space
+        rule = Quadrature(space, 6 if self._small else 2)
+        values = rule.sample(space.with_ghosts(initial_fields(self._case, space)))
+        for row, species in zip(values, self._case.species.values(), strict=True):
+            if isinstance(species.initial, Formula):
+                calls = sorted(name for name in species.initial.names if name.startswith(NOISE))
+                draws = np.random.default_rng(0).uniform(-1, 1, (len(calls), len(row)))
+                program = Program([species.initial.tree], calls)
+                exact = (program(rule.points, draws)[0] + program(rule.points, -draws)[0]) / 2
+                row[:] = np.where(np.isfinite(exact), exact, row)
+        means = np.average(values, axis=1, weights=rule.weights)
+        return np.where(abs(means) > 1e-12 * abs(values).max(axis=1), means, 0)
+
+    def wavenumbers(self) -> np.ndarray:
+        """The lowest q > 0 with −Δw = q² w, where w = 0 on the sides that hold every mobile species."""
+        space, mobile = (
+            self._space,
+            [one for one in self._case.species.values() if one.diffusivity.constant != 0],
+        )
+        longest = math.pi / float(np.linalg.norm(np.subtract(*bounding_box(space.mesh))))
+        holders = np.zeros((len(mobile), space.owned), bool)
+        for row, species in zip(holders, mobile, strict=True):
+            for side, condition in species.boundary.items():
+                row[self._sides[side]] = condition.value is not None
+        free = np.flatnonzero(~holders.all(axis=0))
+        if not 3 < len(free) < (3e5 if space.dimension < 3 else 3e4):
+            return np.array([longest])  # the bound of Payne and Weinberger for convex domains
+        stiffness, mass = (
+            csr_array(matrix.getValuesCSR()[::-1])[free][:, free]
+            for matrix in (Diffusion(space, Formula.read("1", {})).matrix(0, 1), space.mass)
+        )
+        start = np.random.default_rng(0).random(len(free))
+        squares = eigsh(
+            stiffness / longest**2, min(_MODES, len(free) - 2), mass, sigma=-0.1, v0=start, tol=1e-8
+        )[0]
+        return longest * np.sqrt(np.sort(squares[squares > 1e-5]))
+
+    def disturbing_sides(self, state: np.ndarray) -> list[str]:
+        """The keys of the boundary conditions that a uniform state does not meet."""
+        keys, names = [], list(self._case.species)
+        for level, (name, species) in zip(state, self._case.species.items(), strict=True):
+            for side, condition in species.boundary.items():
+                formula = condition.value or condition.flux
+                assert formula
+                points = np.ascontiguousarray(self._space.points[:, self._sides[side]])
+                fields, program = np.outer(state, np.ones(points.shape[1])), Program([formula.tree], names)
+                for t in self._case.time.end * np.array([0, 0.382, 1]):
+                    values = program(points, fields, t)
+                    if condition.value:
+                        met = abs(values - level) <= 1e-6 * abs(level)
+                    else:
+                        met = abs(values) <= abs(program(points, fields * (1 + 1e-6), t) - values)
+                    if not met.all():
+                        keys.append(f"species.{name}.boundary.{side}")
+                        break
+        return keys
+
+
+def _stand_in(mesh: MeshTable) -> MeshTable:
+    if mesh.shape not in AXIS_COUNTS:
+        return mesh if mesh.file else mesh.model_copy(update={"cells": (24,), "degree": 2})
+    size, cells = np.array(mesh.size), np.full(len(mesh.size), 3)
+    for done, axis in enumerate(order := np.argsort(size)):  # even cells, but three across a thin side
+        left = _CELLS[len(size)] / cells[order[:done]].prod()
+        cells[axis] = max(3, size[axis] * (left / size[order[done:]].prod()) ** (1 / (len(size) - done)))
+    return mesh.model_copy(update={"cells": tuple(cells.tolist())})

@@ -1,0 +1,95 @@
+import json
+
+import numpy as np
+import pytest
+import tomli_w
+from hypothesis import given
+from hypothesis import strategies as st
+from matplotlib.colors import to_rgb
+from matplotlib.image import imread
+from reference import brusselator, cosine_mode, line
+from support import DATA, cli
+
+import fracrd
+from fracrd.case.source import SHIPPED
+from fracrd.pictures.style import COLOURS
+from fracrd.studies.converge import converge
+from fracrd.studies.richardson import Expectation, estimate
+
+
+def study(folder, case, overrides=None, **options):
+    if isinstance(case, dict):
+        (folder / "case.toml").write_text(tomli_w.dumps(case))
+        case = folder / "case.toml"
+    converge(str(case), overrides or {}, folder / "out", quiet=True, **options)
+    return json.loads((folder / "out" / "convergence.json").read_text())
+
+
+def quantity(ladder, name, species="u"):
+    (row,) = (row for row in ladder["quantities"] if (row["species"], row["quantity"]) == (species, name))
+    return row
+
+
+@pytest.mark.parametrize("start", ["corrected", "paper"])
+@pytest.mark.parametrize(("alpha", "exact"), [(0.2, 2.326820321), (0.5, 2.249414017), (0.8, 2.159551531)])
+def test_the_estimate_is_within_a_factor_of_two_of_the_true_error(tmp_path, alpha, exact, start):
+    report = study(
+        tmp_path, DATA / "wave.toml", {"parameters.order": alpha, "time.start": start}, only="time"
+    )
+    probe = quantity(report["time"], "probe 0")
+    assert 0.5 < probe["error"] / abs(probe["values"][0] - exact) < 2
+
+
+def test_the_order_and_error_in_space(tmp_path):
+    case = line({"u": {"initial": "cos(x)", "alpha": 0.5}}, cells=8, degree=1, step=0.002)
+    row = quantity(study(tmp_path, case, only="space")["space"], "field max")
+    assert row["order"] == pytest.approx(2, abs=0.1)
+    results, x = fracrd.run(case, tmp_path / "run"), np.linspace(0, np.pi, 1000)
+    computed = np.interp(x, results.points[:, 0], results.state()["u"])
+    assert row["error"] == pytest.approx(abs(computed - cosine_mode(1, 1, [0.5]) * np.cos(x)).max(), rel=0.1)
+
+
+def test_finer_meshes_start_from_the_coarsest_noise(tmp_path):
+    """An immobile species stays as it starts, so any difference would be new noise."""
+    report = study(tmp_path, line({"u": {"initial": "noise()", "diffusivity": 0}}, end=0.05), only="space")
+    assert report["space"]["error"] < 1e-12
+    assert "noise" in report["notes"][0]
+
+
+def test_a_mesh_file_is_refined_in_degree(tmp_path):
+    case = line({"u": {"initial": "cos(x/5)"}}, end=0.05) | {"mesh": {"file": str(SHIPPED / "cell.msh")}}
+    ladder = study(tmp_path, case, {"mesh.degree": 1}, only="space")["space"]
+    assert (ladder["key"], ladder["levels"]) == ("mesh.degree", [1, 2, 3])
+    first, second = quantity(ladder, "field rms")["differences"]
+    assert first > 2 * second
+
+
+def test_two_ranks_give_the_same_table_and_a_plot(tmp_path):
+    serial = study(tmp_path, line(brusselator(), size=20, end=0.5))
+    done = cli("converge", "case.toml", cwd=tmp_path, ranks=2)
+    assert done.stdout.count("Estimated error") == 1
+    folder = tmp_path / "results" / "case-converge"
+    parallel = json.loads((folder / "convergence.json").read_text())
+    for name in ("time", "space"):
+        assert parallel[name]["error"] == pytest.approx(serial[name]["error"], rel=1e-5)
+    pixels = imread(folder / "convergence.png")[..., :3]
+    assert all((abs(pixels - to_rgb(colour)) < 0.02).all(axis=2).sum() > 500 for colour in COLOURS[:2])
+
+
+@given(st.floats(1, 2.2), st.floats(1e-6, 1e-2))
+def test_a_pure_power_is_recovered(order, error):
+    values = error * 2 ** (-order * np.arange(3))
+    found = estimate(np.diff(values), values[0] - values[-1], Expectation(0.9, 1.5, 2.3, 1e-10), 1, 1)
+    assert (found.orders[0], found.error) == pytest.approx((order, error))
+
+
+def test_growing_differences_are_no_convergence():
+    found = estimate(np.array([0.1, 0.2]), 0.3, Expectation(0.9, 1.5, 2.3, 1e-10), 1, 1)
+    assert found.verdict == "not converging"
+
+
+def test_bad_input_is_refused_before_any_run(tmp_path):
+    for overrides, cause in (({"output.probes": [[11]]}, "output.probes"), ({"time.step": 4e-9}, "too fine")):
+        with pytest.raises(fracrd.InputError, match=cause):
+            study(tmp_path, DATA / "wave.toml", overrides)
+    assert not list(tmp_path.iterdir())
