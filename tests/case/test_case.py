@@ -71,7 +71,7 @@ def test_faults_in_a_file(tmp_path, old, new, cause):
         ("species.u.alpha=true", "species.u.alpha: needs a number"),
         ("species.u.tempering=nan", "species.u.tempering: needs a finite number"),
         ("species.u.diffusivity=-1", "species.u.diffusivity: must not be negative"),
-        ("species.u.diffusivity=u", "species.u.diffusivity: unknown name 'u'"),
+        ("species.u.diffusivity=w", "species.u.diffusivity: unknown name 'w'"),
         ("species.u.boundary.left={}", "species.u.boundary.left: give either value or flux"),
         ("parameters.ordre=1", "did you mean 'order'"),
         ("mesh.cells=1.5", "mesh.cells: needs a whole number"),
