@@ -17,7 +17,7 @@ from fracrd.cli.shared import out_option, quiet_option, serial, set_option
 def stability(case: str, out: Path | None, overrides: dict[str, Any], as_json: bool) -> None:
     """Predict whether and how a pattern forms."""
     from fracrd.case.source import open_case
-    from fracrd.studies.stability import stability
+    from fracrd.studies.stability.report import stability
 
     click.echo(stability(open_case(case, overrides), out, as_json))
 
@@ -39,7 +39,7 @@ def converge(
     case: str, out: Path | None, overrides: dict[str, Any], quiet: bool, levels: int, only: str | None
 ) -> None:
     """Estimate a case's error in time and in space."""
-    from fracrd.studies.converge import converge
+    from fracrd.studies.convergence.driver import converge
 
     if text := converge(case, overrides, out, levels=levels, only=only, quiet=quiet):
         click.echo(text)
@@ -71,6 +71,6 @@ def sweep(
     overwrite: bool,
 ) -> None:
     """Run a grid of variants. The same command again resumes it."""
-    from fracrd.studies.sweep import sweep
+    from fracrd.studies.sweep.driver import sweep
 
     sweep(case, overrides, vary, out, jobs=jobs, overwrite=overwrite, quiet=quiet)

@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from fracrd.case.source import open_case
 from fracrd.errors import InputError, RunError, suggest
 from fracrd.files import replace_file
+from fracrd.model.steady import steady_state
 from fracrd.output.results import load
 from fracrd.parallel import log
 from fracrd.pictures import charts
@@ -22,7 +23,6 @@ from fracrd.pictures.kinds import KINDS, OF_ONE_TIME, SCRIPT
 from fracrd.pictures.line import SURFACE, Line
 from fracrd.pictures.style import DPI, PANEL, panels
 from fracrd.pictures.waves import Waves
-from fracrd.studies.steady import steady_state
 
 _MOST_SPECIES = 16
 _MOST_TIMES = 8
@@ -136,7 +136,7 @@ class _Plots:
     def threshold(self, target: Path) -> None:
         means = np.array([self.results.summary[f"{name}_mean"][0] for name in self.results.species])
         try:
-            levels, meaning = steady_state(self._case, means), "the steady state"
+            levels, meaning = steady_state(self._case.equations(), means), "the steady state"
         except InputError:
             levels, meaning = means, "the initial mean"
         with self._panels(target) as all_axes:

@@ -13,8 +13,8 @@ from support import DATA, cli
 import fracrd
 from fracrd.case.source import SHIPPED
 from fracrd.pictures.style import COLOURS
-from fracrd.studies.converge import converge
-from fracrd.studies.richardson import Expectation, estimate
+from fracrd.studies.convergence.driver import converge
+from fracrd.studies.convergence.richardson import Expectation, estimate
 
 
 def study(folder, case, overrides=None, **options):
@@ -25,8 +25,8 @@ def study(folder, case, overrides=None, **options):
     return json.loads((folder / "out" / "convergence.json").read_text())
 
 
-def quantity(ladder, name, species="u"):
-    (row,) = (row for row in ladder["quantities"] if (row["species"], row["quantity"]) == (species, name))
+def quantity(refinement, name, species="u"):
+    (row,) = (row for row in refinement["quantities"] if (row["species"], row["quantity"]) == (species, name))
     return row
 
 
@@ -58,9 +58,9 @@ def test_finer_meshes_start_from_the_coarsest_noise(tmp_path):
 
 def test_a_mesh_file_is_refined_in_degree(tmp_path):
     case = line({"u": {"initial": "cos(x/5)"}}, end=0.05) | {"mesh": {"file": str(SHIPPED / "cell.msh")}}
-    ladder = study(tmp_path, case, {"mesh.degree": 1}, only="space")["space"]
-    assert (ladder["key"], ladder["levels"]) == ("mesh.degree", [1, 2, 3])
-    first, second = quantity(ladder, "field rms")["differences"]
+    refinement = study(tmp_path, case, {"mesh.degree": 1}, only="space")["space"]
+    assert (refinement["key"], refinement["levels"]) == ("mesh.degree", [1, 2, 3])
+    first, second = quantity(refinement, "field rms")["differences"]
     assert first > 2 * second
 
 

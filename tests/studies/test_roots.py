@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from numpy.polynomial import Polynomial
 
-from fracrd.studies.dispersion import Dispersion
-from fracrd.studies.roots import find_roots
-from fracrd.studies.thresholds import critical_diffusivity, stability_map, unstable_spans
-from fracrd.studies.waves import Curve, dispersion_curve, fastest_wave, log_squares, unstable_bands
+from fracrd.studies.stability.dispersion import Dispersion
+from fracrd.studies.stability.roots import find_roots
+from fracrd.studies.stability.thresholds import critical_diffusivity, stability_map, unstable_spans
+from fracrd.studies.stability.waves import Curve, dispersion_curve, fastest_wave, log_squares, unstable_bands
 
 BRUSSELATOR = [[1, 4], [-2, -4]]
 GIERER_MEINHARDT = [[0.5, -3 / 16], [8, -1]]

@@ -11,11 +11,11 @@ from support import DATA, cli
 
 import fracrd
 from fracrd.case.source import SHIPPED, open_case
-from fracrd.studies import stability_plots
-from fracrd.studies.cautions import cautions
-from fracrd.studies.stability import stability
-from fracrd.studies.survey import Survey
-from fracrd.studies.turing import analyse
+from fracrd.studies.stability import plots
+from fracrd.studies.stability.analysis import analyse
+from fracrd.studies.stability.cautions import cautions
+from fracrd.studies.stability.geometry import Geometry
+from fracrd.studies.stability.report import stability
 
 CLASSICAL = {"parameters.alpha": 1, "parameters.d": 30}
 
@@ -44,16 +44,11 @@ def test_the_command_prints_json_alone_and_draws(tmp_path):
     assert table[table[:, 1].argmax()] == pytest.approx(list(expected.values()), rel=2e-4)
 
     # In the left panel, below the legend, the marker sits on the curve's highest point.
-    curve, mark = (
-        coloured(folder / "dispersion.png", c)[60:, :720]
-        for c in (stability_plots.CURVE, stability_plots.MARK)
-    )
+    curve, mark = (coloured(folder / "dispersion.png", c)[60:, :720] for c in (plots.CURVE, plots.MARK))
     top = np.argwhere(curve)[0]
     assert np.linalg.norm(np.argwhere(mark).mean(axis=0) - top) < 20
     # The unstable region thins as α grows, and the case lies just above its lower edge.
-    region, mark = (
-        coloured(folder / "map.png", c)[70:] for c in (stability_plots.UNSTABLE, stability_plots.MARK)
-    )
+    region, mark = (coloured(folder / "map.png", c)[70:] for c in (plots.UNSTABLE, plots.MARK))
     depth = region.sum(axis=0)[region.sum(axis=0) > 30]
     assert depth[10] > 2 * depth[-10]
     row, column = np.argwhere(mark).mean(axis=0).astype(int)
@@ -141,7 +136,7 @@ def test_the_advised_mesh_is_fine_enough():
     ],
 )
 def test_the_longest_wave_that_fits(overrides, lowest):
-    assert Survey(brusselator(overrides).validated()).wavenumbers()[0] == pytest.approx(lowest, rel=1e-3)
+    assert Geometry(brusselator(overrides).validated()).wavenumbers()[0] == pytest.approx(lowest, rel=1e-3)
 
 
 def test_a_mesh_file_and_a_conserved_mean():

@@ -12,9 +12,9 @@ from support import DATA, cli
 import fracrd
 from fracrd.case.source import SHIPPED, open_case
 from fracrd.files import table_text
-from fracrd.studies.leftovers import next_action
-from fracrd.studies.sweep import sweep
-from fracrd.studies.variants import split_values
+from fracrd.studies.sweep.driver import sweep
+from fracrd.studies.sweep.reuse import next_action
+from fracrd.studies.sweep.variants import split_values
 
 WAVE = DATA / "wave.toml"
 

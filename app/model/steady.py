@@ -6,38 +6,37 @@ initial value. Totals that the reactions conserve keep their initial values too.
 
 import numpy as np
 
-from fracrd.case.schema import Case
 from fracrd.errors import InputError
-from fracrd.studies.kinetics import Kinetics, conservation_laws, lasting_totals
+from fracrd.model.kinetics import Kinetics, conservation_laws, lasting_totals, long_time_limit
+from fracrd.model.model import Model
 
 _ITERATIONS = 120  # a triple root gains only a factor 2/3 from each
 _HALVINGS = 12
 
 
-def steady_state(case: Case, guess: np.ndarray) -> np.ndarray:
+def steady_state(model: Model, guess: np.ndarray) -> np.ndarray:
     """The uniform steady state nearest to `guess`, which stands for the mean of the initial data."""
-    return steady_states(case, guess)[0]
+    return steady_states(model, guess)[0]
 
 
-def steady_states(case: Case, guess: np.ndarray) -> np.ndarray:
+def steady_states(model: Model, guess: np.ndarray) -> np.ndarray:
     """All that were found, a row each, nearest first."""
     with np.errstate(all="ignore"):
-        balance = _Balance(case, np.asarray(guess, float))
-        found = balance.solve(balance.starts())
+        equations = _SteadyEquations(model, np.asarray(guess, float))
+        found = equations.solve(equations.starts())
         if not len(found):
             raise InputError("species: the reactions balance at no uniform state near the initial data")
-        return balance.ranked(found)
+        return equations.ranked(found)
 
 
-class _Balance:
-    def __init__(self, case: Case, guess: np.ndarray) -> None:
-        self.kinetics, self.guess, species = Kinetics(case), guess, case.species.values()
-        self.ties = np.array([one.tempering**one.alpha * case.caputo for one in species])
+class _SteadyEquations:
+    def __init__(self, model: Model, guess: np.ndarray) -> None:
+        self.kinetics, self.guess = Kinetics(model), guess
+        self.ties, weights, orders = np.transpose([long_time_limit(one) for one in model.species])
         self.scale = np.where(guess != 0, abs(guess), abs(guess).max() or 1.0)
         self.random = np.random.default_rng(0)
         self.nearby = self.scale * np.exp(self.random.normal(size=(20 + 4 * len(guess), len(guess))))
-        orders = np.array([one.alpha if case.caputo else 1.0 for one in species])
-        self.totals = lasting_totals(conservation_laws(self.net_rates(self.nearby)), orders)
+        self.totals = lasting_totals(conservation_laws(self.net_rates(self.nearby)) * weights, orders)
 
     def net_rates(self, states: np.ndarray) -> np.ndarray:
         return self.kinetics.rates(states) - self.ties * (states - self.guess)

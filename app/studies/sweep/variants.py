@@ -19,7 +19,7 @@ Axes = dict[str, list[str]]  # each key's values, as they were typed
 
 
 @dataclass(frozen=True)
-class Variant:
+class SweepVariant:
     """A variant whose own values are at fault has no `case`, and a `fault`."""
 
     texts: dict[str, str]
@@ -75,7 +75,7 @@ def split_values(listed: str, key: str) -> list[str]:
     return [value.strip() for value in values]
 
 
-def span_grid(source: Source, overrides: Mapping[str, Any], axes: Axes) -> list[Variant]:
+def span_grid(source: Source, overrides: Mapping[str, Any], axes: Axes) -> list[SweepVariant]:
     """The last key varies fastest. A fault that leaves no variant sound is the command's own."""
     variants = []
     for combination in itertools.product(*axes.values()):
@@ -84,9 +84,9 @@ def span_grid(source: Source, overrides: Mapping[str, Any], axes: Axes) -> list[
             changed = source.overridden(
                 {**overrides, **{key: parse_value(text) for key, text in texts.items()}}
             )
-            variants.append(Variant(texts, changed, changed.validated()))
+            variants.append(SweepVariant(texts, changed, changed.validated()))
         except InputError as error:
-            variants.append(Variant(texts, source, fault=str(error)))
+            variants.append(SweepVariant(texts, source, fault=str(error)))
     if all(variant.fault for variant in variants):
         raise InputError(variants[0].fault)
     return variants

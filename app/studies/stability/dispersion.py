@@ -24,14 +24,14 @@ from fracrd.case.schema import Case
 
 # Every species is given a decay of this share of its fastest rate. That settles the neutral modes of
 # conservation laws, whose sign would otherwise be left to rounding.
-LEAK = 1e-12
+DAMPING = 1e-12
 
 
 class Sample(NamedTuple):
     log: np.ndarray  # log F
     slope: np.ndarray  # d log F / dz
     condition: np.ndarray  # of the matrix; F carries this many rounding errors
-    drift: np.ndarray  # d log F / d log LEAK
+    sensitivity: np.ndarray  # d log F / d log DAMPING
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class Dispersion:
 
     @classmethod
     def of_case(cls, case: Case, jacobian: np.ndarray, diffusivity: np.ndarray) -> "Dispersion":
-        alpha, tempering = np.array([(one.alpha, one.tempering) for one in case.species.values()], float).T
+        alpha, tempering = np.array([one.power_law for one in case.equations().species], float).T
         return cls(jacobian, diffusivity, alpha, tempering, case.caputo, 1 / case.time.end)
 
     def with_last_diffusivity(self, value: float) -> "Dispersion":
@@ -53,7 +53,7 @@ class Dispersion:
 
     @cached_property
     def reactions(self) -> tuple[np.ndarray, np.ndarray]:
-        """A matrix with the principal minors of J, whatever the species' units, and each species' leak."""
+        """A matrix with the principal minors of J, whatever the species' units, and each species' damping."""
         groups = connected_components(self.jacobian != 0, connection="strong")[1]
         matrix = matrix_balance(self.jacobian * (groups[:, None] == groups), permute=False)[0]
         sizes = abs(matrix).max(axis=1)
@@ -61,16 +61,16 @@ class Dispersion:
             block = matrix[np.ix_(members, members)]
             if not block.any():
                 sizes[members] = sizes[sizes > 0].min() if sizes.any() else self.idle_rate
-            elif np.linalg.cond(block / sizes[members, None]) > 0.01 / LEAK:
-                sizes[members] = sizes[members].max()  # unequal leaks can cancel, or even feed a mode
-        return np.ascontiguousarray(matrix), LEAK * sizes
+            elif np.linalg.cond(block / sizes[members, None]) > 0.01 / DAMPING:
+                sizes[members] = sizes[members].max()  # unequal dampings can cancel, or even feed a mode
+        return np.ascontiguousarray(matrix), DAMPING * sizes
 
     @cached_property
     def rates(self) -> tuple[float, float]:
         """The slowest and the fastest rate of the reactions."""
-        matrix, leaks = self.reactions
-        rates = np.r_[abs(np.linalg.eigvals(matrix)), leaks / LEAK]
-        return float(rates[rates > 100 * leaks.min()].min()), float(rates.max())
+        matrix, dampings = self.reactions
+        rates = np.r_[abs(np.linalg.eigvals(matrix)), dampings / DAMPING]
+        return float(rates[rates > 100 * dampings.min()].min()), float(rates.max())
 
     @cached_property
     def fractional(self) -> np.ndarray:
@@ -97,8 +97,8 @@ class Dispersion:
 
     def extent(self, log_k: np.ndarray, shift: float) -> tuple[np.ndarray, np.ndarray]:
         """For each k, bounds on Re z. Below them F is constant, and above them diag(x) outweighs J."""
-        matrix, leaks = self.reactions
-        floor, rates = math.log(leaks.min()) - 10, abs(matrix).sum(axis=1) + leaks
+        matrix, dampings = self.reactions
+        floor, rates = math.log(dampings.min()) - 10, abs(matrix).sum(axis=1) + dampings
         lows, highs = [np.full(len(log_k), floor)], [np.full(len(log_k), -np.inf)]
         for term, factor in zip(self._terms, (0 * np.nan_to_num(log_k), log_k), strict=True):
             for log_c, sigma, power in term.T[term[2] > 0]:
@@ -136,10 +136,15 @@ class Dispersion:
 
 @njit(cache=True, error_model="numpy")
 def _evaluate(
-    z: np.ndarray, log_k: np.ndarray, shift: float, terms: np.ndarray, jacobian: np.ndarray, leaks: np.ndarray
+    z: np.ndarray,
+    log_k: np.ndarray,
+    shift: float,
+    terms: np.ndarray,
+    jacobian: np.ndarray,
+    dampings: np.ndarray,
 ) -> np.ndarray:
     """The fields of a `Sample`. Each row of the matrix is divided by its largest entry."""
-    n = len(leaks)
+    n = len(dampings)
     out, matrix = np.zeros((4, len(z)), np.complex128), np.empty((n, 2 * n), np.complex128)
     logs, turns = np.empty(2, np.complex128), np.empty(2, np.complex128)
     slopes, shrink = np.empty(n, np.complex128), np.empty(n)
@@ -155,7 +160,7 @@ def _evaluate(
                     base, turn = top + cmath.log(total), own / total
                 logs[term] = power * base + (terms[term, 0, i] + (log_k[point] if term else 0.0))
                 turns[term] = power * turn
-            top = max(logs[0].real, logs[1].real, math.log(leaks[i] / LEAK))
+            top = max(logs[0].real, logs[1].real, math.log(dampings[i] / DAMPING))
             shrink[i], slopes[i] = math.exp(-top), 0
             out[0, point] += top
             for j in range(n):
@@ -165,13 +170,13 @@ def _evaluate(
                     value = cmath.exp(logs[term] - top)
                     matrix[i, i] += value
                     slopes[i] += turns[term] * value
-            matrix[i, i] += shrink[i] * leaks[i]
+            matrix[i, i] += shrink[i] * dampings[i]
         out[0, point] += _invert(matrix)
         for i in range(n):
             diagonal = matrix[i, n + i]
             out[1, point] += diagonal * slopes[i]
-            out[2, point] = max(out[2, point].real, abs(diagonal) * shrink[i] * leaks[i] / LEAK)
-            out[3, point] += diagonal * shrink[i] * leaks[i]
+            out[2, point] = max(out[2, point].real, abs(diagonal) * shrink[i] * dampings[i] / DAMPING)
+            out[3, point] += diagonal * shrink[i] * dampings[i]
     return out
 
 

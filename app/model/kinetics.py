@@ -1,14 +1,18 @@
-"""A case's reactions with no space: their values, their Jacobian and what they conserve."""
+"""A model's reactions with no space: their values, their Jacobian and what they conserve."""
+
+from collections import defaultdict
 
 import numpy as np
 from scipy.linalg import null_space, orth
 
-from fracrd.case.schema import Case
 from fracrd.errors import InputError
 from fracrd.expressions.algebra import ZERO, substitute
 from fracrd.expressions.formula import Formula, jacobian
+from fracrd.expressions.parser import INSIDE
 from fracrd.expressions.program import AXES, Program
 from fracrd.expressions.tree import Node, rewrite, symbols
+from fracrd.model.model import Model
+from fracrd.model.species import Species
 
 
 def effective(formula: Formula) -> Node:
@@ -22,20 +26,22 @@ def effective(formula: Formula) -> Node:
 
 
 def coordinates_in(formula: Formula) -> str:
-    """Those of x, y, z and t on which a formula depends, as words."""
-    return ", ".join(name for name in (*AXES, "t") if name in symbols(effective(formula)))
+    """Those of x, y, z, t and the region on which a formula depends, as words."""
+    used = symbols(effective(formula))
+    regions = ["the region"] * any(name.startswith(INSIDE) for name in used)
+    return ", ".join([*(name for name in (*AXES, "t") if name in used), *regions])
 
 
 class Kinetics:
     """States are rows, with a column for each species."""
 
-    def __init__(self, case: Case) -> None:
-        for name, species in case.species.items():
+    def __init__(self, model: Model) -> None:
+        for species in model.species:
             if used := coordinates_in(species.reaction):
-                raise InputError(f"species.{name}.reaction: depends on {used}")
-        trees, names = [effective(species.reaction) for species in case.species.values()], list(case.species)
+                raise InputError(f"species.{species.name}.reaction: depends on {used}")
+        trees, names = [effective(species.reaction) for species in model.species], model.names
         self._rates = Program(trees, names)
-        self._pairs, self._slopes = jacobian(trees, names)
+        self._pairs, self._entries = jacobian(trees, names)
 
     def rates(self, states: np.ndarray) -> np.ndarray:
         return _evaluate(self._rates, states)
@@ -43,8 +49,33 @@ class Kinetics:
     def jacobians(self, states: np.ndarray) -> np.ndarray:
         matrices = np.zeros((*states.shape, states.shape[1]))
         if self._pairs:
-            matrices[:, *np.transpose(self._pairs)] = _evaluate(self._slopes, states)
+            matrices[:, *np.transpose(self._pairs)] = _evaluate(self._entries, states)
         return matrices
+
+
+def long_time_limit(species: Species) -> tuple[float, float, float]:
+    """As s → 0, the Laplace transform of the species' time derivative tends to tie + weight × s^order.
+
+    Returns the three numbers. In the Riemann–Liouville form that derivative is the plain one.
+    """
+    if not species.caputo:
+        return 0.0, 1.0, 1.0
+    for term in species.memory:
+        if used := next(filter(None, map(coordinates_in, term.formulas)), ""):
+            raise InputError(f"{term.key}: the memory depends on {used}")
+    weights: dict[float, float] = defaultdict(float)
+    for level, kernel in enumerate(species.kernels(lambda formula: effective(formula).value)):
+        weights[level + 1] += float(kernel.instant)
+        for power_law in kernel.power_laws:
+            if power_law.cutoff or power_law.tempering:
+                weights[level + 1] += float(power_law.laplace(np.zeros(1))[0])
+            else:
+                weights[level + float(power_law.order)] += float(power_law.weight)
+        for mode in kernel.exponentials:
+            weights[level + bool(mode.rate)] += float(mode.weight) / (mode.rate or 1)
+    tie = weights.pop(0, 0.0)
+    order = min((order for order, weight in weights.items() if weight), default=1.0)
+    return tie, weights[order], order
 
 
 def conservation_laws(rates: np.ndarray) -> np.ndarray:

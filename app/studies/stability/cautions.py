@@ -5,14 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fracrd.studies.turing import Growth, Stability
+from fracrd.studies.stability.analysis import Growth, Stability
 
 _TOLERATED = 0.02  # relative error of q² on the mesh
 
 
 def cautions(result: Stability) -> Iterator[str]:
     case, growth = result.case, result.growth
-    if len(result.states) and (sides := result.survey.disturbing_sides(result.states[0])):
+    if len(result.states) and (sides := result.geometry.disturbing_sides(result.states[0])):
         yield (
             f"{', '.join(sides[:4])}: the uniform state does not meet this condition, "
             "so the analysis holds only far from the boundary"
@@ -39,7 +39,7 @@ def cautions(result: Stability) -> Iterator[str]:
 
 def _mesh(result: Stability, q: float) -> Iterator[str]:
     """Elements of degree p overestimate q² by the share (p!/(2p)!)² (qh)^{2p} / (2p + 1)."""
-    mesh, size = result.case.mesh, result.survey.cell_size
+    mesh, size = result.case.mesh, result.geometry.cell_size
     p = mesh.degree
     allowed = (_TOLERATED * (2 * p + 1) * math.perm(2 * p, p) ** 2) ** (0.5 / p) / q
     if size > allowed:

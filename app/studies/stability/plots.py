@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from fracrd.pictures.style import COLOURS, drawing, panels, plain
-from fracrd.studies.roots import find_roots
-from fracrd.studies.thresholds import Span, alike, stability_map, usual_diffusivity, varied_orders
-from fracrd.studies.turing import Growth
-from fracrd.studies.waves import Curve, log_squares
+from fracrd.studies.stability.analysis import Growth
+from fracrd.studies.stability.roots import find_roots
+from fracrd.studies.stability.thresholds import Span, alike, stability_map, usual_diffusivity, varied_orders
+from fracrd.studies.stability.waves import Curve, log_squares
 
 CURVE, MARK, UNSTABLE = COLOURS[0], COLOURS[1], "#f6ddb0"
 

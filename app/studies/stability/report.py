@@ -12,10 +12,10 @@ from fracrd.case.source import Source
 from fracrd.errors import InputError
 from fracrd.files import replace_file, table_text
 from fracrd.parallel import log
-from fracrd.studies.cautions import cautions
 from fracrd.studies.reports import attempted
-from fracrd.studies.roots import find_roots
-from fracrd.studies.turing import Growth, Stability, analyse
+from fracrd.studies.stability.analysis import Growth, Stability, analyse
+from fracrd.studies.stability.cautions import cautions
+from fracrd.studies.stability.roots import find_roots
 
 FORMAT = 1
 _FILES = ("stability.json", "dispersion.csv", "dispersion.png", "map.png")
@@ -122,7 +122,7 @@ def _ranges(symbol: str, ranges: Iterable[tuple[float, ...]]) -> str:
 
 
 def _write(result: Stability, report: str, folder: Path) -> None:
-    from fracrd.studies.stability_plots import draw_dispersion, draw_map
+    from fracrd.studies.stability.plots import draw_dispersion, draw_map
 
     folder.mkdir(parents=True, exist_ok=True)
     for name in _FILES:

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fracrd.studies.contour import Pieces, trace, wrapped
-from fracrd.studies.dispersion import Dispersion
-from fracrd.studies.roots import MARGIN
+from fracrd.studies.stability.contour import Pieces, trace, wrapped
+from fracrd.studies.stability.dispersion import Dispersion
+from fracrd.studies.stability.roots import MARGIN
 
 REACH = 1e8  # d is scanned this factor either way
 

@@ -1,4 +1,4 @@
-"""The quantities by which the runs of a ladder are compared."""
+"""The quantities by which the runs of a refinement are compared."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,21 +8,21 @@ import numpy as np
 from mpi4py import MPI
 
 from fracrd.fem.space import Space
-from fracrd.studies.refinement import Ladder, Solution
-from fracrd.studies.richardson import Estimate, estimate
+from fracrd.studies.convergence.refinement import Refinement, SampledRun
+from fracrd.studies.convergence.richardson import Estimate, estimate
 
 FIELD_MEASURES = ("field max", "field rms", "field max, all times")
 
 
 @dataclass(frozen=True)
-class Row:
+class Comparison:
     species: str
     quantity: str
     values: list[float] | None  # in each run, if the quantity is a number
     estimate: Estimate
 
 
-def compare(ladder: Ladder, solutions: list[Solution]) -> Iterator[Row]:
+def compare(refinement: Refinement, solutions: list[SampledRun]) -> Iterator[Comparison]:
     """Collective. The rows are the same on every rank."""
     first, finest = solutions[0], solutions[-1]
     steps = np.array([_distances(coarse, fine) for coarse, fine in pairwise(solutions)])
@@ -30,10 +30,10 @@ def compare(ladder: Ladder, solutions: list[Solution]) -> Iterator[Row]:
     amplitudes = np.array([_amplitudes(one.space, one.states[-1]) for one in solutions])
     values = np.concatenate([finest.states, finest.initial[None]])
     highs, lows = (_greatest(finest.space, sign * values, (0, 2)) * sign for sign in (1, -1))
-    for row, name in enumerate(ladder.cases[0].species):
-        scales = ladder.expected, max(highs[row], -lows[row]), highs[row] - lows[row]
+    for row, name in enumerate(refinement.cases[0].species):
+        scales = refinement.expected, max(highs[row], -lows[row]), highs[row] - lows[row]
         for measure, quantity in enumerate(FIELD_MEASURES):
-            yield Row(
+            yield Comparison(
                 name, quantity, None, estimate(steps[:, measure, row], distances[measure, row], *scales)
             )
         numbers = {"amplitude": amplitudes[:, row]}
@@ -41,10 +41,10 @@ def compare(ladder: Ladder, solutions: list[Solution]) -> Iterator[Row]:
             f"probe {k}": at for k, at in enumerate(np.array([one.probes[row] for one in solutions]).T)
         }
         for quantity, at in numbers.items():
-            yield Row(name, quantity, at.tolist(), estimate(np.diff(at), abs(at[-1] - at[0]), *scales))
+            yield Comparison(name, quantity, at.tolist(), estimate(np.diff(at), abs(at[-1] - at[0]), *scales))
 
 
-def _distances(coarse: Solution, fine: Solution) -> np.ndarray:
+def _distances(coarse: SampledRun, fine: SampledRun) -> np.ndarray:
     """The `FIELD_MEASURES` of each species' difference, taken on the finer mesh."""
     gaps = abs(difference := fine.states - coarse.on(fine.space, coarse.states))
     rms = np.sqrt(abs(_mean_products(fine.space, difference[-1], difference[-1])))

@@ -9,8 +9,8 @@ import numpy as np
 
 from fracrd.case.schema import Case
 from fracrd.files import replace_file, table_text
-from fracrd.studies.comparison import FIELD_MEASURES, Row
-from fracrd.studies.refinement import Ladder, compared_steps, noisy_species
+from fracrd.studies.convergence.comparison import FIELD_MEASURES, Comparison
+from fracrd.studies.convergence.refinement import Refinement, compared_steps, noisy_species
 from fracrd.studies.reports import aligned, attempted
 
 FORMAT = 1
@@ -23,17 +23,17 @@ _MEANINGS = {
 
 
 @dataclass(frozen=True)
-class Study:
-    """The ladders and their rows, under "time" and "space"."""
+class Convergence:
+    """The refinements and their rows, under "time" and "space"."""
 
     case: Case
-    ladders: dict[str, Ladder]
-    rows: dict[str, list[Row]]
+    refinements: dict[str, Refinement]
+    rows: dict[str, list[Comparison]]
 
-    def worst(self, name: str) -> Row:
+    def worst(self, name: str) -> Comparison:
         return max(self.over_field(name), key=lambda row: row.estimate.error)
 
-    def over_field(self, name: str) -> list[Row]:
+    def over_field(self, name: str) -> list[Comparison]:
         return [row for row in self.rows[name] if row.quantity == FIELD_MEASURES[0]]
 
 
@@ -43,10 +43,10 @@ def label(value: float | list[int]) -> str:
     return f"{value:g}"
 
 
-def summary(study: Study) -> str:
+def summary(study: Convergence) -> str:
     lines = []
-    for name, ladder in study.ladders.items():
-        by_degree = ladder.key == "mesh.degree"
+    for name, refinement in study.refinements.items():
+        by_degree = refinement.key == "mesh.degree"
         table = [["", "", "value", "differences", "gain" if by_degree else "order", "error", ""]]
         for row in study.rows[name]:
             found = row.estimate
@@ -55,15 +55,15 @@ def summary(study: Study) -> str:
             differences = " ".join(f"{difference:.1e}" for difference in found.differences)
             cells = value, differences, " ".join(orders) or "-", f"{found.error:.1e}"
             table.append([row.species, row.quantity, *cells, found.verdict * (found.verdict in _MEANINGS)])
-        steps = ", ".join(map(label, ladder.values))
-        lines += [f"In {name}: {ladder.key} = {steps}", *(f"  {line}" for line in aligned(table)), ""]
+        steps = ", ".join(map(label, refinement.values))
+        lines += [f"In {name}: {refinement.key} = {steps}", *(f"  {line}" for line in aligned(table)), ""]
     verdicts = {row.estimate.verdict for rows in study.rows.values() for row in rows}
     lines += [f"{verdict}: {meaning}." for verdict, meaning in _MEANINGS.items() if verdict in verdicts]
     lines += [
         *_notes(study),
         f"Estimated error of the case as given, over the field at t = {study.case.time.end:g}:",
     ]
-    for name in study.ladders:
+    for name in study.refinements:
         errors = (
             f"{row.species} {row.estimate.error:.1e}"
             + f" ({row.estimate.verdict})" * (row.estimate.verdict in _MEANINGS)
@@ -73,16 +73,16 @@ def summary(study: Study) -> str:
     return "\n".join(lines)
 
 
-def _notes(study: Study) -> list[str]:
+def _notes(study: Convergence) -> list[str]:
     notes = []
-    if "space" in study.ladders and noisy_species(study.case).any():
+    if "space" in study.refinements and noisy_species(study.case).any():
         notes.append("The finer meshes start from the noise of the case's own mesh.")
-    if "space" in study.ladders and study.case.mesh.file:
+    if "space" in study.refinements and study.case.mesh.file:
         notes.append("The mesh file's cells are kept, so the error of its geometry is not included.")
     return notes
 
 
-def write_study(study: Study, folder: Path) -> None:
+def write_study(study: Convergence, folder: Path) -> None:
     case = study.case
     report: dict[str, Any] = {"format": FORMAT, "end": case.time.end, "probes": case.output.probes}
     report |= {
@@ -90,7 +90,7 @@ def write_study(study: Study, folder: Path) -> None:
         "notes": _notes(study),
     }
     table: list[list[object]] = [["refined", "species", "quantity", "value", "order", "error", "verdict"]]
-    for name, ladder in study.ladders.items():
+    for name, refinement in study.refinements.items():
         quantities = []
         for row in study.rows[name]:
             found, value = row.estimate, row.values[0] if row.values else None
@@ -100,8 +100,8 @@ def write_study(study: Study, folder: Path) -> None:
             quantities.append(head | asdict(found))
         worst = study.worst(name).estimate
         report[name] = {
-            "key": ladder.key,
-            "levels": ladder.values,
+            "key": refinement.key,
+            "levels": refinement.values,
             "error": worst.error,
             "verdict": worst.verdict,
         }
@@ -113,20 +113,20 @@ def write_study(study: Study, folder: Path) -> None:
         draw_study(study, folder / "convergence.png")
 
 
-def draw_study(study: Study, target: Path) -> None:
+def draw_study(study: Convergence, target: Path) -> None:
     from fracrd.pictures.style import panels, plain
 
-    with panels(target, len(study.ladders)) as all_axes:
-        for axes, (name, ladder) in zip(all_axes, study.ladders.items(), strict=True):
-            rungs = np.arange(len(ladder.values) - 1)
+    with panels(target, len(study.refinements)) as all_axes:
+        for axes, (name, refinement) in zip(all_axes, study.refinements.items(), strict=True):
+            levels = np.arange(len(refinement.values) - 1)
             for row in study.over_field(name)[:8]:
                 order = row.estimate.orders[-1] if row.estimate.orders else None
-                slope = "" if order is None or ladder.key == "mesh.degree" else f", order {order:.2f}"
-                axes.plot(rungs, row.estimate.differences, "o-", label=plain(row.species) + slope)
+                slope = "" if order is None or refinement.key == "mesh.degree" else f", order {order:.2f}"
+                axes.plot(levels, row.estimate.differences, "o-", label=plain(row.species) + slope)
             if any(any(row.estimate.differences) for row in study.over_field(name)):
                 axes.set_yscale("log", nonpositive="mask")
-            ticks = [f"{label(ladder.values[k])}\n→ {label(ladder.values[k + 1])}" for k in rungs]
-            axes.set_xticks(rungs, ticks)
-            axes.set(xlim=(-0.4, rungs[-1] + 0.4), xlabel=ladder.key)
+            ticks = [f"{label(refinement.values[k])}\n→ {label(refinement.values[k + 1])}" for k in levels]
+            axes.set_xticks(levels, ticks)
+            axes.set(xlim=(-0.4, levels[-1] + 0.4), xlabel=refinement.key)
             axes.set_ylabel(f"greatest change at t = {study.case.time.end:g}")
             axes.legend()

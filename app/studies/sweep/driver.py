@@ -15,11 +15,11 @@ from fracrd.errors import InputError, RunError, RunStopped
 from fracrd.parallel import abort_on_surprise, log, on_root
 from fracrd.runs.folder import RunFolder
 from fracrd.runs.signals import caught_signals
-from fracrd.studies.dispatch import dispatch, usable_cores
-from fracrd.studies.leftovers import next_action
-from fracrd.studies.sweep_table import SHEET, TABLE, Table
-from fracrd.studies.variants import Axes, Variant, read_axes, span_grid
-from fracrd.studies.worker import Job, Outcome
+from fracrd.studies.sweep.dispatch import dispatch, usable_cores
+from fracrd.studies.sweep.reuse import next_action
+from fracrd.studies.sweep.table import SHEET, TABLE, SweepTable
+from fracrd.studies.sweep.variants import Axes, SweepVariant, read_axes, span_grid
+from fracrd.studies.sweep.worker import Job, Outcome
 
 
 def sweep(
@@ -36,16 +36,20 @@ def sweep(
     axes, source = read_axes(vary, overrides), on_root(comm, lambda: open_case(case))
     folder = out or Path("results", f"{source.name}-sweep")
     variants = span_grid(source, overrides, axes)
-    book = _Book(variants, axes, folder, quiet)
+    coordinator = _Coordinator(variants, axes, folder, quiet)
     at_once = jobs or (comm.size if comm.size > 1 else usable_cores())
     with ExitStack() as held, abort_on_surprise(comm), caught_signals() as signals:
         try:
             on_root(comm, lambda: held.enter_context(RunFolder(folder).locked()))
-            pending = on_root(comm, lambda: book.open(overwrite))
+            pending = on_root(comm, lambda: coordinator.open(overwrite))
             stop = dispatch(
-                pending, at_once, comm, signals, lambda *news: on_root(comm, lambda: book.enter(*news))
+                pending,
+                at_once,
+                comm,
+                signals,
+                lambda *news: on_root(comm, lambda: coordinator.record(*news)),
             )
-            on_root(comm, lambda: book.close(stop, signals))
+            on_root(comm, lambda: coordinator.close(stop, signals))
         except OSError as error:
             raise RunError(f"{error.filename or folder}: {error.strerror}; {_AGAIN}") from None
 
@@ -53,12 +57,12 @@ def sweep(
 _AGAIN = "the same command goes on from here"
 
 
-class _Book:
+class _Coordinator:
     """The first rank's account of the sweep."""
 
-    def __init__(self, variants: list[Variant], axes: Axes, folder: Path, quiet: bool) -> None:
+    def __init__(self, variants: list[SweepVariant], axes: Axes, folder: Path, quiet: bool) -> None:
         self._variants, self._folder, self._quiet = variants, folder, quiet
-        self._table, self._written = Table(variants, axes, folder), 0.0
+        self._table, self._written = SweepTable(variants, axes, folder), 0.0
         self._warned: set[str] = set()
 
     def open(self, overwrite: bool) -> dict[int, Job]:
@@ -92,7 +96,7 @@ class _Book:
         )
         return jobs
 
-    def enter(self, number: int, outcome: Outcome) -> None:
+    def record(self, number: int, outcome: Outcome) -> None:
         label = self._variants[number].label
         try:
             self._table.record(number, outcome)

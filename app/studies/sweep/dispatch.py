@@ -10,7 +10,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from fracrd.studies.worker import Job, Outcome, Worker
+from fracrd.studies.sweep.worker import Job, Outcome, Worker
 
 _TICK = 0.05
 

@@ -6,8 +6,8 @@ from fracrd.case.overrides import parse_value
 from fracrd.files import replace_file, table_text
 from fracrd.output.results import Results
 from fracrd.studies.reports import attempted
-from fracrd.studies.variants import Axes, Variant
-from fracrd.studies.worker import Outcome
+from fracrd.studies.sweep.variants import Axes, SweepVariant
+from fracrd.studies.sweep.worker import Outcome
 
 TABLE, SHEET = "sweep.csv", "sweep.png"
 
@@ -18,8 +18,8 @@ def last_values(folder: Path) -> dict[str, float]:
     return {name: float(column[-1]) for name, column in (results.summary | results.probes).items()}
 
 
-class Table:
-    def __init__(self, variants: list[Variant], axes: Axes, folder: Path) -> None:
+class SweepTable:
+    def __init__(self, variants: list[SweepVariant], axes: Axes, folder: Path) -> None:
         self._variants, self._axes, self._folder = variants, axes, folder
         self.outcomes = [
             Outcome("failed", one.fault) if one.fault else Outcome("waiting") for one in variants

@@ -19,11 +19,11 @@ from fracrd.runs.folder import RunFolder
 from fracrd.runs.signals import caught_signals
 from fracrd.simulation.budget import check_budget, shape_size
 from fracrd.simulation.integration import Integration, build_space
-from fracrd.studies.comparison import Row, compare
-from fracrd.studies.converge_report import Study, label, summary, write_study
-from fracrd.studies.refinement import Ladder, finer_stepper, solve, space_ladder, time_ladder
+from fracrd.studies.convergence.comparison import Comparison, compare
+from fracrd.studies.convergence.refinement import Refinement, finer_stepper, in_space, in_time, solve
+from fracrd.studies.convergence.report import Convergence, label, summary, write_study
 
-_LADDERS = {"time": time_ladder, "space": space_ladder}
+_REFINEMENTS = {"time": in_time, "space": in_space}
 
 
 def converge(
@@ -41,28 +41,30 @@ def converge(
     given, shown = source.validated(), comm.rank == 0 and not quiet
     folder = out or Path("results", f"{source.name}-converge")
     with blame(f"--levels {levels} is too fine"):
-        ladders = {name: make(source, levels) for name, make in _LADDERS.items() if only in (None, name)}
-    count, number = 1 + len(ladders) * (levels - 1), 1
+        refinements = {
+            name: make(source, levels) for name, make in _REFINEMENTS.items() if only in (None, name)
+        }
+    count, number = 1 + len(refinements) * (levels - 1), 1
 
     with ExitStack() as held, abort_on_surprise(comm), caught_signals() as signals, _warning_once():
         on_root(comm, lambda: held.enter_context(RunFolder(folder).locked()))
         stepper = Integration(given, build_space(given, comm))
         locate_probes(given, stepper.space)  # bad ones are bad input, not a failed run
         with blame(f"--levels {levels} is too fine"):
-            for ladder in ladders.values():
-                _check_finest(ladder, stepper.space)
+            for refinement in refinements.values():
+                _check_finest(refinement, stepper.space)
         with _announced(f"run 1 of {count}, the case as given", shown):
             coarsest = solve(stepper, given, signals, shown)
         del stepper
-        rows: dict[str, list[Row]] = {}
-        for name, ladder in ladders.items():
+        rows: dict[str, list[Comparison]] = {}
+        for name, refinement in refinements.items():
             solutions = [coarsest]
-            for finer, value in zip(ladder.cases[1:], ladder.values[1:], strict=True):
+            for finer, value in zip(refinement.cases[1:], refinement.values[1:], strict=True):
                 number += 1
-                with _announced(f"run {number} of {count}, {ladder.key} = {label(value)}", shown):
+                with _announced(f"run {number} of {count}, {refinement.key} = {label(value)}", shown):
                     solutions.append(solve(finer_stepper(finer, given, coarsest), given, signals, shown))
-            rows[name] = list(compare(ladder, solutions))
-        study = Study(given, ladders, rows)
+            rows[name] = list(compare(refinement, solutions))
+        study = Convergence(given, refinements, rows)
         try:
             on_root(comm, lambda: write_study(study, folder))
         except OSError as error:
@@ -70,8 +72,8 @@ def converge(
     return f"{summary(study)}\nWritten to {folder}" if comm.rank == 0 else None
 
 
-def _check_finest(ladder: Ladder, space: Space) -> None:
-    finest = ladder.cases[-1]
+def _check_finest(refinement: Refinement, space: Space) -> None:
+    finest = refinement.cases[-1]
     raised = space.dofs * (finest.mesh.degree / space.degree) ** space.dimension
     nodes = raised if finest.mesh.file else shape_size(finest.mesh)[0]
     check_budget(finest, nodes, space.dimension, space.comm)

@@ -1,4 +1,4 @@
-"""Ladders of ever finer cases, and the runs on their rungs. States stay in memory."""
+"""Sequences of ever finer cases, and the runs on their levels. States stay in memory."""
 
 import math
 import signal
@@ -19,14 +19,14 @@ from fracrd.runs.progress import progress
 from fracrd.simulation.domain import build_domain
 from fracrd.simulation.initial import initial_fields
 from fracrd.simulation.integration import Integration
-from fracrd.studies.richardson import Expectation
+from fracrd.studies.convergence.richardson import Expectation
 
 _TIMES = 10  # at which runs are compared, up to the end
 _NOISE = 1e-10  # what rounding and the linear solvers leave over a run
 
 
 @dataclass(frozen=True)
-class Ladder:
+class Refinement:
     """`cases[0]` is the case as given, and `key` is what changes from each to the next."""
 
     key: str
@@ -35,21 +35,24 @@ class Ladder:
     expected: Expectation
 
 
-def time_ladder(source: Source, levels: int) -> Ladder:
+def in_time(source: Source, levels: int) -> Refinement:
     case = source.validated()
     steps = [case.time.step / 2**level for level in range(levels)]
     cases = [source.overridden({"time.step": step}).validated() for step in steps]
     # Each step has its own modes, whose errors differ.
+    species = case.equations().species
+    orders = [one.power_law[0] if one.power_law else None for one in species]
     fitted = case.memory.method != "direct" and any(
-        0 < case.memory_order(one) < 1 for one in case.species.values()
+        order != 1 and (one.caputo or not one.transport.immobile)
+        for one, order in zip(species, orders, strict=True)
     )
     noise = max(_NOISE, case.memory.tolerance * fitted)
-    alpha = min(one.alpha for one in case.species.values())
-    orders = (0.6 * alpha, alpha, 2.3) if case.time.start == "paper" else (0.9, 1.5, 2.3)
-    return Ladder("time.step", list(steps), cases, Expectation(*orders, noise))
+    alpha = min(order or 1 for order in orders)
+    usual = (0.6 * alpha, alpha, 2.3) if case.time.start == "paper" else (0.9, 1.5, 2.3)
+    return Refinement("time.step", list(steps), cases, Expectation(*usual, noise))
 
 
-def space_ladder(source: Source, levels: int) -> Ladder:
+def in_space(source: Source, levels: int) -> Refinement:
     """A shape's cells are halved. A file does not give its curves, so its degree is raised instead."""
     case = source.validated()
     p = case.mesh.degree
@@ -58,11 +61,11 @@ def space_ladder(source: Source, levels: int) -> Ladder:
         cases = [
             case.model_copy(update={"mesh": case.mesh.model_copy(update={"degree": d})}) for d in degrees
         ]
-        return Ladder("mesh.degree", list(degrees), cases, Expectation(1.5, 1.5, np.inf, _NOISE))
+        return Refinement("mesh.degree", list(degrees), cases, Expectation(1.5, 1.5, np.inf, _NOISE))
     cells = [[count * 2**level for count in case.mesh.cells] for level in range(levels)]
     cases = [source.overridden({"mesh.cells": counts}).validated() for counts in cells]
     # Vertices and averages can reach order 2p.
-    return Ladder("mesh.cells", list(cells), cases, Expectation(p + 0.5, p + 1, 2 * p + 0.5, _NOISE))
+    return Refinement("mesh.cells", list(cells), cases, Expectation(p + 0.5, p + 1, 2 * p + 0.5, _NOISE))
 
 
 def noisy_species(case: Case) -> np.ndarray:
@@ -73,7 +76,7 @@ def noisy_species(case: Case) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Solution:
+class SampledRun:
     space: Space
     initial: np.ndarray  # (species, owned nodes)
     states: np.ndarray  # (times, species, owned nodes)
@@ -95,7 +98,7 @@ def compared_steps(case: Case) -> np.ndarray:
     return np.unique(np.ceil(np.arange(1, _TIMES + 1) * case.time.steps / _TIMES).astype(int))
 
 
-def finer_stepper(case: Case, given: Case, coarsest: Solution) -> Integration:
+def finer_stepper(case: Case, given: Case, coarsest: SampledRun) -> Integration:
     """New noise on a finer mesh would be another problem, so the coarsest mesh's is carried over."""
     space = coarsest.space
     if case.mesh != given.mesh:
@@ -108,7 +111,7 @@ def finer_stepper(case: Case, given: Case, coarsest: Solution) -> Integration:
     return Integration(case, space, fields)
 
 
-def solve(integration: Integration, given: Case, signals: list[int], shown: bool) -> Solution:
+def solve(integration: Integration, given: Case, signals: list[int], shown: bool) -> SampledRun:
     case, space, stepper = integration.case, integration.space, integration.stepper
     pacer = Pacer(integration, signals)
     initial, states, probes = stepper.values.copy(), [], locate_probes(case, space)
@@ -122,4 +125,4 @@ def solve(integration: Integration, given: Case, signals: list[int], shown: bool
                 if stepper.steps < case.time.steps:
                     show(stepper.steps)
             states.append(stepper.values.copy())
-    return Solution(space, initial, np.array(states), probes.sample(space.with_ghosts(states[-1])))
+    return SampledRun(space, initial, np.array(states), probes.sample(space.with_ghosts(states[-1])))

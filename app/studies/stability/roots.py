@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fracrd.studies.contour import SINGULAR, trace
-from fracrd.studies.dispersion import Dispersion
+from fracrd.studies.stability.contour import SINGULAR, trace
+from fracrd.studies.stability.dispersion import Dispersion
 
 MARGIN = 1e-9  # a root within this angle of the branch cut, or of the imaginary axis, counts as on it
 _CUTS = 200
@@ -36,10 +36,10 @@ def find_roots(relation: Dispersion, log_k: np.ndarray) -> Roots:
 
 def _eigenvalues(relation: Dispersion, log_k: np.ndarray) -> Roots:
     """With no fractional power left there is no cut, and F is a characteristic polynomial."""
-    matrix, leaks = relation.reactions
+    matrix, dampings = relation.reactions
     losses = np.exp(log_k[:, None] + np.log(relation.diffusivity)) + relation.caputo * relation.tempering
     s = np.linalg.eigvals(matrix - losses[:, :, None] * np.eye(len(matrix))).astype(complex)
-    neutral = np.maximum(MARGIN * abs(s), leaks.min() + 4e-16 * abs(s).max(axis=1, keepdims=True))
+    neutral = np.maximum(MARGIN * abs(s), dampings.min() + 4e-16 * abs(s).max(axis=1, keepdims=True))
     s.real[abs(s.real) <= neutral] = 0
     upper = s.imag >= 0
     return Roots(np.nonzero(upper)[0], s[upper], s[upper].real > 0)
@@ -68,8 +68,8 @@ def _fractional_roots(relation: Dispersion, log_k: np.ndarray) -> Roots:
     z.imag[abs(z.imag) < 1e-7] = 0
     at_roots = relation.sample(z, log_k[wave], shift)
     s = np.exp(z) - shift
-    # A root that moves in step with the leak would, without it, lie at the branch point.
-    kept = (z.imag >= 0) & ~(abs(at_roots.drift) > 0.2 * abs(at_roots.slope))
+    # A root that moves in step with the damping would, without it, lie at the branch point.
+    kept = (z.imag >= 0) & ~(abs(at_roots.sensitivity) > 0.2 * abs(at_roots.slope))
     growing = s.real > MARGIN * abs(s) + 1e-14 * shift if shift else z.imag < np.pi / 2 - MARGIN
     s.imag[z.imag == 0] = 0
     return Roots(wave[kept], s[kept], growing[kept])

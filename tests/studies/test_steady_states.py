@@ -4,7 +4,7 @@ from support import python
 
 from fracrd.case.source import open_case
 from fracrd.errors import InputError
-from fracrd.studies.steady import steady_state, steady_states
+from fracrd.model.steady import steady_state, steady_states
 
 
 def model(reactions, form="riemann-liouville", **columns):
@@ -13,7 +13,7 @@ def model(reactions, form="riemann-liouville", **columns):
         for row, (name, reaction) in enumerate(zip("uvw", reactions, strict=False))
     }
     tables = {"mesh": {"shape": "interval"}, "model": {"form": form}, "time": {"step": 1, "end": 1}}
-    return open_case(tables | {"species": species}).validated()
+    return open_case(tables | {"species": species}).validated().equations()
 
 
 @pytest.mark.parametrize(
@@ -58,5 +58,5 @@ def test_no_state_is_an_input_error(reaction):
 
 
 def test_it_needs_no_dolfinx():
-    code = "import sys, fracrd.studies.steady; print('dolfinx' in sys.modules)"
+    code = "import sys, fracrd.model.steady; print('dolfinx' in sys.modules)"
     assert python("-c", code).stdout.strip() == "False"

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fracrd.studies.dispersion import Dispersion
+from fracrd.studies.stability.dispersion import Dispersion
 
 SINGULAR = 1e14  # a condition beyond which F is zero but for rounding
 _FIRST_PIECES = 4

@@ -6,8 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from fracrd.studies.dispersion import Dispersion
-from fracrd.studies.roots import find_roots
+from fracrd.studies.stability.dispersion import Dispersion
+from fracrd.studies.stability.roots import find_roots
 
 _ZOOMS = 7
 _PEAKS = 3  # local maxima that are looked into, as a band may be narrower than the grid
@@ -100,7 +100,7 @@ def unstable_bands(relation: Dispersion, curve: Curve) -> list[tuple[float, floa
     for low, high in list(pairwise(edges))[::2]:
         ragged = bands and low < bands[-1][1] * (1 + 1e-4)  # rounding can fray an edge
         bands.append((bands.pop()[0] if ragged else low, high))
-    # A band that springs from a conserved total reaches q = 0, though its growth is lost in the leak first.
+    # A band that springs from a conserved total reaches q = 0, though the damping hides its slowest growth.
     if bands and 0 < bands[0][0] < 1e100:
         inside = Curve.at(relation, log_squares(np.array([1.2 * bands[0][0]])))
         neutral = np.linalg.svd(relation.reactions[0])[1][-1] < relation.reactions[1].max()

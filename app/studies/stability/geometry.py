@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import ufl
 from mpi4py import MPI
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import eigsh
@@ -12,7 +13,7 @@ from fracrd.case.tables.mesh import AXIS_COUNTS, MeshTable
 from fracrd.expressions.formula import Formula
 from fracrd.expressions.parser import NOISE
 from fracrd.expressions.program import Program
-from fracrd.fem.diffusion import Diffusion
+from fracrd.fem.forms import assemble
 from fracrd.fem.quadrature import Quadrature
 from fracrd.fem.space import Space
 from fracrd.meshes.domain import bounding_box
@@ -25,7 +26,7 @@ _CELLS = {1: 2000, 2: 900, 3: 400}  # of the mesh that stands in for a shape's o
 _MODES = 24
 
 
-class Survey:
+class Geometry:
     """A shape is meshed anew, so that neither a huge mesh nor a crude one affects the answers."""
 
     def __init__(self, case: Case) -> None:
@@ -66,7 +67,7 @@ class Survey:
         """The lowest q > 0 with −Δw = q² w, where w = 0 on the sides that hold every mobile species."""
         space, mobile = (
             self._space,
-            [one for one in self._case.species.values() if one.diffusivity.constant != 0],
+            [one for one in self._case.equations().species if not one.transport.immobile],
         )
         longest = math.pi / float(np.linalg.norm(np.subtract(*bounding_box(space.mesh))))
         holders = np.zeros((len(mobile), space.owned), bool)
@@ -76,9 +77,10 @@ class Survey:
         free = np.flatnonzero(~holders.all(axis=0))
         if not 3 < len(free) < (3e5 if space.dimension < 3 else 3e4):
             return np.array([longest])  # the bound of Payne and Weinberger for convex domains
+        gradients = ufl.dot(ufl.grad(space.trial), ufl.grad(space.test))
         stiffness, mass = (
             csr_array(matrix.getValuesCSR()[::-1])[free][:, free]
-            for matrix in (Diffusion(space, Formula.read("1", {})).matrix(0, 1), space.mass)
+            for matrix in (assemble(space.compile(gradients * ufl.dx)), space.mass)
         )
         start = np.random.default_rng(0).random(len(free))
         squares = eigsh(

@@ -1,0 +1,1 @@
+"""The error of a case, estimated from finer runs."""

@@ -1,0 +1,1 @@
+"""Whether small waves grow on a uniform steady state, and from which threshold on."""

@@ -1,0 +1,1 @@
+"""A grid of variants of a case, run side by side."""
