@@ -8,6 +8,8 @@ from pydantic import (
 )
 
 from fracrd.case.tables.base import KeyFault, Table, written
+from fracrd.case.tables.fit import FitTable
+from fracrd.case.tables.functions import FunctionTable
 from fracrd.case.tables.mesh import MeshTable
 from fracrd.case.tables.output import OutputTable
 from fracrd.case.tables.petsc import PetscOptions
@@ -35,11 +37,15 @@ class Case(Table):
     mesh: MeshTable
     model: ModelTable = written({})
     parameters: dict[str, float] = {}
+    functions: dict[str, FunctionTable] = {}
+    """Tables and images that expressions call by name."""
     species: Annotated[dict[str, SpeciesTable], Field(min_length=1, max_length=MAX_SPECIES)]
     time: TimeTable
     memory: MemoryTable = written({})
     output: OutputTable = written({})
     petsc: PetscOptions = {}
+    fit: FitTable | None = None
+    """The free parameters and the measurements for `fracrd fit`. A run does not use them."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

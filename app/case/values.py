@@ -69,19 +69,19 @@ def _constant(value: Any, parameters: Mapping[str, float]) -> float:
     return Formula.read(text, parameters).tree.value if isinstance(value, str) else float(value)
 
 
-def _scope(info: ValidationInfo) -> Scope:
+def scope_of(info: ValidationInfo) -> Scope:
     assert isinstance(info.context, Scope)
     return info.context
 
 
-def _real(value: Any, info: ValidationInfo) -> float:
-    return _constant(value, _scope(info).parameters)
+def read_number(value: Any, info: ValidationInfo) -> float:
+    return _constant(value, scope_of(info).parameters)
 
 
 def _whole(value: Any, info: ValidationInfo) -> int:
     if type(value) is int:
         return value
-    real = _real(value, info)
+    real = read_number(value, info)
     if not math.isclose(real, round(real), rel_tol=1e-12):
         raise InputError(f"needs a whole number, not {real:g}")
     return round(real)
@@ -90,12 +90,18 @@ def _whole(value: Any, info: ValidationInfo) -> int:
 def _path(value: Any, info: ValidationInfo) -> Path:
     if not isinstance(value, str) or not value or "\0" in value:
         raise InputError("needs a path in quotes")
-    return _scope(info).folder / (Path.home() / value[2:] if value.startswith("~/") else value)
+    return scope_of(info).folder / (Path.home() / value[2:] if value.startswith("~/") else value)
+
+
+def _column(value: Any) -> str | int:
+    if not isinstance(value, str) and (type(value) is not int or value < 1):
+        raise InputError("needs a column's name in quotes, or its number from 1")
+    return value
 
 
 def read_formula(value: Any, info: ValidationInfo, *extra: str) -> Formula:
     """An expression in x, y and z, and in those of "t", "species" and "noise" that are named."""
-    scope = _scope(info)
+    scope = scope_of(info)
     variables = [*(scope.species if "species" in extra else ()), *AXES, *(["t"] if "t" in extra else [])]
     return Formula.read(_text(value), scope.parameters, variables, noisy="noise" in extra)
 
@@ -120,9 +126,10 @@ def _formula(*extra: str) -> Callable[[Any, ValidationInfo], Formula]:
 AS_TEXT = PlainSerializer(lambda value: getattr(value, "text", str(value)))
 LISTED = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 
-Real = Annotated[float, BeforeValidator(_real)]
+Real = Annotated[float, BeforeValidator(read_number)]
 Whole = Annotated[int, BeforeValidator(_whole)]
 Location = Annotated[Path, BeforeValidator(_path)]
+Column = Annotated[str | int, BeforeValidator(_column)]
 OfSpace = Annotated[Formula, PlainValidator(_formula()), AS_TEXT]
 OfSpaceTime = Annotated[Formula, PlainValidator(_formula("t")), AS_TEXT]
 OfSolution = Annotated[Formula, PlainValidator(_formula("t", "species")), AS_TEXT]

@@ -1,0 +1,35 @@
+"""A `[functions.NAME]` table: measured values that expressions call as a function."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import Field, model_validator
+
+from fracrd.case.tables.base import KeyFault, Positive, Table
+from fracrd.case.values import LISTED, Column, Location
+from fracrd.errors import InputError
+
+
+class FunctionTable(Table):
+    synonyms = {"path": "file", "image": "file", "table": "file", "column": "columns", "width": "size"}
+    file: Location | None = None
+    """A table (text or .xlsx) to call as `NAME(t)` or `NAME(x)`, or an image to call as `NAME(x, y)`."""
+    columns: Annotated[tuple[Column, ...], LISTED] | None = None
+    """A table's argument and value, by name or by number from 1. The default is its first two columns."""
+    size: Annotated[tuple[Positive, ...], LISTED, Field(min_length=1, max_length=2)] | None = None
+    """An image's width and height, from the origin at its lower left. A width alone means square pixels."""
+    points: Any = None
+    """In place of a file: the arguments, or a list of two or three axes of a grid."""
+    values: Any = None
+    """The value at each of `points`. On a grid, `values[i][j]` belongs to the i-th x and the j-th y."""
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if self.file:
+            self.refuse("points values", "give either a file, or points and values")
+        elif self.points is None or self.values is None:
+            raise InputError("give either a file, or points and values")
+        else:
+            self.refuse("columns size", "belongs to a file")
+        if self.columns is not None and len(self.columns) != 2:
+            raise KeyFault("columns", "needs two columns, the argument and the value")
+        return self
