@@ -1,4 +1,4 @@
-"""From the elements of a file to one checked array of cells, with its groups of boundary faces."""
+"""From the elements of a file to one checked array of cells, with its groups of cells and of faces."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ from basix import CellType
 from . import MeshError
 from .domain import coordinate_element
 from .elements import Block, add_centres, split_quadrilaterals
+from .groups import Group, name_groups
 from .locate import describe_point
 from .rows import distinct
 
@@ -25,6 +26,8 @@ class CleanMesh:
     cells: np.ndarray
     nodes: np.ndarray
     groups: dict[str, np.ndarray]
+    regions: dict[str, np.ndarray]
+    refusals: dict[str, dict[str, str]]
 
 
 def clean_mesh(points: np.ndarray, blocks: list[Block]) -> CleanMesh:
@@ -33,7 +36,7 @@ def clean_mesh(points: np.ndarray, blocks: list[Block]) -> CleanMesh:
     tdim = max((block.dimension for block in blocks), default=0)
     if tdim == 0:
         raise MeshError("it has no cells")
-    points, body = _join(points, [block for block in blocks if block.dimension == tdim])
+    points, body, members = _join(points, [block for block in blocks if block.dimension == tdim])
     used, cells = np.unique(body.nodes, return_inverse=True)
     nodes = points[used]
     if not np.isfinite(nodes).all():
@@ -41,26 +44,52 @@ def clean_mesh(points: np.ndarray, blocks: list[Block]) -> CleanMesh:
     nodes = _flatten(nodes, tdim)
     _check_cells(body, cells, nodes)
     marked = [block for block in blocks if block.dimension == tdim - 1 and block.groups]
-    return CleanMesh(
-        body.cell, body.degree, cells, nodes, _group_faces(body, marked, points, tdim == nodes.shape[1])
-    )
+    regions, cell_refusals = _by_name(members)
+    faces, face_refusals = _by_name(_group_faces(body, marked, points, tdim == nodes.shape[1]))
+    for name in [name for name in faces if not len(faces[name])]:
+        face_refusals[name] = (
+            "has no facet on the boundary: it lies inside the mesh, or apart from it. A condition needs "
+            "cells on one side only; to tell two regions apart, use inside(NAME) with a group of cells"
+        )
+    refusals = {"boundary": face_refusals, "cell group": cell_refusals}
+    return CleanMesh(body.cell, body.degree, cells, nodes, faces, regions, refusals)
 
 
-def _join(points: np.ndarray, blocks: list[Block]) -> tuple[np.ndarray, Block]:
-    """One block with each cell once. A cell that is in several groups may be listed for each."""
+def _by_name(members: dict[Group, list[np.ndarray]]) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+    names, refusals = name_groups(members)
+    parts = {name: [part for group in groups for part in members[group]] for name, groups in names.items()}
+    return {name: np.unique(np.concatenate(parts[name])) for name in names}, refusals
+
+
+def _join(points: np.ndarray, blocks: list[Block]) -> tuple[np.ndarray, Block, dict[Group, list[np.ndarray]]]:
+    """One block with each cell once, and each group's cells. A cell may be listed for each of its groups."""
     if len({block.degree for block in blocks}) > 1:
         raise MeshError("it mixes cells of different orders; mesh it with one order")
     mixed = len({block.cell for block in blocks}) > 1
     if mixed and blocks[0].dimension == 3:
         raise MeshError("it mixes tetrahedra and hexahedra; mesh it with one kind")
-    kinds = []
+    kinds: list[Block] = []
+    members = defaultdict(list)
     for cell, width in dict.fromkeys((block.cell, block.nodes.shape[1]) for block in blocks):
-        alike = [block.nodes for block in blocks if (block.cell, block.nodes.shape[1]) == (cell, width)]
-        nodes = np.concatenate(alike)
-        firsts = distinct(np.sort(nodes))[0]
-        points, block = add_centres(points, Block(cell, blocks[0].degree, nodes[np.sort(firsts)]))
-        kinds.append(split_quadrilaterals(points, block) if mixed else block)
-    return points, Block(kinds[0].cell, kinds[0].degree, np.concatenate([block.nodes for block in kinds]))
+        alike = [block for block in blocks if (block.cell, block.nodes.shape[1]) == (cell, width)]
+        nodes = np.concatenate([block.nodes for block in alike])
+        firsts, labels = distinct(np.sort(nodes))
+        kept = np.sort(firsts)
+        points, joined = add_centres(points, Block(cell, blocks[0].degree, nodes[kept]))
+        joined = split_quadrilaterals(points, joined) if mixed else joined
+        # The second halves of split cells follow all the first halves.
+        starts = sum(len(kind.nodes) for kind in kinds) + np.arange(0, len(joined.nodes), len(kept))
+        numbers = np.searchsorted(kept, firsts)[labels][:, None] + starts
+        for block, part in zip(alike, _split_like(numbers, alike), strict=True):
+            for group in block.groups:
+                members[group].append(part.ravel())
+        kinds.append(joined)
+    body = Block(kinds[0].cell, kinds[0].degree, np.concatenate([block.nodes for block in kinds]))
+    return points, body, members
+
+
+def _split_like(rows: np.ndarray, blocks: list[Block]) -> list[np.ndarray]:
+    return np.split(rows, np.cumsum([len(block.nodes) for block in blocks]))[:-1]
 
 
 def _labels(rows: np.ndarray) -> np.ndarray:
@@ -98,29 +127,29 @@ def _check_cells(body: Block, cells: np.ndarray, nodes: np.ndarray) -> None:
             raise MeshError(f"the cell at {where} is degenerate: it has no size or is folded over{advice}")
 
 
-def _group_faces(body: Block, marked: list[Block], points: np.ndarray, solid: bool) -> dict[str, np.ndarray]:
+def _group_faces(
+    body: Block, marked: list[Block], points: np.ndarray, solid: bool
+) -> dict[Group, list[np.ndarray]]:
     """Each group's faces on the boundary. Also refuses cells that do not fit together."""
     corners = np.array(basix.topology(body.cell)[body.dimension - 1])
     faces = body.nodes[:, corners].reshape(-1, corners.shape[1])
     marked = [block for block in marked if block.vertices.shape[1] == faces.shape[1]]
-    rows = [faces, *(block.vertices for block in marked)]
-    labels, *marks = np.split(
-        _labels(np.concatenate(rows)), np.cumsum([len(part) for part in rows[:-1]], dtype=int)
-    )
+    rows = np.concatenate([faces, *(block.vertices for block in marked)])
+    labels, marks = np.split(_labels(rows), [len(faces)])
     neighbours = np.bincount(labels)[labels]
     if solid and neighbours.max() > 2:
         where = describe_point(points[faces[neighbours.argmax()]].mean(axis=0), body.dimension)
         raise MeshError(f"its cells overlap at {where}")
     _check_curved_nodes(body)
 
-    members = defaultdict(list)
-    for block, mark in zip(marked, marks, strict=True):
-        for name in block.groups:
-            members[name].append(mark)
     exterior = np.flatnonzero(neighbours == 1)
-    return {
-        name: exterior[np.isin(labels[exterior], np.concatenate(parts))] for name, parts in members.items()
-    }
+    face_of = np.full(len(rows), -1)
+    face_of[labels[exterior]] = exterior
+    members = defaultdict(list)
+    for block, found in zip(marked, _split_like(face_of[marks], marked), strict=True):
+        for group in block.groups:
+            members[group].append(found[found >= 0])
+    return members
 
 
 def _check_curved_nodes(body: Block) -> None:

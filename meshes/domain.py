@@ -1,6 +1,8 @@
-"""A mesh with its named boundaries and periodic axes."""
+"""A mesh with its named boundaries, regions and periodic axes."""
 
-from collections.abc import Mapping
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,26 +19,63 @@ from .exchange import fetch_rows
 from .partition import assign_ranks
 
 SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
+_MOST_LISTED = 24  # names in a message, which should stay one line
 
 
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """`boundaries` holds sorted local facet indices, under the same names on every rank.
+    """`boundaries` and `regions` hold sorted local facets and cells, under the same names on every rank.
 
-    `periods` holds the length of each wrapped axis, which starts at 0. The mesh has no ghost cells.
+    `periods` holds the length of each wrapped axis, which starts at 0. With a `symmetry`, x is the radius.
+    `refusals` says, under "boundary" and "cell group", why a name from the file cannot be used. `warnings`
+    are what a user should hear about the file. The mesh has no ghost cells.
     """
 
     mesh: Mesh
     boundaries: dict[str, np.ndarray]
     periods: dict[int, float] = field(default_factory=dict)
+    regions: dict[str, np.ndarray] = field(default_factory=dict)
+    symmetry: str | None = None
+    refusals: dict[str, dict[str, str]] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
 
     def facets(self, name: str) -> np.ndarray:
+        """This rank's facets of a boundary."""
         if name in self.boundaries:
             return self.boundaries[name]
+        known = list_names(self.boundaries) or "no boundary at all"
+        if refusal := self.refusals.get("boundary", {}).get(name):
+            raise MeshError(f"'{name}' {refusal}")
         wrapped = [axis for axis in self.periods if name in SIDES[axis]]
         reason = f", as {'xyz'[wrapped[0]]} is periodic" if wrapped else ""
-        known = ", ".join(self.boundaries) or "no boundary at all"
+        if name in self.regions:
+            reason = ", which is a group of cells"
         raise MeshError(f"there is no boundary '{name}'{reason}; this mesh has {known}")
+
+    def cells(self, name: str) -> np.ndarray:
+        """This rank's cells of a group. As in an expression, spaces and quotes in the name do not count."""
+        matches = [known for known in self.regions if _spelling(known) == _spelling(name)]
+        if name in matches or len(matches) == 1:
+            return self.regions[name if name in matches else matches[0]]
+        if matches:
+            choices = " or ".join(f"'{known}'" for known in matches)
+            raise MeshError(f"'{name}' is ambiguous, as it could be {choices}; give the group's number")
+        for known, refusal in self.refusals.get("cell group", {}).items():
+            if _spelling(known) == _spelling(name):
+                raise MeshError(f"'{name}' {refusal}")
+        reason = ", which is a boundary" if name in self.boundaries else ""
+        groups = list_names(self.regions) or "none; they come from a mesh file"
+        raise MeshError(f"there is no cell group '{name}'{reason}; this mesh has {groups}")
+
+
+def _spelling(name: str) -> str:
+    return re.sub(r"""[\s'"]""", "", unicodedata.normalize("NFKC", name))
+
+
+def list_names(names: Iterable[str]) -> str:
+    names = list(names)
+    rest = len(names) - _MOST_LISTED
+    return ", ".join(names[:_MOST_LISTED]) + (f" and {rest} more" if rest > 0 else "")
 
 
 def coordinate_element(cell: basix.CellType, degree: int) -> Any:
@@ -104,6 +143,19 @@ def facets_of_faces(mesh: Mesh, groups: Mapping[str, np.ndarray]) -> dict[str, n
     cells, sides = np.nonzero(np.isin(facets, _exterior_facets(mesh)))
     faces = mesh.topology.original_cell_index[cells] * count + sides
     return {name: np.sort(facets[cells, sides][np.isin(faces, group)]) for name, group in groups.items()}
+
+
+def local_cells(mesh: Mesh, groups: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Each group's cells on this rank, from their numbers as given to `distribute_mesh`."""
+    if not groups:
+        return {}
+    order = np.argsort(mesh.topology.original_cell_index).astype(np.int32)
+    numbers = np.append(mesh.topology.original_cell_index[order], -1)
+    regions = {}
+    for name, group in groups.items():
+        places = np.searchsorted(numbers[:-1], group)
+        regions[name] = np.sort(order[places[numbers[places] == group]])
+    return regions
 
 
 def flat_sides(mesh: Mesh) -> dict[str, np.ndarray]:

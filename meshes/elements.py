@@ -9,6 +9,7 @@ from basix import CellType
 
 from . import MeshError
 from .domain import coordinate_element
+from .groups import Group
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,7 @@ class Block:
     cell: CellType
     degree: int
     nodes: np.ndarray
-    groups: tuple[str, ...] = ()
+    groups: tuple[Group, ...] = ()
 
     @property
     def dimension(self) -> int:

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from . import MeshError
 from .cleaning import CleanMesh, clean_mesh
-from .domain import Domain, distribute_mesh, name_boundaries
+from .domain import Domain, distribute_mesh, local_cells, name_boundaries
 from .msh import read_msh
 from .xdmf import data_file, parse_xdmf, read_xdmf
 
@@ -32,9 +32,9 @@ def read_mesh(comm: MPI.Comm, path: Path) -> Domain:
     if isinstance(outline, MeshError):
         raise outline
     mine = whole if comm.rank == 0 else outline
-    return name_boundaries(
-        distribute_mesh(comm, mine.cell, mine.degree, mine.cells, mine.nodes), groups=mine.groups
-    )
+    mesh = distribute_mesh(comm, mine.cell, mine.degree, mine.cells, mine.nodes)
+    domain = name_boundaries(mesh, groups=mine.groups)
+    return replace(domain, regions=local_cells(mesh, mine.regions), refusals=mine.refusals)
 
 
 def load_mesh(path: Path) -> CleanMesh:

@@ -16,6 +16,7 @@ from basix import CellType
 from . import MeshError
 from .domain import coordinate_element
 from .elements import Block, from_gmsh_order, unsupported
+from .groups import Group
 
 # Gmsh's numbers for the elements of degree 1, 2, 3, …
 _NUMBERS = {
@@ -247,6 +248,6 @@ def _blocks(tags: np.ndarray, elements: _Elements, names: dict[tuple[int, int], 
             raise MeshError("an element uses a node that the file does not list")
         block = Block(cell, degree, from_gmsh_order(cell, degree, order[positions]))
         # A negative tag only reverses an entity's direction in its group.
-        labels = [(names.get((block.dimension, abs(tag))), str(abs(tag))) for tag in physicals]
-        blocks.append(replace(block, groups=tuple(label for pair in labels for label in pair if label)))
+        groups = (Group(abs(tag), names.get((block.dimension, abs(tag)), "")) for tag in physicals)
+        blocks.append(replace(block, groups=tuple(groups)))
     return blocks

@@ -11,13 +11,14 @@ from dolfinx.fem import FunctionSpace
 from mpi4py import MPI
 
 from . import MeshError
-from .domain import Domain, cell_facets, distribute_mesh, facets_of_faces
+from .domain import Domain, cell_facets, distribute_mesh, facets_of_faces, local_cells
 from .exchange import fetch_rows, share
 from .spaces import lagrange_space
 
 if TYPE_CHECKING:
     import h5py
 
+_VERSION = 2  # Version 1 does not say its version, and has no regions, symmetry or refusals.
 _CHUNK = 2**20  # values read at a time
 
 
@@ -31,19 +32,28 @@ def mesh_arrays(domain: Domain, space: FunctionSpace) -> dict[str, np.ndarray]:
     for number, boundary in enumerate(domain.boundaries.values()):
         faces = first_face + np.flatnonzero(np.isin(facets, boundary))
         marks.append(np.column_stack([np.full_like(faces, number), faces]))
+    first_cell = first_face // cell_facets(mesh).shape[1]
+    members = [np.empty((0, 2), np.int64)]
+    for number, cells in enumerate(domain.regions.values()):
+        members.append(np.column_stack([np.full(len(cells), number), first_cell + cells.astype(np.int64)]))
     arrays = {
         "nodes": geometry.x[: node_map.size_local, : geometry.dim].copy(),
         "cells": _global_numbers(node_map, geometry.dofmaps[0]),
         "dofs": _global_numbers(space.dofmap.index_map, space.dofmap.list),
         "boundaries": np.concatenate(marks),
+        "regions": np.concatenate(members),
     }
     # With every part's sizes in the header, a reader opens only the parts that it needs.
     sizes = mesh.comm.allgather({name: len(array) for name, array in arrays.items()})
     header = {
+        "version": _VERSION,
         "cell": mesh.basix_cell().name,
         "geometry_degree": geometry.cmaps[0].degree,
         "degree": space.ufl_element().degree,
         "boundaries": list(domain.boundaries),
+        "regions": list(domain.regions),
+        "symmetry": domain.symmetry,
+        "refusals": domain.refusals,
         "periods": list(domain.periods.items()),
         "rows": {name: [size[name] for size in sizes] for name in arrays},
     }
@@ -64,9 +74,21 @@ def restore_mesh(
 
     cell = basix.CellType[header["cell"]]
     mesh = distribute_mesh(comm, cell, header["geometry_degree"], arrays.pop("cells"), arrays.pop("nodes"))
-    numbers, faces = np.concatenate(comm.allgather(arrays["boundaries"])).T
-    groups = {name: faces[numbers == number] for number, name in enumerate(header["boundaries"])}
-    domain = Domain(mesh, facets_of_faces(mesh, groups), dict(header["periods"]))
+
+    def groups(kind: str) -> dict[str, np.ndarray]:
+        if kind not in arrays:
+            return {}
+        numbers, members = np.concatenate(comm.allgather(arrays[kind])).T
+        return {name: members[numbers == number] for number, name in enumerate(header[kind])}
+
+    domain = Domain(
+        mesh,
+        facets_of_faces(mesh, groups("boundaries")),
+        dict(header["periods"]),
+        local_cells(mesh, groups("regions")),
+        header.get("symmetry"),
+        header.get("refusals", {}),
+    )
     space = lagrange_space(domain, degree)
 
     # A cell keeps the order of its vertices, so its i-th unknown sits where its i-th unknown sat.
@@ -113,6 +135,8 @@ def _read_shares(
     """The header, and an equal run of the rows of each array."""
     nearby = parts[comm.rank * len(parts) // comm.size]
     header = json.loads(nearby["header"][:].tobytes())
+    if header.get("version", 1) > _VERSION:
+        raise ValueError(f"it has version {header['version']}, and this fracrd reads up to {_VERSION}")
     if header["degree"] != degree:
         raise ValueError(f"it has degree {header['degree']}, not {degree}")
     arrays = {}

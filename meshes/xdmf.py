@@ -14,6 +14,7 @@ from basix import CellType
 from . import MeshError
 from .domain import coordinate_element
 from .elements import Block, unsupported
+from .groups import Group
 
 _CELLS = {
     "polyvertex": (CellType.point, 1),
@@ -118,7 +119,7 @@ def _grid_blocks(path: Path, grid: Element) -> Iterator[Block]:
     attributes = [item for item in grid.findall("Attribute") if item.get("Center") == "Cell"]
     attributes = [item for item in attributes if item.get("Name") != "gmsh:geometrical"]
     physical = [item for item in attributes if item.get("Name") == "gmsh:physical"]
-    tags = None
+    tags, source = None, grid.get("Name", "")
     for attribute in physical or attributes:
         values = _read_item(path, attribute.findall("DataItem")[0])
         if values.size == len(values) and (values == np.rint(values)).all():
@@ -130,7 +131,9 @@ def _grid_blocks(path: Path, grid: Element) -> Iterator[Block]:
             yield block
             continue
         for tag in np.unique(tags[numbers]).tolist():
-            yield Block(block.cell, block.degree, block.nodes[tags[numbers] == tag], (str(tag),))
+            yield Block(
+                block.cell, block.degree, block.nodes[tags[numbers] == tag], (Group(tag, "", source),)
+            )
 
 
 def _topology(path: Path, topology: Element) -> Iterator[tuple[Block, np.ndarray]]:

@@ -7,10 +7,19 @@ from fracrd.expressions.program import AXES
 from fracrd.meshes.domain import Domain
 from fracrd.meshes.files import read_mesh
 from fracrd.meshes.shapes import build_shape
+from fracrd.meshes.symmetry import with_symmetry
 from fracrd.parallel import blame
 
 
 def build_domain(settings: MeshTable, comm: MPI.Comm) -> Domain:
+    domain = _read_or_build(settings, comm)
+    if settings.symmetry:
+        with blame("mesh.symmetry"):
+            domain = with_symmetry(domain, settings.symmetry)
+    return domain
+
+
+def _read_or_build(settings: MeshTable, comm: MPI.Comm) -> Domain:
     if settings.file:
         with blame("mesh.file"):
             return read_mesh(comm, settings.file)

@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from mesh_samples import GROUPS, SQUARE
 from mpi4py import MPI
 
 from fracrd.meshes import MeshError, storage
 from fracrd.meshes.files import read_mesh
 from fracrd.meshes.shapes import build_shape
 from fracrd.meshes.spaces import lagrange_space, node_coordinates
+from fracrd.meshes.symmetry import with_symmetry
 
 BALL = """SetFactory("OpenCASCADE"); Sphere(1) = {0, 0, 0, 1}; MeshSize{:} = 0.9;
 Physical Surface("Hülle/1") = {1}; Physical Volume(5) = {1};"""
@@ -21,14 +23,15 @@ def owned_nodes(domain, space):
     return node_coordinates(domain, space)[: space.dofmap.index_map.size_local].T
 
 
-def boundary_middles(domain):
-    """The sum over each boundary of its facets' middles plus one, which no renumbering changes."""
-    mesh = domain.mesh
+def group_middles(domain):
+    """The sum over each group of its members' middles plus one, which no renumbering changes."""
+    mesh, tdim = domain.mesh, domain.mesh.topology.dim
     return {
-        name: mesh.comm.allreduce(
-            dolfinx.mesh.compute_midpoints(mesh, mesh.topology.dim - 1, facets).sum(axis=0) + len(facets)
+        (dimension, name): mesh.comm.allreduce(
+            dolfinx.mesh.compute_midpoints(mesh, dimension, members).sum(axis=0) + len(members)
         )
-        for name, facets in domain.boundaries.items()
+        for dimension, groups in [(tdim - 1, domain.boundaries), (tdim, domain.regions)]
+        for name, members in groups.items()
     }
 
 
@@ -50,7 +53,8 @@ def parts_in(folder):
 def check_round_trips(comm, folder, domain, degree):
     """Store and restore on all ranks, then on one, then on all again."""
     space = lagrange_space(domain, degree)
-    periods, size, middles = domain.periods, space.dofmap.index_map.size_global, boundary_middles(domain)
+    periods, size, middles = domain.periods, space.dofmap.index_map.size_global, group_middles(domain)
+    symmetry = domain.symmetry
     for trip, readers in enumerate([comm, MPI.COMM_SELF, comm]):
         if domain.mesh.comm.size == comm.size or comm.rank == 0:
             store(folder / str(trip), domain, space)
@@ -60,9 +64,9 @@ def check_round_trips(comm, folder, domain, degree):
             field = storage.read_columns([part["field"] for part in parts], columns)
         np.testing.assert_allclose(field, owned_nodes(domain, space), atol=1e-13)
         assert sorted(np.concatenate(readers.allgather(columns))) == list(range(size))
-        assert domain.periods == periods
-        assert list(domain.boundaries) == list(middles)
-        np.testing.assert_allclose(list(boundary_middles(domain).values()), list(middles.values()), atol=1e-9)
+        assert (domain.periods, domain.symmetry) == (periods, symmetry)
+        assert list(group_middles(domain)) == list(middles)
+        np.testing.assert_allclose(list(group_middles(domain).values()), list(middles.values()), atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -85,6 +89,12 @@ def test_shapes_are_restored_on_other_ranks(comm, folder, shape, cells, degree, 
 
 def test_files_are_restored_on_other_ranks(comm, folder, write_msh):
     check_round_trips(comm, folder, read_mesh(comm, write_msh(BALL, 3, ElementOrder=3)), 4)
+
+
+def test_regions_and_symmetry_are_restored(comm, folder, write_msh):
+    domain = with_symmetry(read_mesh(comm, write_msh(SQUARE + GROUPS)), "cylindrical")
+    assert "half" in domain.regions
+    check_round_trips(comm, folder, domain, 1)
 
 
 def test_parts_that_do_not_fit_are_refused(comm, folder):

@@ -26,11 +26,19 @@ AXIS_COUNTS = {"interval": 1, "rectangle": 2, "box": 3}  # the other shapes are 
 class MeshTable(Table):
     synonyms = {"length": "size", "radius": "size", "order": "degree", "path": "file"}
     shape: Annotated[str, choice(*AXIS_COUNTS, "disk", "sphere")] | None = None
+    """A built-in shape. The `sphere` is a surface."""
     file: Location | None = None
+    """A mesh file, relative to the case file, in place of `shape`."""
     size: Annotated[tuple[Annotated[Real, Field(ge=1e-30, le=1e30)], ...], LISTED] = written([1])
+    """The shape's length, or one length for each axis. For a round shape it is the radius."""
     cells: Annotated[tuple[Annotated[Whole, Field(ge=1, le=10**9)], ...], LISTED] = written([32])
+    """The number of cells along each axis. A round shape's edges are about 2·size/cells long."""
     degree: Annotated[Whole, Field(ge=1, le=4)] = 2
+    """The degree of the polynomials that stand for the solution in each cell, from 1 to 4."""
     periodic: Annotated[tuple[Annotated[str, choice(*AXES)], ...], LISTED] = written([])
+    """The axes of an interval, rectangle or box along which the solution repeats."""
+    symmetry: Annotated[str, choice("spherical", "cylindrical")] | None = None
+    """Makes x the radius of a sphere (on an interval) or of a cylinder (on an interval or a plane mesh)."""
 
     @field_validator("size", "cells")
     @classmethod
@@ -50,4 +58,14 @@ class MeshTable(Table):
         for axis in self.periodic:
             if axis not in AXES[: AXIS_COUNTS.get(self.shape or "", 0)]:
                 raise KeyFault("periodic", f"the {self.shape or 'mesh file'} has no {axis} axis to wrap")
+        if self.symmetry and self.shape:
+            shapes = ("interval",) if self.symmetry == "spherical" else ("interval", "rectangle")
+            if self.shape not in shapes:
+                raise KeyFault(
+                    "symmetry",
+                    f"{self.symmetry} symmetry makes x the radius, so it needs the shape "
+                    f"{' or '.join(shapes)}, not {self.shape}",
+                )
+            if "x" in self.periodic:
+                raise KeyFault("periodic", f"with {self.symmetry} symmetry x is the radius, and cannot wrap")
         return self
