@@ -3,13 +3,16 @@
 import fcntl
 import os
 import tempfile
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
+from dolfinx.fem.forms import CompiledForm
+from dolfinx.mesh import Mesh
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -18,6 +21,33 @@ from fracrd.parallel import on_root
 
 
 def compile_form(form: ufl.Form, comm: MPI.Comm) -> fem.Form:
+    with _claimed(form, comm) as options:
+        return fem.form(form, jit_options=options)
+
+
+class FormCache:
+    """Compiles each kind of form once, and binds that code to any form's own coefficients."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self._mesh = mesh
+        self._compiled: dict[str, CompiledForm] = {}
+
+    def __call__(self, form: ufl.Form) -> fem.Form:
+        comm = self._mesh.comm
+        if any(integral.subdomain_data() is not None for integral in form.integrals()):
+            return compile_form(form, comm)
+        if form.signature() not in self._compiled:
+            with _claimed(form, comm) as options:
+                self._compiled[form.signature()] = fem.compile_form(comm, form, jit_options=options)
+        code = self._compiled[form.signature()]
+        spaces = [argument.ufl_function_space() for argument in form.arguments()]
+        coefficients = dict(zip(code.ufl_form.coefficients(), form.coefficients(), strict=True))
+        constants = dict(zip(code.ufl_form.constants(), form.constants(), strict=True))
+        return fem.create_form(code, spaces, self._mesh, {}, coefficients, constants)
+
+
+@contextmanager
+def _claimed(form: ufl.Form, comm: MPI.Comm) -> Iterator[dict[str, Path]]:
     """FFCx takes a source file with no `.cached` mark for work in progress, and waits for it.
 
     Each form has a folder and a lock here, so whoever holds the lock knows such a file to be stale.
@@ -36,7 +66,7 @@ def compile_form(form: ufl.Form, comm: MPI.Comm) -> fem.Form:
 
         folder = on_root(comm, claim)
         try:
-            return fem.form(form, jit_options={"cache_dir": folder})
+            yield {"cache_dir": folder}
         except Exception as error:
             cause = comm.bcast(str(error).strip().split("\n")[0][:200])
             raise RunError(f"DOLFINx could not compile a form in {folder}: {cause}") from None

@@ -10,35 +10,41 @@ from dolfinx import fem, la
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
+from fracrd.fem.points import CellPoints
 from fracrd.fem.space import Space
 
 
-class Quadrature:
+def exact_degree(space: Space, degree: int) -> int:
+    """The degree on the reference cell, with the measure of a curved cell and of a symmetry."""
+    return degree + (space.mesh.geometry.cmaps[0].degree - 1) * space.dimension + space.volume_degree
+
+
+class Quadrature(CellPoints):
+    """A Gauss rule on every cell. `weights` include `space.volume`; a form in `dx` must carry it itself."""
+
     def __init__(self, space: Space, degree: int) -> None:
         """`degree` is that of the polynomials to integrate exactly on a straight cell."""
-        mesh = space.mesh
-        degree += (mesh.geometry.cmaps[0].degree - 1) * space.dimension
-        element = basix.ufl.quadrature_element(mesh.basix_cell(), degree=degree)
-        self._space, self._values = space, fem.functionspace(mesh, element)
-        self._slots = self._values.dofmap.list.ravel()
-        self._reference = basix.make_quadrature(mesh.basix_cell(), degree)[0]
-        self._basis = space.functions.element.basix_element.tabulate(0, self._reference)[0, :, :, 0].T
-        self.coefficient = fem.Function(self._values)
+        degree = exact_degree(space, degree)
+        cell = space.mesh.basix_cell()
+        reference = basix.make_quadrature(cell, degree)[0]
+        super().__init__(space, np.arange(len(space.functions.dofmap.list)), reference[None])
+        self._degree = degree
         self.dx = ufl.dx(metadata={"quadrature_degree": degree})
-
-    @cached_property
-    def points(self) -> np.ndarray:
-        return np.ascontiguousarray(self._values.tabulate_dof_coordinates()[self._slots].T)
+        element = basix.ufl.quadrature_element(cell, degree=degree)
+        self._values = space.cached(("rule", degree), lambda: fem.functionspace(space.mesh, element))
+        self._slots = self._values.dofmap.list.ravel()
+        self.points = space.cached(("rule's points", degree), lambda: self.points)
+        self.coefficient = fem.Function(self._values)
 
     @cached_property
     def weights(self) -> np.ndarray:
-        form = self._space.compile(ufl.TestFunction(self._values) * self.dx)
-        return fem.assemble_vector(form).array[self._slots]
+        """Collective."""
 
-    def sample(self, local: np.ndarray) -> np.ndarray:
-        """Rows of nodal values, ghosts included, as rows of values at the points."""
-        at_points = local[:, self._space.functions.dofmap.list] @ self._basis
-        return np.ascontiguousarray(at_points.reshape(len(local), self._slots.size))
+        def build() -> np.ndarray:
+            form = self.space.compile(self.space.volume * ufl.TestFunction(self._values) * self.dx)
+            return fem.assemble_vector(form).array[self._slots]
+
+        return self.space.cached(("rule's weights", self._degree), build)
 
     def fill(self, values: np.ndarray) -> None:
         self.coefficient.x.array[self._slots] = values
@@ -46,11 +52,11 @@ class Quadrature:
     def load(self, values: np.ndarray) -> np.ndarray:
         """∫ f w dx for each owned test function w."""
         self.fill(values)
-        total = self._space.scratch.x
+        total = self.space.scratch.x
         total.array[:] = 0
         fem.assemble_vector(total.array, self._load_form)  # type: ignore[arg-type]
         total.scatter_reverse(la.InsertMode.add)
-        return total.array[: self._space.owned]
+        return total.array[: self.space.owned]
 
     def add_weighted_mass(self, matrix: PETSc.Mat, values: np.ndarray) -> None:
         """Add ∫ f u w dx."""
@@ -60,8 +66,9 @@ class Quadrature:
 
     @cached_property
     def _load_form(self) -> fem.Form:
-        return self._space.compile(self.coefficient * self._space.test * self.dx)
+        return self.space.compile(self.space.volume * self.coefficient * self.space.test * self.dx)
 
     @cached_property
     def _mass_form(self) -> fem.Form:
-        return self._space.compile(self.coefficient * self._space.trial * self._space.test * self.dx)
+        space = self.space
+        return space.compile(space.volume * self.coefficient * space.trial * space.test * self.dx)
