@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from fracrd.ode import solve_ivp
     from fracrd.output.results import Results, load
     from fracrd.runs.driver import resume, run
+    from fracrd.runs.in_memory import solve
     from fracrd.simulation.interactive import Simulation
 
 __version__ = "0.1.0"
@@ -25,6 +26,7 @@ __all__ = [
     "load",
     "resume",
     "run",
+    "solve",
     "solve_ivp",
 ]
 
@@ -34,6 +36,7 @@ _HOMES = {
     **dict.fromkeys(["Results", "load"], "output.results"),
     **dict.fromkeys(["resume", "run"], "runs.driver"),
     "Simulation": "simulation.interactive",
+    "solve": "runs.in_memory",
     "solve_ivp": "ode",
 }
 

@@ -21,7 +21,7 @@ from mpi4py import MPI
 
 from fracrd.errors import InputError
 from fracrd.fem.space import Space
-from fracrd.files import DRAFT, replace_file
+from fracrd.files import DRAFT, replace_file, sync
 from fracrd.meshes.storage import mesh_arrays, read_columns, restore_mesh
 from fracrd.parallel import blame, on_root, together, warn
 
@@ -59,6 +59,8 @@ class CheckpointWriter:
     def _commit(self, draft: Path, final: Path, checksums: list[int] | None) -> None:
         replace_file(draft / _SUMS, json.dumps({"crc32": checksums}), durable=True)
         draft.rename(final)
+        sync(final.parent)
+        sync(self._run)
         for old in _listed(self._run)[KEPT:]:
             shutil.rmtree(old.rename(old.with_name(old.name + DRAFT)))
 
@@ -98,6 +100,12 @@ def read_description(folder: Path) -> dict[str, Any]:
                 f"{folder}: has checkpoint format {part.attrs['format']}; this fracrd reads {FORMAT}"
             )
         return json.loads(part.attrs["description"])
+
+
+def read_time(folder: Path) -> float | None:
+    """The time that a checkpoint reached. One of format 1 has only its step, which is in its name."""
+    with h5py.File(folder / "part-0.h5", locking=False) as part:
+        return float(part["state/time"][()]) if "state/time" in part else None
 
 
 @contextmanager

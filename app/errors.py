@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
+from typing import Any
 
 
 class InputError(ValueError):
@@ -10,7 +11,12 @@ class InputError(ValueError):
 
 
 class RunError(RuntimeError):
-    """A run that began and could not go on. What it saved is kept."""
+    """A run that began and could not go on. What it saved is kept.
+
+    After `fracrd.solve`, which has no folder, `results` holds the states up to the failure.
+    """
+
+    results: Any = None
 
 
 class RunStopped(RunError):

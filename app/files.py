@@ -1,6 +1,7 @@
 """Writing text files: whole or not at all, and with a user's text kept as text."""
 
 import csv
+import errno
 import io
 import os
 import re
@@ -23,6 +24,32 @@ def replace_file(path: Path, text: str, durable: bool = False) -> None:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+    if durable:
+        sync(path.parent)
+
+
+def sync(path: Path) -> None:
+    """Wait until the disk holds a file's contents, or a folder's list of names."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some network file systems cannot
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def append_text(path: Path, text: str) -> None:
+    """Add all of the text or none: half a number would read as another number."""
+    with path.open("ab", buffering=0) as file:
+        size, data = file.tell(), text.encode()
+        try:
+            while data:
+                data = data[file.write(data) :]
+        except OSError:
+            file.truncate(size)
+            raise
 
 
 def table_text(rows: Iterable[Sequence[object]]) -> str:

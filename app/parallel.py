@@ -7,6 +7,7 @@ import sys
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, TypeVar
 
 from fracrd.errors import InputError, RunError
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("fracrd")
 Result = TypeVar("Result")
+_warnings: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
 
 @contextmanager
@@ -63,8 +65,25 @@ def outside_mpi() -> dict[str, str]:
 
 
 def warn(comm: "MPI.Comm", message: str) -> None:
+    """Tell the user, from the first rank. Within a run, each warning is given once and is recorded."""
+    given = _warnings.get()
+    if given is not None:
+        if message in given:
+            return
+        given.append(message)
     if comm.rank == 0:
         log.warning(message)
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """The list of the warnings that are given inside."""
+    given: list[str] = []
+    token = _warnings.set(given)
+    try:
+        yield given
+    finally:
+        _warnings.reset(token)
 
 
 @contextmanager

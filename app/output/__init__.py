@@ -1,1 +1,1 @@
-"""Saved states: the VTK series and the CSV tables, written and read back. Nothing here knows a scheme."""
+"""Observers of an integration, which save its states to files or to memory; and `Results`, to read them."""

@@ -1,119 +1,105 @@
-"""Saving a state: its fields, its probes and its row of the summary."""
+"""The observer that saves states to a run's folder."""
 
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
-from mpi4py import MPI
 
-from fracrd.case.schema import Case
-from fracrd.errors import InputError
-from fracrd.expressions.program import Program
-from fracrd.fem.quadrature import Quadrature
-from fracrd.fem.space import Space
-from fracrd.files import replace_file, table_text
-from fracrd.meshes.probes import Probes
+from fracrd.files import append_text, replace_file, sync, table_text
 from fracrd.output import vtk
-from fracrd.output.series import Series, state_file
-from fracrd.parallel import blame, together
+from fracrd.output.schedule import Schedule
+from fracrd.output.stored import STEP_COLUMNS
+from fracrd.output.tables import TABLES, Tables, locate_probes  # noqa: F401
+from fracrd.parallel import together
+from fracrd.simulation.integration import Integration, State
 
-_TABLES = ("probes", "summary")
 
+class FileRecorder:
+    """Every rank keeps the small tables, and a checkpoint stores them: their files can always be rebuilt.
 
-class Recorder:
-    """Every rank keeps the small tables, and a checkpoint stores them: the files can always be rebuilt."""
+    `saved` has the ranks that wrote each field file, by its number. That is its step where the steps are
+    equal, and otherwise its row in the tables.
+    """
 
-    def __init__(self, case: Case, space: Space, folder: Path) -> None:
-        self._case, self._space, self._folder, names = case, space, folder, list(case.species)
-        self._series = Series(space, names)
-        self._probes = locate_probes(case, space)
-        ones, volumes = space.mass.createVecs()
-        ones.set(1.0)
-        space.mass.mult(ones, volumes)
-        self._shares = volumes.array / volumes.sum()
-        integrals = case.output.integrals
-        self._integrands = Program([formula.tree for formula in integrals.values()], names)
-        self._rule = Quadrature(space, 2 * space.degree + 2) if integrals else None
-        self.columns = {
-            "probes": ["t", *(f"{name}@{k}" for k in range(len(case.output.probes)) for name in names)],
-            "summary": [
-                "t",
-                *(f"{name}_{of}" for name in names for of in ("min", "mean", "max")),
-                *integrals,
-            ],
-        }
-        self.rows: dict[str, list[list[float]]] = {table: [] for table in _TABLES}
-        self.saved: list[tuple[int, int]] = []  # each state's step, and the ranks that wrote it
-        self._listed = -1
+    def __init__(self, integration: Integration, schedule: Schedule, folder: Path) -> None:
+        self._clock, self._space, self._folder = integration.case.time, integration.space, folder
+        self._names, self._field_times = list(integration.case.species), schedule.field_times
+        self._stepper, self._comm = integration.stepper, integration.space.comm
+        self.tables = Tables(integration)
+        self._series = self.tables.instruments.series
+        self._piece = vtk.Piece(self._series.grid) if len(self._series.grid.cells) else None
+        self._writers = np.flatnonzero(self._comm.allgather(self._piece is not None))
+        self.saved: dict[int, int] = {}
+        self._unsynced: list[Path] = []
+        self._listed, self._logged = -1, 0
 
-    def begin(self, state: Mapping[str, np.ndarray] | None) -> None:
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        self.tables.rows = {table: state[f"output/{table}"].tolist() for table in TABLES}
+        self.saved = dict(state["output/saved"].tolist())
+
+    def begin(self) -> None:
         """Start the files, or cut them back to what a checkpoint knew."""
-        if state is not None:
-            self.rows = {table: state[f"output/{table}"].tolist() for table in _TABLES}
-            self.saved = [(step, ranks) for step, ranks in state["output/saved"].tolist()]
-        with together(self._space.comm):
-            if self._space.comm.rank == 0:
+        with together(self._comm):
+            if self._comm.rank == 0:
                 (self._folder / "fields").mkdir(exist_ok=True)
+                for table in TABLES:
+                    rows = [self.tables.columns[table], *self.tables.rows[table]]
+                    replace_file(self._folder / f"{table}.csv", table_text(rows))
+                if not self._clock.step:
+                    replace_file(self._folder / "steps.csv", table_text([STEP_COLUMNS]))
                 self.publish()
-                for table in _TABLES:
-                    replace_file(
-                        self._folder / f"{table}.csv", table_text([self.columns[table], *self.rows[table]])
-                    )
 
-    def save(self, step: int, values: np.ndarray) -> None:
-        comm, t = self._space.comm, self._case.time.at(step)
-        local = self._space.with_ghosts(values)
-        nodal = self._series.nodal(local)
-        rows = {
-            "probes": [t, *self._probes.sample(local).T.ravel().tolist()],
-            "summary": [t, *self._summarise(values, local, nodal, t)],
-        }
-        with together(comm):
-            self._series.write(self._folder, step, nodal)
-            for table in _TABLES if comm.rank == 0 else ():
-                _append(self._folder / f"{table}.csv", table_text([rows[table]]))
-        for table in _TABLES:
-            self.rows[table].append(rows[table])
-        self.saved.append((step, comm.size))
+    def observe(self, state: State) -> None:
+        self.tables.observe(state)
+        if state.time in self._field_times:
+            row = len(self.tables.rows["summary"]) - 1
+            self.write_fields(round(state.time / self._clock.step) if self._clock.step else row, state)
+        with together(self._comm):
+            for table in TABLES if self._comm.rank == 0 else ():
+                append_text(self._folder / f"{table}.csv", table_text(self.tables.rows[table][-1:]))
+
+    def write_fields(self, number: int, state: State) -> None:
+        nodal = self._series.nodal(self._space.with_ghosts(state.values))
+        rank, ranks = self._comm.rank, self._comm.size
+        index = self._folder / self.file(number, ranks)
+        with together(self._comm):
+            if self._piece:
+                path = index.with_name(f"{index.stem}-{rank}.vtu") if ranks > 1 else index
+                with path.open("wb") as file:
+                    file.writelines(self._piece.chunks(self._names, nodal))
+                self._unsynced.append(path)
+            if ranks > 1 and rank == 0:
+                pieces = (f"{index.stem}-{writer}.vtu" for writer in self._writers)
+                index.write_text(vtk.pieces_index(self._series.grid, self._names, pieces), encoding="utf-8")
+                self._unsynced.append(index)
+        self.saved[number] = ranks
+
+    def file(self, number: int, ranks: int) -> str:
+        stem = f"step-{number:09d}" if self._clock.step else f"state-{number:06d}"
+        return f"fields/{stem}.{'pvtu' if ranks > 1 else 'vtu'}"
+
+    def time(self, number: int) -> float:
+        return self._clock.at(number) if self._clock.step else self.tables.rows["summary"][number][0]
 
     def publish(self) -> None:
-        """List the complete states in `fields.pvd`. For one rank to call, now and then."""
+        """Bring `fields.pvd` and `steps.csv` up to date. For one rank to call, now and then."""
         if self._listed != len(self.saved):
-            states = ((self._case.time.at(step), state_file(step, ranks)) for step, ranks in self.saved)
+            states = ((self.time(number), self.file(number, ranks)) for number, ranks in self.saved.items())
             replace_file(self._folder / "fields.pvd", vtk.collection(states))
             self._listed = len(self.saved)
+        if not self._clock.step:
+            log = self._stepper.log[self._logged :].tolist()
+            append_text(self._folder / "steps.csv", table_text((t, step, int(k)) for t, step, k in log))
+            self._logged += len(log)
+
+    def sync(self) -> None:
+        """Wait for the disk to hold the fields, so that no checkpoint counts on what a power cut may lose."""
+        with together(self._comm):
+            for path in [*self._unsynced, self._folder / "fields"]:
+                if path.exists():  # or the user has made room, which must not end the run
+                    sync(path)
+        self._unsynced.clear()
 
     def state(self) -> dict[str, np.ndarray]:
-        tables = {f"output/{table}": np.array(self.rows[table]) for table in _TABLES}
-        return tables | {"output/saved": np.array(self.saved, np.int64)}
-
-    def _summarise(self, values: np.ndarray, local: np.ndarray, nodal: np.ndarray, t: float) -> list[float]:
-        totals = values @ self._shares
-        if self._rule:
-            integrands = self._integrands(self._rule.points, self._rule.sample(local), t)
-            totals = np.concatenate([totals, integrands @ self._rule.weights])
-        extremes = np.array([-nodal.min(axis=1, initial=np.inf), nodal.max(axis=1, initial=-np.inf)])
-        self._space.comm.Allreduce(MPI.IN_PLACE, totals)
-        self._space.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
-        means, integrals = totals[: len(values)], totals[len(values) :]
-        return [*np.array([-extremes[0], means, extremes[1]]).T.ravel().tolist(), *integrals.tolist()]
-
-
-def locate_probes(case: Case, space: Space) -> Probes:
-    points, dimension = case.output.probes, space.mesh.geometry.dim
-    with blame("output.probes"):
-        for k, point in enumerate(points):
-            if len(point) < dimension or any(point[dimension:]):
-                raise InputError(f"probe {k} has {len(point)} coordinate(s), and the mesh has {dimension}")
-        return Probes(space.domain, space.functions, np.array([(*point, 0.0, 0.0)[:3] for point in points]))
-
-
-def _append(path: Path, line: str) -> None:
-    with path.open("ab", buffering=0) as file:
-        size, data = file.tell(), line.encode()
-        try:
-            while data:
-                data = data[file.write(data) :]
-        except OSError:
-            file.truncate(size)  # half a number would read as another number
-            raise
+        tables = {f"output/{table}": self.tables.array(table) for table in TABLES}
+        return tables | {"output/saved": np.array(list(self.saved.items()), np.int64).reshape(-1, 2)}

@@ -1,99 +1,136 @@
-"""A run's folder as NumPy arrays."""
+"""What a run has saved, as NumPy arrays."""
 
-import csv
-import json
+import html
 import os
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-from xml.etree import ElementTree
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from fracrd.case.schema import Case
-from fracrd.case.source import open_case
 from fracrd.errors import InputError
 from fracrd.output.points import weld
+from fracrd.output.stored import StoredRun, read_info  # noqa: F401
+from fracrd.output.vtk import Grid
 
 if TYPE_CHECKING:
     import pyvista
 
-FORMAT = 1
-
-
-def read_info(folder: Path) -> dict[str, Any]:
-    """`run.json`, or nothing if it is missing or is not ours."""
-    try:
-        info = json.loads((folder / "run.json").read_text(encoding="utf-8"))
-    except (OSError, ValueError):
-        return {}
-    if not isinstance(info, dict) or not {"format", "status", "steps"} <= set(info):
-        return {}
-    if info["format"] != FORMAT:
-        raise InputError(f"{folder}: has run format {info['format']}, and this fracrd reads {FORMAT}")
-    return info
+    from fracrd.output.held import HeldRun
 
 
 class Results:
-    """What a run has saved. Fields are read when they are first asked for.
+    """What a run has saved, from `fracrd.run`, `resume`, `load` or `solve`.
 
-    `times` has an entry for each saved state. `points` is (nodes, 3), sorted by x, then y, then z.
-    `fields[name]` is (states, nodes). `probes` and `summary` are the CSV files by column, and `info`
-    is `run.json`.
+    Attributes:
+        times: The saved times that have fields. `output.fields` can make them fewer than the tables' rows.
+        points: The nodes, (nodes, 3), sorted by x, then y, then z.
+        fields: For each species an array (times, nodes). A folder's fields are read on first use.
+        probes, summary: The columns of `probes.csv` and `summary.csv`, by name. Their times are under "t".
+        steps: With a tolerance, each accepted step's end "t", length "step" and "order". Otherwise None.
+        species: The species' names.
+        parameters: The value of each of the case's parameters.
+        info: What `run.json` holds, such as the "status", the number of "steps" and the "warnings".
+        folder: The run's folder, or None after `fracrd.solve`.
+
+    Example:
+        >>> results = fracrd.solve("brusselator-1d", overrides={"time.end": 1})
+        >>> results.fields["u"].shape == (len(results.times), len(results.points))
+        True
     """
 
-    def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self.folder = Path(folder)
-        self.info = read_info(self.folder)
-        if not self.info:
-            raise InputError(f"{self.folder}: is not a run's folder, as it has no readable run.json")
-        try:
-            states = list(ElementTree.parse(self.folder / "fields.pvd").iter("DataSet"))
-            self.times = np.array([float(state.attrib["timestep"]) for state in states])
-            self._files = [self.folder.absolute() / state.attrib["file"] for state in states]
-        except (OSError, ElementTree.ParseError, LookupError, ValueError):
-            self._files = []
-        if not self._files:
-            raise InputError(f"{self.folder}: fields.pvd lists no saved state")
-        self._case: Case = open_case(self.folder / "case.toml").validated()
-        self.species = tuple(self._case.species)
-        self.probes, self.summary = self._table("probes.csv"), self._table("summary.csv")
+    def __init__(self, folder: "str | os.PathLike[str] | HeldRun") -> None:
+        run = self._run = StoredRun(Path(folder)) if isinstance(folder, str | os.PathLike) else folder
+        self.folder, self.info, self.times, self.case = run.folder, run.info, run.times, run.case
+        self.species, self.parameters = tuple(run.case.species), dict(run.case.parameters)
+        self.probes, self.summary = run.tables["probes"], run.tables["summary"]
+        self.steps = run.tables.get("steps")
         self.fields: Mapping[str, np.ndarray] = _Fields(self)
         self._layout = np.empty((0, 3)), np.empty(0, int)
 
     @cached_property
     def points(self) -> np.ndarray:
-        points = _read(self._files[0], self.species)[0]
-        return points[self._order(points)]
+        return self.cells.points
+
+    @cached_property
+    def cells(self) -> Grid:
+        """The mesh as VTK's cells on `points`, with each place once."""
+        grid = self._read(0)[0]
+        kept, numbers = weld(grid.points)
+        return grid._replace(points=grid.points[kept], cells=numbers[grid.cells])
 
     def state(self, index: int = -1) -> dict[str, np.ndarray]:
-        """Each species at `points`, at one saved time."""
-        points, fields = _read(self._files[index], self.species)
-        order = self._order(points)
-        return {name: values[order] for name, values in zip(self.species, fields, strict=True)}
+        """Each species at `points`, at the time `times[index]`. For example, `results.state(0)["u"]`."""
+        grid, fields = self._read(index)
+        if not np.array_equal(grid.points, self._layout[0]):
+            self._layout = grid.points, weld(grid.points)[0]
+        return {name: values[self._layout[1]] for name, values in zip(self.species, fields, strict=True)}
+
+    def at(self, points: ArrayLike) -> dict[str, np.ndarray]:
+        """Each species at any points, as an array (times, points), exact at the elements' degree.
+
+        Args:
+            points: A row of coordinates for each point. On a line, a list of x will do.
+
+        Example:
+            >>> results = fracrd.solve("brusselator-1d", overrides={"time.end": 1})
+            >>> results.at([0.5, 2.5])["u"].shape
+            (101, 2)
+        """
+        from fracrd.output.evaluation import Evaluator
+
+        evaluator = Evaluator(self.cells, self.case.mesh.periodic)
+        probes, states = evaluator.locate(points), map(self.state, range(len(self.times)))
+        samples = [probes.sample(np.array(list(state.values()))[:, evaluator.order]) for state in states]
+        return dict(zip(self.species, np.stack(samples, axis=1), strict=True))
 
     def grid(self, index: int = -1) -> "pyvista.UnstructuredGrid":
-        """One saved state with its cells, for pyvista."""
+        """The state at `times[index]` with its cells, for pyvista. For example, `results.grid().plot()`."""
         import pyvista
 
-        return pyvista.wrap(_open(self._files[index]))
+        (points, cells, cell_type, cell_data), fields = self._read(index)
+        sized = np.insert(cells, 0, cells.shape[1], axis=1).ravel()
+        grid = pyvista.UnstructuredGrid(sized, np.full(len(cells), cell_type, np.uint8), points.copy())
+        grid.point_data.update(dict(zip(self.species, fields, strict=True)))
+        grid.cell_data.update(cell_data)
+        grid.set_active_scalars(self.species[0], "point")
+        return grid
 
-    def _order(self, points: np.ndarray) -> np.ndarray:
-        if not np.array_equal(points, self._layout[0]):
-            self._layout = points, weld(points)[0]
-        return self._layout[1]
+    def __repr__(self) -> str:
+        title, facts = self._describe()
+        return "\n".join([title, *(f"  {key}: {value}" for key, value in facts)])
 
-    def _table(self, name: str) -> dict[str, np.ndarray]:
-        try:
-            with (self.folder / name).open(encoding="utf-8-sig", newline="") as file:
-                header, *rows = csv.reader(file)
-            values = np.array(rows[: len(self.times)], float).reshape(-1, len(header))
-        except (OSError, ValueError):
-            raise InputError(
-                f"{self.folder / name}: is missing or damaged; `fracrd resume` rebuilds it"
-            ) from None
-        return dict(zip(header, values.T, strict=True))
+    def _repr_html_(self) -> str:
+        title, facts = self._describe()
+        cell = '<td style="text-align: left">{}</td>'.format
+        rows = "".join(f"<tr>{cell(html.escape(key))}{cell(html.escape(text))}</tr>" for key, text in facts)
+        return f"<b>{html.escape(title)}</b><table>{rows}</table>"
+
+    def _describe(self) -> tuple[str, list[tuple[str, str]]]:
+        info, times = self.info, self.summary["t"]
+        place = f"in {self.folder}" if self.folder else "in memory"
+        title = (
+            f"Results {place}: {info['status']} at t = {info.get('time', 0):g}, after {info['steps']:,} steps"
+        )
+        facts = [
+            ("mesh", info.get("mesh", "")),
+            ("parameters", ", ".join(f"{name} = {value:g}" for name, value in self.parameters.items())),
+            ("saved", f"{len(times):,} states, {len(self.times):,} of them with fields"),
+        ]
+        for name in self.species:
+            low, mean, high = (self.summary[f"{name}_{of}"][-1] for of in ("min", "mean", "max"))
+            facts.append((f"{name} at t = {times[-1]:g}", f"from {low:.6g} to {high:.6g}, mean {mean:.6g}"))
+        columns = [*list(self.summary)[1 + 3 * len(self.species) :], *list(self.probes)[1:]]
+        facts += [("other columns", ", ".join(columns)), ("error", info.get("error", ""))]
+        facts += [("warning", text) for text in info.get("warnings", ())]
+        return title, [fact for fact in facts if fact[1]]
+
+    def _read(self, index: int) -> tuple[Grid, Any]:
+        if not len(self.times):
+            raise InputError("output.fields: this run saved no fields, only `probes` and `summary`")
+        return self._run.read(index)
 
 
 class _Fields(Mapping[str, np.ndarray]):
@@ -112,41 +149,35 @@ class _Fields(Mapping[str, np.ndarray]):
     def __getitem__(self, name: str) -> np.ndarray:
         return self._arrays[name]
 
+    def __contains__(self, name: object) -> bool:
+        return name in self._results.species
+
     def __iter__(self) -> Iterator[str]:
         return iter(self._results.species)
 
     def __len__(self) -> int:
         return len(self._results.species)
 
+    def __repr__(self) -> str:
+        return f"<fields of {', '.join(self)} at {len(self._results.times):,} times>"
+
 
 def first_grid(results: Results) -> Any:
     """As VTK reads it. `Results.grid` imports pyvista, which takes longer than drawing a line."""
-    return _open(results._files[0])
+    from fracrd.output.stored import _open
 
-
-def _open(path: Path) -> Any:
-    from vtkmodules.vtkCommonCore import vtkObject
-    from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader, vtkXMLUnstructuredGridReader
-
-    reader = vtkXMLPUnstructuredGridReader() if path.suffix == ".pvtu" else vtkXMLUnstructuredGridReader()
-    reader.SetFileName(str(path))
-    talkative = vtkObject.GetGlobalWarningDisplay()
-    vtkObject.SetGlobalWarningDisplay(0)
-    read = reader.GetExecutive().Update()
-    vtkObject.SetGlobalWarningDisplay(talkative)
-    if not read or not reader.GetOutput().GetNumberOfPoints():
-        raise InputError(f"{path}: is missing or damaged")
-    return reader.GetOutput()
-
-
-def _read(path: Path, names: tuple[str, ...]) -> tuple[np.ndarray, list[np.ndarray]]:
-    grid = _open(path)
-    arrays = [grid.GetPointData().GetArray(name) for name in names]
-    if any(array is None for array in arrays):
-        raise InputError(f"{path}: does not hold the species of case.toml")
-    return np.array(memoryview(grid.GetPoints().GetData())), [np.array(memoryview(array)) for array in arrays]
+    return _open(results._run._files[0]) if results.folder else results.grid(0)
 
 
 def load(folder: str | os.PathLike[str]) -> Results:
-    """Open a run's folder, finished or not."""
+    """Open a run's folder, finished or not.
+
+    Args:
+        folder: Where `fracrd run` or `fracrd.run` wrote.
+
+    Example:
+        >>> _ = fracrd.run("brusselator-1d", "short", overrides={"time.end": 1}, quiet=True)
+        >>> fracrd.load("short").species
+        ('u', 'v')
+    """
     return Results(folder)

@@ -1,34 +1,76 @@
-"""Which steps are saved."""
+"""Which times are saved, and which of them with their fields."""
 
-import bisect
 import math
 
+import numpy as np
+
 from fracrd.case.schema import Case
+from fracrd.case.tables.output import DEFAULT_STATES, LogTimesTable
+from fracrd.errors import InputError
+
+MAX_STATES = 1_000_000
+_ROUNDING = 1e-12  # a time this near the end, relatively, is the end
 
 
 class Schedule:
-    """The first step, the last, and the nearest to each of `output.times` or each multiple of `every`."""
+    """`times` rises from 0 to the end. With equal steps, each is the step nearest to the time asked for.
+
+    `field_times` are those whose fields are kept, and `warnings` says where the case does not get its wish.
+    """
 
     def __init__(self, case: Case) -> None:
-        self.last, output, step = case.time.steps, case.output, case.time.step
-        self._listed = None
-        if output.times is not None:
-            self._listed = sorted({0, self.last, *(_nearest(min(t / step, self.last)) for t in output.times)})
-        self._stride = min(max(output.every / step if output.every else round(self.last / 100), 1), self.last)
+        output, end, step = case.output, case.time.end, case.time.step
+        self.key = "output.every" if output.times is None else "output.times"
+        self.warnings: list[str] = []
+        asked = self._asked(case)
+        late = asked > (end + step / 2 if step else end * (1 + _ROUNDING))
+        if late.any():
+            self.warnings.append(
+                f"output.times from {asked[late][0]:g} on lie beyond time.end, and are not saved"
+            )
+        asked = np.unique(np.r_[0, asked[asked < end * (1 - _ROUNDING)], end])
+        self.times = self._on_steps(asked, case) if step else asked
+        count = len(self.times) if output.fields is None else min(output.fields, len(self.times))
+        # Counted from the end, so that a single field is the last.
+        chosen = np.linspace(len(self.times) - 1, 0, count).round().astype(int)
+        self.field_times = frozenset(self.times[chosen].tolist())
 
-    def after(self, step: int) -> int:
-        """The next saved step, for a step before the last."""
-        if self._listed:
-            return self._listed[bisect.bisect_right(self._listed, step)]
-        count = math.floor(step / self._stride)
-        while _nearest(count * self._stride) <= step:
-            count += 1
-        return min(_nearest(count * self._stride), self.last)
+    def _asked(self, case: Case) -> np.ndarray:
+        times, every, end, step = case.output.times, case.output.every, case.time.end, case.time.step
+        if isinstance(times, LogTimesTable):
+            decades = max(math.log10(end) - math.log10(times.first), 0)
+            return _as_written(
+                times.first * 10 ** (self._count(decades * times.per_decade) / times.per_decade)
+            )
+        if times is not None:
+            self._count(len(times))
+            return np.unique(np.array(times, float))
+        if step:
+            every = max(every or step * round(case.time.steps / DEFAULT_STATES), step)
+        every = every or end / DEFAULT_STATES
+        return _as_written(every * self._count(end / every))
 
-    @property
-    def count(self) -> int:
-        return len(self._listed) if self._listed else math.ceil(self.last / self._stride) + 1
+    def _count(self, last: float) -> np.ndarray:
+        """0, 1, … up to `last`."""
+        if last >= MAX_STATES:
+            raise InputError(f"{self.key}: gives {last + 1:.3g} saved states; the limit is {MAX_STATES:,}")
+        return np.arange(math.floor(last) + 1)
+
+    def _on_steps(self, asked: np.ndarray, case: Case) -> np.ndarray:
+        step = case.time.step
+        assert step
+        steps = np.minimum(np.floor(asked / step + 0.5), case.time.steps).astype(int)
+        together = np.flatnonzero(np.diff(steps) == 0)
+        if len(together) and case.output.times is not None:
+            first, second = asked[together[0] : together[0] + 2]
+            self.warnings.append(
+                f"output.times: t = {first:g} and {second:g} fall together on one step of {step:g}, and "
+                f"{len(together)} of the times get no state of their own; use a shorter time.step, or "
+                "time.tolerance, which meets every time exactly"
+            )
+        return np.array([case.time.at(n) for n in np.unique(steps).tolist()])
 
 
-def _nearest(steps: float) -> int:
-    return math.floor(steps + 0.5)
+def _as_written(times: np.ndarray) -> np.ndarray:
+    """0.3, not 0.30000000000000004, so that a saved time is that of an event which the case puts there."""
+    return np.array([float(f"{t:.15g}") for t in times.tolist()])

@@ -6,17 +6,38 @@ The arrays are inline: appended ones are smaller, but ParaView 5.11 on Expat 2.6
 import zlib
 from base64 import b64encode
 from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
 _BLOCK = 2**22
 _TYPES = {"f8": "Float64", "i4": "Int32", "u1": "UInt8"}
+END = b"</VTKFile>\n"
+# VTK's numbers for the straight cell and for the Lagrange cell of any degree.
+CELL_TYPES = {
+    "interval": (3, 68),
+    "triangle": (5, 69),
+    "quadrilateral": (9, 70),
+    "tetrahedron": (10, 71),
+    "hexahedron": (12, 72),
+}
 
 
-def _file(kind: str, extra: str = "") -> str:
-    # Version 2.2 fixes the order of a Lagrange hexahedron's nodes.
-    return f'<?xml version="1.0"?>\n<VTKFile type="{kind}" version="2.2" byte_order="LittleEndian"{extra}>\n'
+class Grid(NamedTuple):
+    """`cells` has a row of indices into `points` for each cell, in VTK's order."""
+
+    points: np.ndarray
+    cells: np.ndarray
+    cell_type: int
+    cell_data: dict[str, np.ndarray]
+
+
+def _file(kind: str, cell_type: int = 0, extra: str = "") -> str:
+    # Version 2.2 fixes the order of a Lagrange hexahedron's nodes, but meshio reads no version above 1.0.
+    version = "2.2" if cell_type == CELL_TYPES["hexahedron"][1] else "1.0"
+    tag = f'<VTKFile type="{kind}" version="{version}" byte_order="LittleEndian"{extra}>'
+    return f'<?xml version="1.0"?>\n{tag}\n'
 
 
 def _element(name: str, array: np.ndarray, level: int) -> list[bytes]:
@@ -35,9 +56,12 @@ def _element(name: str, array: np.ndarray, level: int) -> list[bytes]:
 class Piece:
     """One rank's cells. Every file must repeat them, so they are compressed, once; the fields are not."""
 
-    def __init__(self, points: np.ndarray, cells: np.ndarray, cell_type: int) -> None:
+    def __init__(self, grid: Grid) -> None:
+        points, cells, cell_type, cell_data = grid
         count, nodes = cells.shape
-        head = _file("UnstructuredGrid", ' header_type="UInt64" compressor="vtkZLibDataCompressor"')
+        head = _file(
+            "UnstructuredGrid", cell_type, ' header_type="UInt64" compressor="vtkZLibDataCompressor"'
+        )
         head += f'<UnstructuredGrid>\n<Piece NumberOfPoints="{len(points)}" NumberOfCells="{count}">\n'
         self._geometry = [
             f"{head}<Points>\n".encode(),
@@ -48,6 +72,9 @@ class Piece:
             *_element("types", np.full(count, cell_type, np.uint8), 3),
             b"</Cells>\n",
         ]
+        if cell_data:
+            arrays = (chunk for name, array in cell_data.items() for chunk in _element(name, array, 3))
+            self._geometry += [b"<CellData>\n", *arrays, b"</CellData>\n"]
 
     def chunks(self, names: Sequence[str], fields: np.ndarray) -> Iterator[bytes]:
         """The bytes of a `.vtu` file."""
@@ -58,14 +85,19 @@ class Piece:
         yield b"</PointData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
 
 
-def pieces_index(names: Sequence[str], pieces: Iterable[str]) -> str:
+def pieces_index(grid: Grid, names: Sequence[str], pieces: Iterable[str]) -> str:
     """The text of a `.pvtu` file."""
     arrays = "".join(f'<PDataArray type="Float64" Name={quoteattr(name)}/>\n' for name in names)
+    groups = "".join(
+        f'<PDataArray type="{_TYPES[array.dtype.str[1:]]}" Name={quoteattr(name)}/>\n'
+        for name, array in grid.cell_data.items()
+    )
     return (
-        _file("PUnstructuredGrid")
+        _file("PUnstructuredGrid", grid.cell_type)
         + '<PUnstructuredGrid GhostLevel="0">\n'
         + '<PPoints><PDataArray type="Float64" NumberOfComponents="3"/></PPoints>\n'
         + f"<PPointData Scalars={quoteattr(names[0])}>\n{arrays}</PPointData>\n"
+        + (f"<PCellData>\n{groups}</PCellData>\n" if groups else "")
         + "".join(f"<Piece Source={quoteattr(piece)}/>\n" for piece in pieces)
         + "</PUnstructuredGrid>\n</VTKFile>\n"
     )

@@ -13,6 +13,9 @@ _FREE = (
     "memory.horizon",
     "output.every",
     "output.times",
+    "output.times.first",
+    "output.times.per_decade",
+    "output.fields",
     "output.checkpoint_seconds",
     "output.pictures",
 )
@@ -37,7 +40,7 @@ def differences(before: Case, after: Case) -> Iterator[tuple[str, Any, Any]]:
 
 def check_changes(before: Case, after: Case) -> None:
     for key, old, _ in differences(before, after):
-        if key in _FREE or key.startswith("petsc."):
+        if key in _FREE or key.partition(".")[0] in ("petsc", "fit"):
             continue
         if key.startswith("output."):
             reason = "the rows already saved would lack the new columns"
@@ -52,6 +55,7 @@ def _settings(case: Case) -> Iterator[tuple[str, Any]]:
     yield from _flatten(tables)
     yield "species", list(case.species)
     yield "output.integrals", list(case.output.integrals)
+    yield "output.means", list(case.output.means)
     for name, species in case.species.items():
         yield f"species.{name}.boundary", list(species.boundary)
 

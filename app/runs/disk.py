@@ -10,24 +10,21 @@ from fracrd.output.schedule import Schedule
 from fracrd.parallel import on_root
 from fracrd.simulation.budget import history_bytes, in_bytes
 
-MAX_STATES = 1_000_000
 
-
-def check_disk(case: Case, space: Space, folder: Path) -> None:
+def check_disk(case: Case, space: Space, schedule: Schedule, folder: Path) -> None:
     nodes, count, comm = space.dofs, len(case.species), space.comm
     history = history_bytes(case, nodes)[1]
-    states = Schedule(case).count
-    if states > MAX_STATES:
-        raise InputError(f"output.every: gives {states:,} saved states; the limit is {MAX_STATES:,}")
+    states = len(schedule.field_times)
     fields = states * max(nodes * (10 * count + 4), 4096)
     free = on_root(comm, lambda: _free_space(folder))
     if fields + history > free:
         raise InputError(
-            f"output.every: {states:,} states of {nodes:.3g} nodes and a checkpoint need at least "
-            f"{in_bytes(fields + history)} of disk, and {folder} has {in_bytes(free)}"
+            f"{schedule.key}: {states:,} states of {nodes:.3g} nodes and a checkpoint need at least "
+            f"{in_bytes(fields + history)} of disk, and {folder} has {in_bytes(free)}; "
+            "output.fields limits the states whose fields are written"
         )
 
 
 def _free_space(folder: Path) -> int:
     """What is free, and what the states already there hold, since the run replaces or continues them."""
-    return shutil.disk_usage(folder).free + sum(path.stat().st_size for path in folder.glob("fields/step-*"))
+    return shutil.disk_usage(folder).free + sum(path.stat().st_size for path in folder.glob("fields/st*-*"))

@@ -3,6 +3,7 @@
 import os
 import shutil
 import sys
+import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
@@ -13,17 +14,21 @@ from mpi4py import MPI
 
 from fracrd.case.schema import Case
 from fracrd.case.source import CaseLike, Source, open_case
-from fracrd.checkpoint import discard_after, latest_checkpoint, open_checkpoint, read_description
+from fracrd.checkpoint import discard_after, latest_checkpoint, open_checkpoint, read_description, read_time
 from fracrd.errors import InputError, RunError, RunStopped
-from fracrd.output.results import Results, read_info
-from fracrd.parallel import abort_on_surprise, collect_garbage, on_root, warn
+from fracrd.output.results import Results
+from fracrd.output.stored import read_info
+from fracrd.parallel import abort_on_surprise, collect_garbage, on_root, recorded_warnings, warn
 from fracrd.runs.changes import check_changes, extended
 from fracrd.runs.folder import RunFolder
+from fracrd.runs.info import opening_info
 from fracrd.runs.inputs import copy_inputs
-from fracrd.runs.loop import Loop, opening_info, stopped
+from fracrd.runs.on_disk import FolderRun, stopped
 from fracrd.runs.signals import caught_signals
 from fracrd.simulation.budget import check_budget
 from fracrd.simulation.integration import Integration, build_space
+
+_LASTING = ("id", "warnings", "checkpoint_time", "seconds_per_step")  # what run.json keeps on resuming
 
 
 def run(
@@ -45,16 +50,17 @@ def run(
     return _conclude(lambda: _run(source, folder, overwrite, quiet, comm), quiet)
 
 
-def _run(source: Source, folder: RunFolder, overwrite: bool, quiet: bool, comm: MPI.Comm) -> Loop:
+def _run(source: Source, folder: RunFolder, overwrite: bool, quiet: bool, comm: MPI.Comm) -> FolderRun:
     settings = source.validated()
     copies: list[Path] = []
+    info = opening_info(settings, comm) | {"id": uuid.uuid4().hex}
 
     def claim(document: dict[str, Any]) -> None:
         folder.clear(spare=tuple(copies))
-        folder.write_info(opening_info(settings, comm))
+        folder.write_info(info)
         folder.write_case(document)
 
-    with _occupying(folder, comm) as signals:
+    with _occupying(folder, comm) as signals, recorded_warnings() as warnings:
         occupied = on_root(comm, folder.holds_results)
         if occupied and not overwrite:
             raise InputError(
@@ -66,14 +72,14 @@ def _run(source: Source, folder: RunFolder, overwrite: bool, quiet: bool, comm: 
             document = on_root(comm, lambda: copy_inputs(settings, source.document, folder.path, copies))
             if not occupied:
                 on_root(comm, lambda: claim(document))
-            loop = Loop(Integration(settings, build_space(settings, comm)), folder, quiet)
+            loop = FolderRun(Integration(settings, build_space(settings, comm)), folder, signals, quiet)
         except InputError:
             on_root(comm, lambda: _withdraw(folder, copies, occupied))
             raise
         if occupied:
             on_root(comm, lambda: claim(document))
-        loop.recorder.begin(None)
-        loop.carry_on(document, signals)
+        loop.recorder.begin()
+        loop.carry_on(document, info, warnings)
     return loop
 
 
@@ -88,32 +94,34 @@ def resume(
     return _conclude(lambda: _resume(RunFolder(Path(folder)), overrides or {}, quiet, comm), quiet)
 
 
-def _resume(home: RunFolder, overrides: Mapping[str, Any], quiet: bool, comm: MPI.Comm) -> Loop:
+def _resume(home: RunFolder, overrides: Mapping[str, Any], quiet: bool, comm: MPI.Comm) -> FolderRun:
     if not on_root(
         comm, lambda: (home.path / "case.toml").is_file() and (read_info(home.path) or home.has_case())
     ):
         raise InputError(f"{home.path}: holds no run to resume")
-    with _occupying(home, comm) as signals:
+    with _occupying(home, comm) as signals, recorded_warnings() as warnings:
         stored = on_root(comm, lambda: open_case(home.path / "case.toml"))
         source = extended(stored, overrides)
         case, checkpoint = source.validated(), latest_checkpoint(home.path, comm)
         if checkpoint is None:
             check_changes(stored.validated(), case)
             warn(comm, f"{home.path} has no checkpoint to go on from, so the run starts again at t = 0")
-            loop = Loop(Integration(case, build_space(case, comm)), home, quiet)
-            output = None
+            loop = FolderRun(Integration(case, build_space(case, comm)), home, signals, quiet)
         else:
             _check_continuation(source, case, checkpoint, comm)
             with open_checkpoint(checkpoint, comm) as (space, state):
                 check_budget(case, space.dofs, space.dimension, comm)
-                loop = Loop(Integration(case, space, state), home, quiet)
-                output = {key: state[key] for key in loop.recorder.state()}
-        on_root(comm, lambda: home.write_info(opening_info(case, comm) | {"steps": loop.stepper.steps}))
+                loop = FolderRun(Integration(case, space, state), home, signals, quiet)
+                loop.recorder.restore(state)
+        earlier = on_root(comm, lambda: read_info(home.path))
+        info = opening_info(case, comm) | {key: earlier[key] for key in _LASTING if key in earlier}
+        info |= {"steps": loop.stepper.steps, "time": loop.stepper.time}
+        on_root(comm, lambda: home.write_info(info))
         on_root(comm, lambda: home.write_case(source.document))
         on_root(comm, lambda: discard_after(home.path, checkpoint))
-        loop.recorder.begin(output)
-        on_root(comm, lambda: home.cut_back(loop.recorder.saved))
-        loop.carry_on(source.document, signals)
+        loop.recorder.begin()
+        on_root(comm, lambda: home.cut_back(set(loop.recorder.saved)))
+        loop.carry_on(source.document, info, warnings)
     return loop
 
 
@@ -121,9 +129,11 @@ def _check_continuation(source: Source, case: Case, checkpoint: Path, comm: MPI.
     """Against the case inside the checkpoint, since `case.toml` may have been edited."""
     document = on_root(comm, lambda: read_description(checkpoint))["case"]
     check_changes(replace(source, document=document).validated(), case)
-    reached = int(checkpoint.name.removeprefix("step-"))
-    if case.time.steps < reached:
-        raise InputError(f"time.end: the run has already reached t = {case.time.at(reached):g}")
+    reached = on_root(comm, lambda: read_time(checkpoint))
+    if reached is None:
+        reached = case.time.at(int(checkpoint.name.removeprefix("step-")))
+    if case.time.end + (case.time.step or 0) / 2 < reached:
+        raise InputError(f"time.end: the run has already reached t = {reached:g}")
 
 
 @contextmanager
@@ -160,11 +170,11 @@ def _withdraw(folder: RunFolder, copies: list[Path], occupied: bool) -> None:
         folder.clear()
 
 
-def _conclude(work: Callable[[], Loop], quiet: bool) -> Results:
+def _conclude(work: Callable[[], FolderRun], quiet: bool) -> Results:
     """Do the work, report and draw it, and free its memory."""
     loop = work()
     loop.summarise()
-    if loop.case.output.pictures and loop.comm.rank == 0:
+    if loop.case.output.pictures and loop.recorder.saved and loop.comm.rank == 0:
         try:
             from fracrd.pictures.pattern import draw_pattern
 

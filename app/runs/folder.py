@@ -15,18 +15,18 @@ import tomli_w
 
 from fracrd.errors import InputError
 from fracrd.files import DRAFT, replace_file
-from fracrd.output.results import FORMAT, read_info
+from fracrd.output.stored import FORMAT, read_info
 
 _HEADER = "# Written by fracrd: the case of this run, with every override applied.\n"
 _LOCK = ".lock"
-_FILES = ("fields.pvd", "probes.csv", "summary.csv", "pattern.png", "case.toml", "run.json")
-_STATE = r"step-(\d+)(-\d+)?\.p?vtu"
+_FILES = ("fields.pvd", "probes.csv", "summary.csv", "steps.csv", "pattern.png", "case.toml", "run.json")
+_STATE = r"(step|state)-(\d+)(-\d+)?\.p?vtu"
 # What a run, or `fracrd plot`, puts into each subfolder.
 _CONTENTS = {
     "checkpoints": rf"step-\d+({DRAFT})?",
     "fields": _STATE,
-    "inputs": rf"(mesh|run)-\d+({DRAFT})?",
-    "plots": r"((spacetime|surface|threshold|field|probes|summary|spectrum)\.(png|pdf|svg)"
+    "inputs": rf"(mesh|run|function|data|initial)-\d+({DRAFT})?",
+    "plots": r"((spacetime|surface|threshold|field|probes|summary|spectrum|steps)\.(png|pdf|svg)"
     rf"|movie\.mp4|open_in_paraview\.py)({DRAFT})?",
 }
 
@@ -84,9 +84,8 @@ class RunFolder:
                 (self.path / subfolder).rmdir()
         self._remove([self.path / (name + draft) for name in _FILES for draft in ("", DRAFT)])
 
-    def cut_back(self, saved: list[tuple[int, int]]) -> None:
-        """Remove the states that a resumed run will write again, perhaps on other ranks."""
-        kept = {step for step, _ in saved}
+    def cut_back(self, kept: set[int]) -> None:
+        """Remove the fields that a resumed run will write again, perhaps on other ranks."""
         self._remove(
             [path for path in self._own("fields") if int(re.findall(r"\d+", path.name)[0]) not in kept]
         )

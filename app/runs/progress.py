@@ -1,9 +1,12 @@
 """Progress on standard error: a bar on a terminal, plain lines in a log."""
 
+import math
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+
+import numpy as np
 
 from fracrd.case.tables.time import TimeTable
 
@@ -15,26 +18,47 @@ def duration(seconds: float) -> str:
     return f"{seconds * 1e6:.3g} µs"
 
 
+def logarithmic_from(times: Sequence[float] | np.ndarray) -> float | None:
+    """The first positive time, if half of the times lie in the first tenth of the run.
+
+    Such a run spends about as many steps on each decade, so its progress is measured in decades.
+    """
+    later = [float(t) for t in times if t > 0]
+    return later[0] if later and later[len(later) // 2] <= later[-1] / 10 else None
+
+
 @contextmanager
-def progress(clock: TimeTable, first: int, shown: bool) -> Iterator[Callable[[int], None]]:
-    """Gives the function to call with each step reached."""
+def progress(
+    clock: TimeTable, start: float, shown: bool, first: float | None = None
+) -> Iterator[Callable[[float], None]]:
+    """Gives the function to call with each time reached. From the time `first`, the scale is logarithmic."""
+    if not shown:
+        yield lambda _: None
+        return
+
+    def share(t: float) -> float:
+        if t >= clock.end - (clock.step or 0) / 2:
+            return 1.0
+        return math.log1p(t / first) / math.log1p(clock.end / first) if first else t / clock.end
+
     began = last_time = time.perf_counter()
-    last_step = first
+    last_share = share(start)
 
-    def describe(step: int) -> str:
-        left = (time.perf_counter() - began) * (clock.steps - step) / max(step - first, 1)
-        return f"t = {clock.at(step):g} of {clock.end:g}" + (f", {duration(left)} left" if left else "")
+    def describe(t: float) -> str:
+        gained = share(t) - share(start)
+        # The first steps from a tolerance are too short to say anything of the rest.
+        telling = gained > (0 if clock.step else 0.01)
+        left = (time.perf_counter() - began) * (1 - share(t)) / gained if telling else 0
+        return f"t = {t:g} of {clock.end:g}" + (f", {duration(left)} left" if left else "")
 
-    def write_line(step: int) -> None:
-        nonlocal last_time, last_step
+    def write_line(t: float) -> None:
+        nonlocal last_time, last_share
         waited = time.perf_counter() - last_time
-        if shown and (
-            waited > 60 or step == clock.steps or (waited > 1 and step - last_step >= clock.steps / 10)
-        ):
-            last_time, last_step = time.perf_counter(), step
-            print(f"{step / clock.steps:4.0%}  {describe(step)}", file=sys.stderr, flush=True)
+        if waited > 60 or share(t) == 1 or (waited > 1 and share(t) - last_share >= 0.1):
+            last_time, last_share = time.perf_counter(), share(t)
+            print(f"{share(t):4.0%}  {describe(t)}", file=sys.stderr, flush=True)
 
-    if not (shown and sys.stderr.isatty()):
+    if not sys.stderr.isatty():
         yield write_line
         return
 
@@ -43,12 +67,12 @@ def progress(clock: TimeTable, first: int, shown: bool) -> Iterator[Callable[[in
 
     columns = BarColumn(), TaskProgressColumn(), "{task.description}"
     with Progress(*columns, console=Console(stderr=True), auto_refresh=False, redirect_stdout=False) as bar:
-        task = bar.add_task("", total=clock.steps, completed=first)
+        task = bar.add_task("", total=1, completed=last_share)
 
-        def draw(step: int) -> None:
+        def draw(t: float) -> None:
             nonlocal last_time
-            if time.perf_counter() - last_time > 0.1 or step == clock.steps:
+            if time.perf_counter() - last_time > 0.1 or share(t) == 1:
                 last_time = time.perf_counter()
-                bar.update(task, completed=step, description=describe(step), refresh=True)
+                bar.update(task, completed=share(t), description=describe(t), refresh=True)
 
         yield draw

@@ -120,8 +120,7 @@ def test_numbers_may_be_expressions_in_parameters():
     ],
 )
 def test_schedule(setting, steps):
-    schedule = Schedule(wave(setting))
-    assert [schedule.after(step) for step in [0, *steps[:-1]]] == steps
+    assert Schedule(wave(setting)).times.tolist() == [step / 100 for step in [0, *steps]]
 
 
 tables = [*schema.Table.__subclasses__(), schema.SpeciesTable]

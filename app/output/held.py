@@ -1,0 +1,68 @@
+"""Saved states that are held in memory, and the observer that collects them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fracrd.case.schema import Case
+from fracrd.output.schedule import Schedule
+from fracrd.output.stored import STEP_COLUMNS
+from fracrd.output.tables import TABLES, Tables
+from fracrd.output.vtk import Grid
+from fracrd.simulation.integration import Integration, State
+
+
+class MemoryRecorder:
+    """Every rank collects the whole of each state, as each would read the whole of a folder."""
+
+    def __init__(self, integration: Integration, schedule: Schedule) -> None:
+        self._integration, self._field_times = integration, schedule.field_times
+        self.tables = Tables(integration)
+        self._series = self.tables.instruments.series
+        self._fields: dict[float, np.ndarray] = {}
+
+    def observe(self, state: State) -> None:
+        self.tables.observe(state)
+        if state.time in self._field_times:
+            space = self._integration.space
+            nodal = self._series.nodal(space.with_ghosts(state.values))
+            self._fields[state.time] = np.hstack(space.comm.allgather(nodal))
+
+    def held(self, info: dict[str, Any]) -> "HeldRun":
+        integration = self._integration
+        tables = {table: self.tables.by_column(table) for table in TABLES}
+        if not integration.case.time.step:
+            tables["steps"] = dict(zip(STEP_COLUMNS, np.array(integration.stepper.log).T, strict=True))
+        grid = _joined(integration.space.comm.allgather(self._series.grid))
+        return HeldRun(integration.case, info, tables, grid, self._fields)
+
+
+class HeldRun:
+    """Answers as a `StoredRun` does."""
+
+    folder = None
+
+    def __init__(
+        self,
+        case: Case,
+        info: dict[str, Any],
+        tables: dict[str, dict[str, np.ndarray]],
+        grid: Grid,
+        fields: dict[float, np.ndarray],
+    ) -> None:
+        self.case, self.info, self.tables = case, info, tables
+        self.times, self._grid, self._fields = np.array(list(fields)), grid, list(fields.values())
+
+    def read(self, index: int) -> tuple[Grid, Sequence[np.ndarray]]:
+        return self._grid, list(self._fields[index])
+
+
+def _joined(pieces: list[Grid]) -> Grid:
+    starts = np.cumsum([0, *(len(piece.points) for piece in pieces)])
+    return Grid(
+        np.vstack([piece.points for piece in pieces]),
+        np.vstack([piece.cells + start for piece, start in zip(pieces, starts, strict=False)]),
+        pieces[0].cell_type,
+        {name: np.concatenate([piece.cell_data[name] for piece in pieces]) for name in pieces[0].cell_data},
+    )

@@ -1,0 +1,68 @@
+"""`solve`: a run that writes no file."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from mpi4py import MPI
+
+from fracrd.case.source import CaseLike, open_case
+from fracrd.errors import RunError
+from fracrd.output.held import MemoryRecorder
+from fracrd.output.results import Results
+from fracrd.output.schedule import Schedule
+from fracrd.parallel import abort_on_surprise, collect_garbage, on_root, recorded_warnings, warn
+from fracrd.runs.info import opening_info, reached_info
+from fracrd.runs.loop import TimeLoop
+from fracrd.simulation.integration import Integration, build_space
+
+
+def solve(
+    case: CaseLike,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    quiet: bool = True,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Results:
+    """Run a case and hold its results in memory. No file is written, so the run cannot be resumed.
+
+    Args:
+        case: A path, the name of a shipped case, or a dict shaped like a case file.
+        overrides: Values for keys of the case, such as `{"parameters.D": 2}`.
+        quiet: False shows the progress.
+        comm: The ranks that share the work. Each gets the whole results.
+
+    Raises:
+        InputError: The case is not valid.
+        RunError: The run failed. The error's `results` has the states up to then.
+
+    Example:
+        >>> results = fracrd.solve("brusselator-1d", overrides={"time.end": 1})
+        >>> float(results.times[-1])
+        1.0
+    """
+    with recorded_warnings() as warnings, abort_on_surprise(comm):
+        settings = on_root(comm, lambda: open_case(case, overrides)).validated()
+        schedule, space = Schedule(settings), build_space(settings, comm)
+        results = _solve(Integration(settings, space), schedule, warnings, quiet)
+    mesh = space.mesh  # its communicator must outlive the PETSc objects
+    del space
+    collect_garbage(mesh.comm)
+    return results
+
+
+def _solve(integration: Integration, schedule: Schedule, warnings: list[str], quiet: bool) -> Results:
+    comm = integration.space.comm
+    recorder, loop = MemoryRecorder(integration, schedule), TimeLoop(integration, shown=not quiet)
+    for message in schedule.warnings:
+        warn(comm, message)
+
+    def results(**outcome: str) -> Results:
+        info = opening_info(integration.case, comm) | reached_info(integration, loop.seconds)
+        return Results(recorder.held(comm.bcast(info | outcome | {"warnings": warnings})))
+
+    try:
+        loop.run(schedule.times, [recorder])
+    except RunError as error:
+        error.results = results(status="failed", error=str(error))
+        raise
+    return results(status="finished")

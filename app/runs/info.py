@@ -1,0 +1,43 @@
+"""What `run.json` and `Results.info` say of a run."""
+
+import platform
+import resource
+import sys
+from importlib import import_module
+from typing import Any
+
+from mpi4py import MPI
+
+import fracrd
+from fracrd.case.schema import Case
+from fracrd.output.stored import FORMAT
+from fracrd.simulation.integration import Integration
+
+
+def opening_info(case: Case, comm: MPI.Comm) -> dict[str, Any]:
+    """What is known before the mesh is built."""
+    names = ("dolfinx", "basix", "petsc4py", "mpi4py", "numpy", "numba", "h5py")
+    versions = {"fracrd": fracrd.__version__, "python": platform.python_version()}
+    versions |= {name: import_module(name).__version__ for name in names}
+    versions["mpi"] = " ".join(MPI.Get_library_version().split("\n")[0].strip("\0").split())
+    return {
+        "format": FORMAT,
+        "status": "running",
+        "steps": 0,
+        "ranks": comm.size,
+        "seed": case.model.seed,
+        **dict.fromkeys(("dofs", "history_vectors", "seconds_per_step")),
+        "warnings": [],
+        "versions": versions,
+    }
+
+
+def reached_info(integration: Integration, seconds: dict[str, float], first_step: int = 0) -> dict[str, Any]:
+    """Collective. `seconds` were spent since the step `first_step`."""
+    stepper = integration.stepper
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    info = integration.report() | {"steps": stepper.steps, "time": stepper.time, "seconds": seconds}
+    info["peak_bytes_per_rank"] = integration.space.comm.allreduce(peak, MPI.MAX)
+    if stepper.steps > first_step:
+        info["seconds_per_step"] = seconds["stepping"] / (stepper.steps - first_step)
+    return info

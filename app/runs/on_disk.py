@@ -1,0 +1,123 @@
+"""A run that saves to its folder: its states, and between batches of steps its checkpoints and reports."""
+
+import shlex
+import signal
+import sys
+import time
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from fracrd.checkpoint import CheckpointWriter
+from fracrd.errors import RunError, RunStopped
+from fracrd.output.recorder import FileRecorder
+from fracrd.output.schedule import Schedule
+from fracrd.parallel import on_root, warn
+from fracrd.runs.disk import check_disk
+from fracrd.runs.folder import RunFolder
+from fracrd.runs.info import reached_info
+from fracrd.runs.loop import TimeLoop
+from fracrd.runs.progress import duration
+from fracrd.simulation.integration import Integration
+
+_REPORT_SECONDS = 0.5  # how far run.json and fields.pvd may lag
+
+
+class FolderRun:
+    def __init__(self, integration: Integration, folder: RunFolder, signals: list[int], quiet: bool) -> None:
+        self.integration, self.case, self.space = integration, integration.case, integration.space
+        self.stepper, self.folder, self.comm = integration.stepper, folder, integration.space.comm
+        self._schedule = Schedule(self.case)
+        check_disk(self.case, self.space, self._schedule, folder.path)
+        self.recorder = FileRecorder(integration, self._schedule, folder.path)
+        self._loop = TimeLoop(integration, signals, shown=not quiet)
+        self._speaks = self.comm.rank == 0 and not quiet
+        self._first, self._checkpoint_seconds = self.stepper.steps, 0.0
+
+    def carry_on(self, document: dict[str, Any], info: dict[str, Any], warnings: list[str]) -> None:
+        """Step to the end.
+
+        `document` is the folder's case, which each checkpoint keeps. `info` is `run.json` so far, and
+        `warnings` is the list to which new ones are added.
+        """
+        self._info, self._warnings = info, warnings
+        description = {"case": document, "species": list(self.case.species), "degree": self.case.mesh.degree}
+        self._checkpoints = CheckpointWriter(self.folder.path, self.space, description)
+        for message in self._schedule.warnings:
+            warn(self.comm, message)
+        self._checkpointed, self._reported = time.perf_counter(), -np.inf
+        stop = 0
+        try:
+            try:
+                self._loop.run(self._times_left(), [self.recorder], self._between_batches)
+            except RunStopped as request:
+                stop = request.signal
+            self._checkpoint()
+            self._report("stopped" if stop else "finished")
+        except (RunError, OSError) as error:
+            with suppress(OSError):
+                self._report("failed", error=str(error))
+            raise
+        if stop:
+            raise stopped(stop, self.folder, f"at t = {self.stepper.time:g}, with a checkpoint")
+
+    def summarise(self) -> None:
+        if not self._speaks:
+            return
+        stepper, info = self.stepper, self._info
+        pace = f", {duration(info['seconds_per_step'])} each" if info["seconds_per_step"] else ""
+        lines = [
+            f"Finished at t = {stepper.time:g}: {stepper.steps:,} steps{pace}, on {self.comm.size} rank(s)",
+            f"  {info['dofs']:,} unknowns and {info['history_vectors']} history vectors per species",
+        ]
+        last = self.recorder.tables.rows["summary"][-1]
+        extremes = np.reshape(last[1 : 1 + 3 * len(self.case.species)], (-1, 3))
+        for name, (low, mean, high) in zip(self.case.species, extremes, strict=True):
+            lines.append(f"  {name}: from {low:.6g} to {high:.6g}, mean {mean:.6g}")
+        if self.recorder.saved:
+            lines.append(f"  for ParaView: {self.folder.path / 'fields.pvd'}")
+        print(*lines, sep="\n", file=sys.stderr)
+
+    def _times_left(self) -> np.ndarray:
+        """Those ahead, and the present if it is the start or the end and has not been saved."""
+        times, rows = self._schedule.times, self.recorder.tables.rows["summary"]
+        if not rows:
+            return times
+        ahead = times[:-1] > self.stepper.time + (self.case.time.step or 0) / 2
+        return times[np.r_[ahead, times[-1] > rows[-1][0]]]
+
+    def _between_batches(self) -> None:
+        waits = time.perf_counter() - np.array([self._checkpointed, self._reported])
+        self.comm.Allreduce(MPI.IN_PLACE, waits, MPI.MAX)
+        if waits[0] >= self.case.output.checkpoint_seconds and self.stepper.steps > self._first:
+            self._checkpoint()
+        if waits[1] >= _REPORT_SECONDS:
+            self._report("running")
+
+    def _checkpoint(self) -> None:
+        began = time.perf_counter()
+        self.recorder.sync()
+        state = {"time": np.asarray(self.stepper.time)} | self.stepper.state() | self.recorder.state()
+        self._checkpoints.write(self.stepper.steps, state)
+        self._info["checkpoint_time"], self._checkpointed = self.stepper.time, time.perf_counter()
+        self._checkpoint_seconds += self._checkpointed - began
+
+    def _report(self, status: str, **extra: str) -> None:
+        seconds = self._loop.seconds | {"checkpoints": self._checkpoint_seconds}
+        warnings = list(dict.fromkeys([*self._info["warnings"], *self._warnings]))
+        self._info |= reached_info(self.integration, seconds, self._first)
+        self._info |= extra | {"status": status, "warnings": warnings}
+
+        def write() -> None:
+            self.recorder.publish()
+            self.folder.write_info(self._info)
+
+        on_root(self.comm, write)
+        self._reported = time.perf_counter()
+
+
+def stopped(number: int, folder: RunFolder, when: str) -> RunStopped:
+    resume = f"fracrd resume {shlex.quote(str(folder.path))}"
+    return RunStopped(f"stopped by {signal.Signals(number).name} {when}; `{resume}` goes on", number)

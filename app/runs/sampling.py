@@ -1,0 +1,94 @@
+"""A solution at chosen times and points, for studies that run many integrations on one space."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fracrd.case.schema import Case
+from fracrd.errors import InputError
+from fracrd.fem.space import Space
+from fracrd.output.tables import Instruments, Tables
+from fracrd.runs.loop import TimeLoop
+from fracrd.simulation.integration import Integration, State
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Each array's first axis is that of the times asked for, in their order."""
+
+    columns: dict[str, np.ndarray]  # of both tables
+    at_points: dict[str, np.ndarray]  # for each species, (times, points)
+    values: np.ndarray  # (times, species, owned nodes), where no node is kept unless it was asked for
+
+
+def sampled_at(case: Case, times: ArrayLike) -> Case:
+    """The case with these saved times. The first of them tells a tolerance how early it must hold."""
+    output = case.output.model_copy(update={"every": None, "times": tuple(np.unique(times).tolist())})
+    return case.model_copy(update={"output": output})
+
+
+class Sampler:
+    """Locates the points, the probes and the quadrature once, for any number of integrations."""
+
+    def __init__(self, space: Space, points: Sequence[Sequence[float]] | np.ndarray = ()) -> None:
+        self._instruments = Instruments(space)
+        self._probes = self._instruments.probes([tuple(point) for point in points])
+
+    def run(
+        self,
+        integration: Integration,
+        times: ArrayLike,
+        *,
+        keep_values: bool = False,
+        signals: Sequence[int] = (),
+        shown: bool = False,
+    ) -> Samples:
+        """Integrate from t = 0 up to the last of `times`, which may come in any order and repeat.
+
+        Between equal steps the samples are interpolated linearly, which keeps the schemes' second order.
+        """
+        case, asked = integration.case, np.asarray(times, float)
+        if asked.min() < 0 or asked.max() > case.time.end * (1 + 1e-12):
+            raise InputError(f"time.end: the times must lie between 0 and {case.time.end:g}")
+        visited, before, after, weights = _neighbours(case, np.minimum(asked, case.time.end))
+        tables, keeper = Tables(integration, self._instruments), _Keeper(self, keep_values)
+        TimeLoop(integration, signals, shown).run(visited, [tables, keeper])
+
+        def interpolated(rows: ArrayLike) -> np.ndarray:
+            low, high = np.asarray(rows)[before].T, np.asarray(rows)[after].T
+            with np.errstate(invalid="ignore"):
+                return np.where(weights > 0, low + weights * (high - low), low).T
+
+        columns = tables.by_column("summary") | tables.by_column("probes")
+        return Samples(
+            {name: interpolated(column) for name, column in columns.items()} | {"t": asked},
+            dict(zip(case.species, interpolated(keeper.at_points).swapaxes(0, 1), strict=True)),
+            interpolated(keeper.values),
+        )
+
+    def at_points(self, values: np.ndarray) -> np.ndarray:
+        return self._probes.sample(self._instruments.space.with_ghosts(values))
+
+
+class _Keeper:
+    def __init__(self, sampler: Sampler, keep_values: bool) -> None:
+        self._sampler, self._nodes = sampler, slice(None if keep_values else 0)
+        self.at_points: list[np.ndarray] = []
+        self.values: list[np.ndarray] = []
+
+    def observe(self, state: State) -> None:
+        self.at_points.append(self._sampler.at_points(state.values))
+        self.values.append(state.values[:, self._nodes].copy())
+
+
+def _neighbours(case: Case, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The times to visit; for each time, those of them before and after it, and the weight of the later."""
+    if not case.time.step:
+        visited, rows = np.unique(times, return_inverse=True)
+        return visited, rows, rows, np.zeros(len(times))
+    places = np.minimum((times / case.time.step).round(6), case.time.steps)  # a millionth off is on the step
+    steps, rows = np.unique([np.floor(places), np.ceil(places)], return_inverse=True)
+    before, after = rows.reshape(2, -1)
+    return np.array([case.time.at(int(step)) for step in steps]), before, after, places % 1
