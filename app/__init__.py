@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from fracrd.runs.driver import resume, run
     from fracrd.runs.in_memory import solve
     from fracrd.simulation.interactive import Simulation
+    from fracrd.studies.convergence.driver import converge
+    from fracrd.studies.stability.driver import stability
+    from fracrd.studies.sweep.driver import sweep
 
 __version__ = "0.1.0"
 __all__ = [
@@ -23,11 +26,14 @@ __all__ = [
     "RunError",
     "RunStopped",
     "Simulation",
+    "converge",
     "load",
     "resume",
     "run",
     "solve",
     "solve_ivp",
+    "stability",
+    "sweep",
 ]
 
 # Imported on first use, so that the calculus loads neither DOLFINx nor PETSc.
@@ -38,6 +44,9 @@ _HOMES = {
     "Simulation": "simulation.interactive",
     "solve": "runs.in_memory",
     "solve_ivp": "ode",
+    "converge": "studies.convergence.driver",
+    "stability": "studies.stability.driver",
+    "sweep": "studies.sweep.driver",
 }
 
 

@@ -1,0 +1,97 @@
+import pickle
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from reference import brusselator, line
+
+import fracrd
+from fracrd.case.source import open_case
+from fracrd.runs.sampling import Sampler
+from fracrd.simulation.integration import Integration, build_space
+
+OUTPUT = {"every": 0.25, "probes": [0.3], "integrals": {"both": "u*v"}, "pictures": False}
+CASE = line(brusselator(), output=OUTPUT)
+
+
+def test_solve_gives_what_run_gives_and_writes_nothing(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    held = pickle.loads(pickle.dumps(fracrd.solve(CASE)))
+    assert not list(tmp_path.iterdir())
+    stored = fracrd.run(CASE, "run", quiet=True)
+    for name in ("times", "points", "probes", "summary", "species", "parameters", "steps"):
+        np.testing.assert_equal(getattr(held, name), getattr(stored, name))
+    np.testing.assert_equal(dict(held.fields), dict(stored.fields))
+    assert held.grid(2) == stored.grid(2)
+    assert held.folder is None
+    assert set(stored.info) - set(held.info) == {"id", "checkpoint_time"}
+
+
+def test_a_failed_solve_keeps_its_states():
+    with pytest.raises(fracrd.RunError) as failure:
+        fracrd.solve(line({"u": {"initial": 1, "reaction": "sqrt(0.505 - t)"}}))
+    assert failure.value.results.info["status"] == "failed"
+    assert failure.value.results.times[-1] == pytest.approx(0.5, abs=0.011)
+
+
+@pytest.mark.parametrize(
+    ("shape", "axes", "degree"), [("interval", 1, 1), ("interval", 1, 4), ("rectangle", 2, 3), ("box", 3, 3)]
+)
+def test_a_polynomial_of_the_elements_degree_is_exact_at_any_point(tmp_path, shape, axes, degree):
+    species = {"u": {"initial": f"(1 + x - 2*y + z/2)^{degree}", "reaction": 1, "diffusivity": 0}}
+    case = line(species, size=2, cells=2, degree=degree, end=0.02)
+    case["mesh"]["shape"] = shape
+    points = np.random.default_rng(1).uniform(0, 2, (50, axes))
+    exact = (1 + points @ [1, -2, 0.5][:axes]) ** degree + np.array([[0], [0.01], [0.02]])
+    np.testing.assert_allclose(fracrd.run(case, tmp_path, quiet=True).at(points)["u"], exact, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("mesh", "point"),
+    [
+        ({"shape": "disk", "size": 1}, [0.6, -0.8]),
+        ({"shape": "sphere", "size": 1}, [0.6, 0, 0.8]),
+        ({"shape": "rectangle", "size": 2, "periodic": ["x"]}, [2.7, 0.4]),
+    ],
+)
+def test_at_agrees_with_a_probe_on_curved_and_periodic_meshes(mesh, point):
+    case = line({"u": {"initial": "noise()"}}, end=0.02, output={"probes": [point]})
+    results = fracrd.solve(case | {"mesh": mesh | {"cells": 4, "degree": 2}})
+    np.testing.assert_allclose(results.at(point)["u"][:, 0], results.probes["u@0"], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("points", "cause"), [([-1], "point 0 .* is outside"), ("x", "needs a row"), ([[0] * 4], "needs a row")]
+)
+def test_bad_points_are_named(points, cause):
+    with pytest.raises(fracrd.InputError, match=f"^points: {cause}"):
+        fracrd.solve(CASE).at(points)
+
+
+def test_results_describe_themselves_with_a_users_text_kept_as_text():
+    results = fracrd.solve(CASE | {"parameters": {"k": "1/4"}}, overrides={"output.integrals": {"a<b>": "u"}})
+    assert results.parameters["k"] == 0.25
+    assert "finished at t = 1, after 100 steps" in repr(results)
+    assert "k = 0.25" in repr(results)
+    assert "a&lt;b&gt;" in results._repr_html_()
+
+
+def test_results_never_show_the_fields_of_a_later_run(tmp_path):
+    first = fracrd.run(CASE, tmp_path, quiet=True)
+    fracrd.resume(tmp_path, overrides={"time.end": 2}, quiet=True)
+    np.testing.assert_array_equal(first.state()["u"], fracrd.solve(CASE).state()["u"])
+    fracrd.run(CASE, tmp_path, overrides={"species.u.alpha": 0.9}, overwrite=True, quiet=True)
+    for ask in (lambda: first.fields["u"], first.state, first.grid, lambda: first.at([0])):
+        with pytest.raises(fracrd.InputError, match="holds another run now"):
+            ask()
+
+
+def test_samples_between_equal_steps_are_interpolated():
+    case = open_case(line({"u": {"initial": "x", "reaction": 2, "diffusivity": 0}}, step=0.1)).validated()
+    space, times = build_space(case, MPI.COMM_SELF), np.array([0.73, 0, 0.3, 1, 0.73])
+    sampler = Sampler(space, [[0.25], [0.5]])
+    for _ in range(2):
+        samples = sampler.run(Integration(case, space), times, keep_values=True)
+        np.testing.assert_allclose(samples.columns["u_min"], 2 * times, atol=1e-12)
+        np.testing.assert_allclose(samples.at_points["u"], 2 * times[:, None] + [0.25, 0.5])
+        np.testing.assert_allclose(samples.values[:, 0], 2 * times[:, None] + space.points[0], atol=1e-12)
