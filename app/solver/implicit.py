@@ -4,8 +4,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from fracrd.fem.problem import Problem
+from fracrd.fem.solvers.choice import MatrixProfile
 from fracrd.fem.space import Fields
-from fracrd.solver.choice import System
 from fracrd.solver.past import Past
 
 
@@ -21,7 +21,9 @@ class ImplicitStep:
         self._matrices = [
             term.matrix(past.inertia[row], past.stiffness[row]) for row, term in enumerate(problem.diffusion)
         ]
-        self.systems = [System.of(one, space, c) for one, c in zip(self._matrices, past.inertia, strict=True)]
+        self.systems = [
+            MatrixProfile.of(one, space, c) for one, c in zip(self._matrices, past.inertia, strict=True)
+        ]
         self._diagonal = np.array([matrix.getDiagonal().array.copy() for matrix in self._matrices])
         self._free, self._fixed, self._work, self._total = (Fields(space, count) for _ in range(4))
         self._known, self._rates, self.shift = np.zeros((3, count, space.owned))

@@ -6,10 +6,10 @@ from petsc4py import PETSc
 
 from fracrd.errors import RunError
 from fracrd.fem.problem import Problem
+from fracrd.fem.solvers.choice import MatrixProfile
+from fracrd.fem.solvers.options import Options, configured, describe
 from fracrd.parallel import warn
-from fracrd.solver.choice import System
 from fracrd.solver.implicit import ImplicitStep
-from fracrd.solver.options import Options, configured, describe
 from fracrd.solver.past import Past
 from fracrd.solver.stabilization import INTERVAL
 
@@ -18,7 +18,7 @@ _TINY = 1e-150  # a species this scarce counts as absent
 _Reason = PETSc.SNES.ConvergedReason
 
 
-def _choose(systems: list[System], users: Options) -> Options:
+def _choose(systems: list[MatrixProfile], users: Options) -> Options:
     ours: Options = {"snes_max_it": 50, "snes_rtol": 0, "snes_atol": 0, "snes_stol": _UPDATE}
     ours |= {"ksp_type": "gmres", "ksp_rtol": 1e-6, "ksp_atol": 0, "ksp_max_it": 300}
     if "ksp_type" not in users:

@@ -4,10 +4,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from fracrd.fem.problem import Problem
+from fracrd.fem.solvers.choice import MatrixProfile, one_rank_each
+from fracrd.fem.solvers.placement import HostedSolves, SharedSolves
 from fracrd.fem.space import Fields
-from fracrd.solver.choice import System, hosts_pay
 from fracrd.solver.past import Past
-from fracrd.solver.placement import HostedSolves, SharedSolves
 from fracrd.solver.stabilization import INTERVAL, Stabilization, Watch
 
 
@@ -32,7 +32,7 @@ class Stabilized:
         self._rates, self._older_rates = np.zeros((2, count, space.owned))
         self._loads, self._older_loads = (Fields(space, count * bool(self._lagged)) for _ in range(2))
         self._lifts: dict[int, tuple[PETSc.Mat, PETSc.Vec, np.ndarray]] = {}
-        hosted = hosts_pay(space, count) and not problem.case.petsc
+        hosted = one_rank_each(space, count) and not problem.case.petsc
         self._solves = HostedSolves(space, count) if hosted else SharedSolves(problem.case.petsc)
         self._solves.factorise({row: self._system(row) for row in range(count)})
         self._table = past.coefficients(self.kappa[:count], first=False)
@@ -108,7 +108,7 @@ class Stabilized:
         columns.multAdd(values, right, right)
         self._right.values[row, sides.nodes] = diagonal * target
 
-    def _system(self, row: int) -> tuple[PETSc.Mat, System]:
+    def _system(self, row: int) -> tuple[PETSc.Mat, MatrixProfile]:
         problem, count = self._problem, len(self._problem.names)
         inertia = self._past.inertia[row] + self.kappa[row]
         matrix = problem.diffusion[row].matrix(inertia, self._past.stiffness[row])
@@ -127,4 +127,4 @@ class Stabilized:
             self._lifts[row] = columns, columns.createVecRight(), diagonal.array[nodes]
             matrix.zeroRowsColumns(fixed, 1.0)
             matrix.setDiagonal(diagonal)
-        return matrix, System.of(matrix, problem.space, inertia)
+        return matrix, MatrixProfile.of(matrix, problem.space, inertia)

@@ -5,7 +5,7 @@ from scipy.integrate import solve_ivp
 from support import DATA, cli
 
 import fracrd
-from fracrd.solver.choice import System
+from fracrd.fem.solvers.choice import MatrixProfile
 
 WAVE = DATA / "wave.toml"
 
@@ -144,7 +144,7 @@ def test_a_factor_without_its_far_fill_is_exact(tmp_path, degree):
 
 
 def test_a_factor_that_is_cut_too_short_is_not_used(monkeypatch):
-    monkeypatch.setattr("fracrd.solver.choice.System.of", lambda *_: System(2, 2, 109**2, 1, reach=0))
+    monkeypatch.setattr("fracrd.fem.solvers.choice.MatrixProfile.of", lambda *_: MatrixProfile(2, 2, 109**2, 1, reach=0))
     case = line(brusselator(), size=5, cells=54, degree=2)
     report = fracrd.Simulation(case, overrides={"mesh.shape": "rectangle"})._stepper.report()
     assert report["solver"] == "preonly+cholesky"

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 from petsc4py import PETSc
 
+from fracrd.fem.solvers.options import Options, factorisation, multigrid, redundant
 from fracrd.fem.space import Space
-from fracrd.solver.options import Options, factorisation, multigrid, redundant
 
 _SMALL = 4_000  # unknowns too few to be worth sharing out
 _LARGEST_FACTOR = {1: 10**8, 2: 3_000_000, 3: 12_000}  # unknowns on a rank, by dimension
@@ -21,7 +21,7 @@ _DIRECT = {"ksp_type": "preonly"}
 _LARGEST_HOSTED = 400_000  # unknowns; a field of 3 MB
 
 
-def hosts_pay(space: Space, species: int) -> bool:
+def one_rank_each(space: Space, species: int) -> bool:
     """Whether to give each species' solve to one rank. That needs no rims, but leaves further ranks idle."""
     ranks = space.comm.size
     busy = min(species, ranks) / ranks if species > 1 and space.dimension > 1 else 0
@@ -29,13 +29,13 @@ def hosts_pay(space: Space, species: int) -> bool:
     return ranks > 1 and space.dofs <= max(_SMALL, most)
 
 
-def _rimmed(factor: Options, width: int) -> Options:
+def _overlapping(factor: Options, width: int) -> Options:
     """Additive Schwarz: each rank factorises its own cells and a rim of its neighbours'."""
     return {"pc_type": "asm", "pc_asm_overlap": width} | {f"sub_{key}": factor[key] for key in factor}
 
 
 @dataclass(frozen=True)
-class System:
+class MatrixProfile:
     """`reach` is about how many cells a disturbance crosses in one step: √(w d / c) / h."""
 
     dimension: int
@@ -45,7 +45,7 @@ class System:
     reach: float
 
     @classmethod
-    def of(cls, matrix: PETSc.Mat, space: Space, inertia: float) -> "System":
+    def of(cls, matrix: PETSc.Mat, space: Space, inertia: float) -> "MatrixProfile":
         ratio = matrix.getDiagonal()
         ratio.pointwiseDivide(ratio, space.mass.getDiagonal())
         reach = math.sqrt(max(ratio.max()[1] / inertia - 1, 0) / (8 * space.degree**2.4))
@@ -64,7 +64,7 @@ class System:
         factor = factorisation("cholesky", 1)
         if self.dimension == 2 and self._narrow(width):
             factor |= {"pc_type": "icc", "pc_factor_levels": width, "pc_factor_fill": 5}
-        return factor if self.ranks == 1 else _rimmed(factor, width)
+        return factor if self.ranks == 1 else _overlapping(factor, width)
 
     def localised(self) -> Iterator[Options]:
         """Direct solvers, narrowest first. Each must prove exact before it is used."""
@@ -94,7 +94,7 @@ class System:
         if self.ranks > 1 and self.dofs <= _SMALL:
             return redundant("lu")
         if self.ranks > 1 and self.dofs <= self.ranks * largest and self._narrow(overlap):
-            return _rimmed(factorisation("lu", 1), overlap)
+            return _overlapping(factorisation("lu", 1), overlap)
         if self.dofs <= largest:
             return factorisation("lu", self.ranks)
         if species == 1:

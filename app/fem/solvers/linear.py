@@ -6,9 +6,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from fracrd.errors import InputError, RunError
+from fracrd.fem.solvers.choice import ITERATE, MatrixProfile
+from fracrd.fem.solvers.options import Options, configured, describe, multigrid
 from fracrd.parallel import warn
-from fracrd.solver.choice import ITERATE, System
-from fracrd.solver.options import Options, configured, describe, multigrid
 
 _ROUNDING = 1e-12  # the error allowed to a localised solver, for a solution between 1 and 2
 
@@ -16,7 +16,7 @@ _ROUNDING = 1e-12  # the error allowed to a localised solver, for a solution bet
 class LinearSolver:
     """`solve(b, x)` is exact to rounding, or has checked its residual."""
 
-    def __init__(self, matrix: PETSc.Mat, system: System, users: Options) -> None:
+    def __init__(self, matrix: PETSc.Mat, system: MatrixProfile, users: Options) -> None:
         self._matrix, self._comm, self._users = matrix, matrix.comm.tompi4py(), users
         self.iterations = self.solves = 0
         self._ksp: PETSc.KSP

@@ -7,12 +7,12 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from fracrd.fem.solvers.choice import MatrixProfile
+from fracrd.fem.solvers.linear import LinearSolver
+from fracrd.fem.solvers.options import Options
 from fracrd.fem.space import Fields, Space
-from fracrd.solver.choice import System
-from fracrd.solver.linear import LinearSolver
-from fracrd.solver.options import Options
 
-Matrices = Mapping[int, tuple[PETSc.Mat, System]]  # by species
+Matrices = Mapping[int, tuple[PETSc.Mat, MatrixProfile]]  # by species
 
 
 class SharedSolves:

@@ -1,0 +1,218 @@
+"""The length and the order of each step: from a tolerance, equal, or as in an earlier run."""
+
+import math
+from collections.abc import Callable
+from dataclasses import astuple, dataclass
+
+import numpy as np
+
+from fracrd.memory.variable import MAX_ORDER
+from fracrd.stepping.timeline import SAME_TIME, Timeline
+
+_SAFETY = 0.8  # aims below the longest step that would pass, so that few are rejected
+_RUNG = math.sqrt(2)  # lengths change by its powers, so that rounding seldom decides one
+_MOST_GROWTH, _MOST_CUT = 8.0, 16.0
+_EARLY_ERROR = 0.01  # of the tolerance; an error made at time s has faded to about s/t by the time t
+_MOST_FORCED = 400  # steps in a row that fail the test before the run is given up; a start needs up to 100
+_RESOLUTION = 64 * np.finfo(float).eps  # the shortest step, relative to the time
+
+
+class Collapse(ArithmeticError):
+    """No step can be found."""
+
+
+@dataclass
+class Controller:
+    """The base of the controllers. The fields are what a checkpoint stores."""
+
+    length: float = 0.0
+    order: int = 1
+    held: int = 0  # steps taken since the length or the order changed
+    shortest: float = 0.0  # a step this short is accepted whatever its error
+    forced: int = 0  # such steps in a row
+    failures: int = 0  # of Newton's method, in a row
+
+    def state(self) -> np.ndarray:
+        return np.array(astuple(self), float)
+
+    def restore(self, state: np.ndarray) -> None:
+        self.length, self.shortest = float(state[0]), float(state[3])
+        self.order, self.held, self.forced, self.failures = (int(state[k]) for k in (1, 2, 4, 5))
+
+    def start(self, t: float, stop: float) -> None:
+        """Begin at order 1, since the solution is not smooth at t. `stop` is the next break, or the end."""
+        self.order, self.held, self.forced = 1, 0, 0
+
+    def propose(self, t: float, left: float, elapsed: float) -> float:
+        """The next step's length: `left` itself if it reaches the next stop. `elapsed` is since the start."""
+        raise NotImplementedError
+
+    def judge(self, t: float, error: Callable[[], float]) -> bool:
+        """Whether to accept the step that was solved."""
+        return True
+
+    def adapt(self, error: Callable[[int], float]) -> None:
+        """After a step is accepted. `error(k)` estimates what it would have had at order k."""
+
+    @property
+    def trials(self) -> int:
+        """The damped iterations that Newton's method may spend on the present step."""
+        return 50
+
+    def fail(self, t: float) -> None:
+        """Newton's method found no solution."""
+        raise Collapse
+
+    def counts(self, t: float) -> bool:
+        """Whether the step that ended at t counts as one, and not as a part of one."""
+        return True
+
+    def _resize(self, length: float) -> float:
+        if length != self.length:
+            self.length, self.held = length, 0
+        return length
+
+
+class ToleranceController(Controller):
+    """Changes the length or the order at most every order + 1 steps, as the differences need that many."""
+
+    def __init__(self, timeline: Timeline, tolerance: float, fastest: Callable[[float], float]) -> None:
+        """`fastest(t)` is the reactions' time scale at a start."""
+        super().__init__()
+        self._timeline, self._tolerance, self._fastest, self._error = timeline, tolerance, fastest, 0.0
+
+    def start(self, t: float, stop: float) -> None:
+        """u − u(t) grows like a power of the time, so for a small order no step is short enough to pass."""
+        super().start(t, stop)
+        scale = min(self._timeline.wanted(t * (1 + 50 * SAME_TIME)), stop) - t
+        scale = min(scale, max(self._fastest(t), 1e-12 * scale))
+        self.length = self.shortest = max(_EARLY_ERROR * self._tolerance * scale, _RESOLUTION * t)
+
+    def propose(self, t: float, left: float, elapsed: float) -> float:
+        length = max(self._timeline.allowed(t, self.length), _RESOLUTION * t)
+        if left <= min(1.05 * length, self._timeline.max_step * (1 + 1e-9)):
+            return self._resize(left)
+        return self._resize(min(length, left / 2))
+
+    def judge(self, t: float, error: Callable[[], float]) -> bool:
+        self._error, self.failures = error(), 0
+        if self._error <= 1:
+            self.forced = 0
+            if self.length > 4 * self.shortest:  # the start is over, and every later error counts
+                self.shortest = 0.0
+            return True
+        if self._at_shortest(t):
+            self.forced += 1
+            if self.forced > _MOST_FORCED or self._error == math.inf:
+                raise Collapse
+            return True
+        self._cut(t, max(min(_factor(self._error, self.order), 1 / _RUNG), 1 / _MOST_CUT))
+        return False
+
+    def adapt(self, error: Callable[[int], float]) -> None:
+        self.held += 1
+        if self.held <= self.order:
+            return
+        orders = range(max(self.order - 1, 1), min(self.order + 1, MAX_ORDER) + 1)
+        errors = {order: self._error if order == self.order else error(order) for order in orders}
+        if self.forced:  # the length stays, so the least error wins
+            best, factor = min(errors, key=errors.__getitem__), 1.0
+        else:
+            best = max(errors, key=lambda order: (_factor(errors[order], order, rounded=False), order))
+            factor = min(_factor(errors[best], best), _MOST_GROWTH)
+        if best != self.order:
+            self.order, self.held = best, 0
+        self._resize(max(self.length * factor, self.shortest))
+
+    @property
+    def trials(self) -> int:
+        """A shorter step is cheaper than new Jacobians, but hardly helps at a small order in Caputo's form."""
+        return 50 if self.length <= self.shortest or self.failures > 3 else 10 * (self.failures > 0)
+
+    def fail(self, t: float) -> None:
+        self.failures += 1
+        if self.length <= 1.1 * _RESOLUTION * t or self.failures > 40:
+            raise Collapse
+        self.shortest = min(self.shortest, self.length / 4)
+        self._cut(t, 1 / 4)
+
+    def _at_shortest(self, t: float) -> bool:
+        return self.length <= 1.1 * max(self.shortest, _RESOLUTION * t)
+
+    def _cut(self, t: float, factor: float) -> None:
+        if self.held == 0 and factor < 1 / 2:  # a second deep cut: the solution is not smooth here
+            self.order = max(self.order - 1, 1)
+        self._resize(max(self.length * factor, self.shortest, _RESOLUTION * t))
+
+
+def _factor(error: float, order: int, rounded: bool = True) -> float:
+    """By which the step could grow."""
+    factor = _SAFETY * min(max(error, 1e-30), 1e30) ** (-1 / (order + 1))
+    # A step that passes with room to spare is kept; 0.3 shifts the rungs so that it takes 1.27 to grow.
+    return 2 ** (math.floor(2 * math.log2(factor) + 0.3) / 2) if rounded else factor
+
+
+class EqualController(Controller):
+    """BDF2 on a grid of equal steps. After each start they are divided, which keeps the second order.
+
+    The solution begins like a power of the time s since the start. Steps of length τ √(s / `graded`) lose
+    no order to that, and add as many steps as `graded` holds.
+    """
+
+    def __init__(self, step: float, graded: float, longest: Callable[[], float]) -> None:
+        super().__init__()
+        self._step, self._graded, self._longest = step, max(graded, 8 * step), longest
+
+    def start(self, t: float, stop: float) -> None:
+        super().start(t, stop)
+        self.length = 0.0
+        self.shortest = max(min(self._step, stop - t) * self._step / self._graded / 64, _RESOLUTION * t)
+
+    def propose(self, t: float, left: float, elapsed: float) -> float:
+        goal = min(self._step * min(math.sqrt(elapsed / self._graded), 1), elapsed / 4, self._longest())
+        goal = max(min(goal, 2 * self.length) / 4**self.failures, self.shortest)
+        passed = t / self._step
+        to_grid = (math.floor(passed + 1e-9 + 4 * SAME_TIME * passed) + 1 - passed) * self._step
+        reach = left if left < to_grid * (1 + 1e-9) + SAME_TIME * t else to_grid
+        goal = self._step / 2 ** math.ceil(math.log2(self._step / goal) - 1e-6)
+        length = reach / math.ceil(reach / goal - 1e-6)
+        same = length != left and abs(length - self.length) < 1e-9 * length + _RESOLUTION * t
+        self.length = self.length if same else length
+        return self.length
+
+    def adapt(self, error: Callable[[int], float]) -> None:
+        self.held, self.failures = self.held + 1, 0
+        self.order = 1 if self.held < 3 else 2  # a jump in the first step must leave the differences first
+
+    def fail(self, t: float) -> None:
+        self.failures += 1
+        if self.failures > 4 or self.length < 2 * self.shortest:
+            raise Collapse
+
+    def counts(self, t: float) -> bool:
+        passed = t / self._step
+        return abs(passed - round(passed)) < 1e-9 + 4 * SAME_TIME * passed and self.held > 0
+
+
+class ReplayController(Controller):
+    """Repeats a log of steps, which makes a run a smooth function of its parameters.
+
+    The steps between two breaks are stretched to fit, since a parameter may move the breaks.
+    """
+
+    def __init__(self, log: np.ndarray) -> None:
+        super().__init__()
+        self._segments = iter(np.split(log, np.flatnonzero(log[:, 3])[1:]))
+
+    def start(self, t: float, stop: float) -> None:
+        segment = next(self._segments, None)
+        if segment is None:
+            raise Collapse
+        lengths = segment[:, 1] * ((stop - t) / segment[:, 1].sum())
+        self._steps = list(zip(lengths.tolist(), segment[:, 2].astype(int).tolist(), strict=True))[::-1]
+
+    def propose(self, t: float, left: float, elapsed: float) -> float:
+        if not self._steps:
+            raise Collapse
+        length, self.order = self._steps.pop()
+        return min(length, left) if self._steps else left

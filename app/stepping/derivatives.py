@@ -1,0 +1,278 @@
+"""The time derivative of one part of the unknowns, with its memory, on a BDF step.
+
+With L[v] = K ∗ ∂v/∂t, the two forms are
+
+    caputo:              M Σ_l L_l[v_l] + 𝐀 u = F,     v_0 = u,  v_{l+1} = BDF[v_l]
+    riemann-liouville:   M BDF[u] + 𝐀 BDF[W] = F,      L[W] = u,  W(0) = 0
+
+W is the running integral of what moves. It keeps that one's singularity out of the scheme, and conserves
+the amount.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fracrd.memory.kernel import Kernel, Value
+from fracrd.memory.variable import Memory
+from fracrd.stepping.bdf import BdfStep, Differences
+from fracrd.stepping.system import StepEquation
+
+MakeMemory = Callable[[Kernel, np.ndarray, slice], Memory]  # for a kernel, on columns of some differences
+Kernels = Sequence[Sequence[Kernel]]  # K_l, for each region in which the memory is smooth
+_REMOVED_IN_A_STEP = 0.25  # beyond this, e^{Δφ} is no longer close to a polynomial
+
+
+@dataclass(frozen=True, eq=False)
+class Auxiliary:
+    """A quantity that a derivative carries along, and whose error counts."""
+
+    differences: Differences
+    change: np.ndarray
+    size: np.ndarray  # what its error is relative to
+    factor: Value  # turns an error in u into an equally harmless one in this quantity
+
+
+class Derivative:
+    """The ordinary derivative ∂u/∂t, with u / `storage` moving; and the base of the others."""
+
+    amplifies = False  # whether a small error in the change is a large one in an auxiliary quantity
+    longest = math.inf  # step that this rank's values allow
+
+    def __init__(self, storage: Value = 1.0) -> None:
+        self._storage = storage
+        self._memories: dict[str, Memory] = {}
+        self._carried: dict[str, Differences] = {}
+
+    def attach(self, index: int, part: slice, unknowns: Differences, make: MakeMemory, span: float) -> None:
+        """Take up a part of a stepper's unknowns, for a run of about the length `span`."""
+        self.index, self._part = index, part
+
+    def propose(self, step: BdfStep, until: float, equation: StepEquation) -> None:
+        """Fill in this part of an equation that comes with rate = BDF[u], moving = u, a = slope and w = 1."""
+        if np.ndim(self._storage) or self._storage != 1:
+            equation.moving[self._part] /= self._storage
+            equation.w[self.index] = 1 / self._storage
+
+    def auxiliaries(self, change: np.ndarray) -> list[Auxiliary]:
+        """Those of the proposed step, for this change of all the unknowns."""
+        return []
+
+    def accept(self, step: BdfStep, change: np.ndarray) -> None:
+        """Take the step. The unknowns' differences have taken it already."""
+
+    def scale(self, factor: Value) -> None:
+        """Multiply the past, as a bleach does."""
+
+    @property
+    def vectors(self) -> int:
+        return sum(memory.vectors for memory in self._memories.values())
+
+    def state(self) -> dict[str, np.ndarray]:
+        state = {f"{name}/fields": carried.rows for name, carried in self._carried.items()}
+        for name, memory in self._memories.items():
+            state |= {f"{name}/{key}": value for key, value in memory.state().items()}
+        return state
+
+    def restore(self, state: Mapping[str, np.ndarray], prefix: str) -> None:
+        for name, carried in self._carried.items():
+            carried.rows[:] = state[f"{prefix}{name}/fields"]
+        for name, memory in self._memories.items():
+            memory.restore({key: state[f"{prefix}{name}/{key}"] for key in memory.state()})
+
+
+def _convolution(memory: Memory, kernel: Kernel, step: BdfStep, rows: np.ndarray) -> tuple[np.ndarray, Value]:
+    """L[v] if the change is zero, and ∂L/∂change."""
+    (past, factors), order = memory.contribution(kernel), step.order
+    if factors.ndim == 1:
+        past += (factors[:order] @ step.predictor) @ rows[1 : order + 1]
+        return past, sum(factors[:order].tolist())
+    past += np.einsum("mi,mi->i", factors[:order], step.predictor @ rows[1 : order + 1])
+    return past, factors[:order].sum(axis=0)
+
+
+class Caputo(Derivative):
+    def __init__(
+        self,
+        kernels: Kernels,
+        initial_derivatives: Sequence[np.ndarray] = (),
+        varying: Callable[[float], Kernels] | None = None,
+        tempered: Sequence[Kernel] = (),
+    ) -> None:
+        """If the kernels are `varying` in time, `kernels` only says which modes to keep.
+
+        A tempered term of an order above 1 acts on u less its initial Taylor polynomial. `tempered` has the
+        kernels of such terms, which are also among `kernels`.
+        """
+        super().__init__()
+        self._kernels, self._varying, self._tempered = kernels, varying, tempered
+        self._initial, self._levels = list(initial_derivatives), max(map(len, kernels))
+        self.amplifies = self._levels > 1
+
+    def attach(self, index: int, part: slice, unknowns: Differences, make: MakeMemory, span: float) -> None:
+        super().attach(index, part, unknowns, make, span)
+        size, self._span = part.stop - part.start, span
+        initial = [*self._initial, *[np.zeros(size)] * self._levels][: self._levels - 1]
+        self._carried = {f"derivative-{n}": Differences(value) for n, value in enumerate(initial, 1)}
+        self._chain = [(unknowns, part), *((one, slice(0, size)) for one in self._carried.values())]
+        for level, (differences, columns) in enumerate(self._chain):
+            own = [kernels[level] for kernels in self._kernels if level < len(kernels)]
+            self._memories[f"modes-{level}"] = make(sum(own, Kernel()), differences.rows, columns)
+        self._modes, self._taylor = list(self._memories.values()), None
+        if self._tempered and self._initial:
+            self._taylor = Caputo([self._tempered], initial), Differences(np.zeros(size))
+            self._taylor[0].attach(0, slice(0, size), self._taylor[1], make, span)
+            self._carried |= {f"taylor-{name}": one for name, one in self._taylor[0]._carried.items()}
+            self._carried["taylor"] = self._taylor[1]
+            self._memories |= {f"taylor-{name}": one for name, one in self._taylor[0]._memories.items()}
+
+    def propose(self, step: BdfStep, until: float, equation: StepEquation) -> None:
+        regions = self._regions(step, until, equation.t, equation.rate[self._part])
+        if self._taylor:
+            regions = [(rate - self._on_taylor(step, until), a) for rate, a in regions]
+        if len(regions) > 1:
+            equation.regions[self.index] = regions
+        equation.rate[self._part], equation.a[self.index] = regions[0] if len(regions) == 1 else (0.0, 0.0)
+
+    def _regions(
+        self, step: BdfStep, until: float, t: float, bdf: np.ndarray
+    ) -> list[tuple[np.ndarray, Value]]:
+        # The change of v_l is offsets[l − 1] + slope^l × the change of u.
+        self._step, self._offsets, self._guesses = step, list[np.ndarray](), list[np.ndarray]()
+        for differences, _ in self._chain[1:]:
+            increment, next_bdf = differences.extrapolate(step)
+            self._guesses.append(differences.rows[0] + increment)
+            self._offsets.append(bdf - self._guesses[-1])
+            bdf = next_bdf + step.slope * self._offsets[-1]
+        for memory in self._modes:
+            memory.prepare(step.length, until)
+            if self._varying:
+                memory.forget_kernels()
+        regions = []
+        for kernels in self._varying(t) if self._varying else self._kernels:
+            rate, a = _convolution(self._modes[0], kernels[0], step, self._chain[0][0].rows[:, self._part])
+            for level in range(1, len(kernels)):
+                more, factor = _convolution(
+                    self._modes[level], kernels[level], step, self._chain[level][0].rows
+                )
+                rate += more + factor * self._offsets[level - 1]
+                a = a + factor * step.slope**level
+            regions.append((rate, a))
+        return regions
+
+    def _on_taylor(self, step: BdfStep, until: float) -> np.ndarray:
+        assert self._taylor
+        (derivative, known), terms = self._taylor, enumerate(self._initial, 1)
+        increment, bdf = known.extrapolate(step)
+        value = sum(initial * until**n / math.factorial(n) for n, initial in terms)
+        self._taylor_change = value - known.rows[0] - increment
+        ((rate, a),) = derivative._regions(step, until, until, bdf)
+        return rate + a * self._taylor_change
+
+    def _changes(self, change: np.ndarray) -> Iterator[np.ndarray]:
+        for level, offset in enumerate(self._offsets, 1):
+            yield offset + self._step.slope**level * change[self._part]
+
+    def auxiliaries(self, change: np.ndarray) -> list[Auxiliary]:
+        return [
+            Auxiliary(self._chain[level][0], own, self._guesses[level - 1] + own, self._span**-level)
+            for level, own in enumerate(self._changes(change), 1)
+        ]
+
+    def amplified(self, error: np.ndarray) -> Iterator[np.ndarray]:
+        """What an error in the change does to each auxiliary quantity."""
+        return (self._step.slope**level * error[self._part] for level in range(1, self._levels))
+
+    def accept(self, step: BdfStep, change: np.ndarray) -> None:
+        for (differences, _), own in zip(self._chain[1:], self._changes(change), strict=True):
+            differences.accept(step, own)
+        for memory in self._modes:
+            memory.accept(step.order)
+        if self._taylor:
+            self._taylor[1].accept(step, self._taylor_change)
+            self._taylor[0].accept(step, self._taylor_change)
+
+
+class RiemannLiouville(Derivative):
+    def __init__(self, kernel: Kernel) -> None:
+        super().__init__()
+        self._kernel = kernel
+
+    def attach(self, index: int, part: slice, unknowns: Differences, make: MakeMemory, span: float) -> None:
+        super().attach(index, part, unknowns, make, span)
+        size = part.stop - part.start
+        self._integral = self._carried["integral"] = Differences(np.zeros(size))
+        self._memory = self._memories["modes"] = make(self._kernel, self._integral.rows, slice(0, size))
+
+    def propose(self, step: BdfStep, until: float, equation: StepEquation) -> None:
+        self._memory.prepare(step.length, until)
+        self._known, self._factor = _convolution(self._memory, self._kernel, step, self._integral.rows)
+        self._increment, self._bdf = self._integral.extrapolate(step)
+        self._offset = (equation.guess[self._part] - self._known) / self._factor
+        equation.moving[self._part] = self._bdf + step.slope * self._offset
+        equation.w[self.index] = step.slope / self._factor
+
+    def _change(self, change: np.ndarray) -> np.ndarray:
+        return self._offset + change[self._part] / self._factor
+
+    def auxiliaries(self, change: np.ndarray) -> list[Auxiliary]:
+        own = self._change(change)
+        return [
+            Auxiliary(self._integral, own, self._integral.rows[0] + self._increment + own, 1 / self._factor)
+        ]
+
+    def accept(self, step: BdfStep, change: np.ndarray) -> None:
+        self._integral.accept(step, self._change(change))
+        self._memory.accept(step.order)
+
+    def scale(self, factor: Value) -> None:
+        self._integral.rows *= factor
+        self._memory.scale(factor)
+
+
+class Removal(RiemannLiouville):
+    """Particles, trapped or not, are removed at a rate r(u, t). With BDF[φ] = r:
+
+        L[W] = e^{Δφ} u,      g = e^{−Δφ} BDF[W].
+
+    After each step the past is divided by e^{Δφ}, so that nothing overflows.
+    """
+
+    def __init__(self, kernel: Kernel, rate: Callable[[np.ndarray, float], np.ndarray]) -> None:
+        super().__init__(kernel)
+        self._rate = rate
+
+    def attach(self, index: int, part: slice, unknowns: Differences, make: MakeMemory, span: float) -> None:
+        super().attach(index, part, unknowns, make, span)
+        self._exposure = self._carried["exposure"] = Differences(np.zeros(part.stop - part.start))
+
+    def propose(self, step: BdfStep, until: float, equation: StepEquation) -> None:
+        super().propose(step, until, equation)
+        self._step, self._equation, self._extrapolated = step, equation, self._exposure.extrapolate(step)
+        past = self._bdf - equation.w[self.index] * self._known
+        equation.extra_moving[self.index] = lambda values: np.expm1(-self._exposed(values)[1]) * past
+
+    def _exposed(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The change of φ, and Δφ."""
+        increment, bdf = self._extrapolated
+        change = (self._rate(values, self._equation.t) - bdf) / self._step.slope
+        return change, increment + change
+
+    def _change(self, change: np.ndarray) -> np.ndarray:
+        values = self._equation.guess + change
+        return (
+            super()._change(change) + np.expm1(self._exposed(values)[1]) * values[self._part] / self._factor
+        )
+
+    def auxiliaries(self, change: np.ndarray) -> list[Auxiliary]:
+        own = self._change(change)
+        return [Auxiliary(self._integral, own, self._increment + own, 0.1 / self._factor)]
+
+    def accept(self, step: BdfStep, change: np.ndarray) -> None:
+        super().accept(step, change)
+        own, removed = self._exposed(self._equation.guess + change)
+        self._exposure.accept(step, own)
+        self.scale(np.exp(-removed))
+        self.longest = _REMOVED_IN_A_STEP * step.length / removed.max(initial=1e-300)

@@ -1,0 +1,147 @@
+"""Newton's method for one implicit step, shared by all implicit schemes.
+
+Factorising is what costs, so a factorisation is kept over many steps, and Anderson's acceleration makes up
+for its age. It is renewed once the iterations that it has wasted would have paid for a new one.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from fracrd.stepping.system import System
+
+_MISMATCH = 4.0  # a factorisation that is off by more needs too many iterations
+_USUAL, _MOST = 2, 12  # iterations that a good factorisation needs, and that a kept one is given
+_NEGLIGIBLE = 0.03  # of the allowed error; so small a correction may be rounding, and need not shrink
+_SHORTEST = 1e-10  # share of a correction that the line search tries
+
+
+class IterationNorm(Protocol):
+    """The iteration ends when the error that is left has a size below 1."""
+
+    @property
+    def weights(self) -> np.ndarray: ...
+
+    def __call__(self, error: np.ndarray, change: np.ndarray) -> float: ...
+
+
+class Newton:
+    def __init__(self, system: System) -> None:
+        self._system, self._wasted, self._full = system, 0.0, False
+        self.iterations = self.solves = self.factorisations = 0
+        self.last_correction = np.empty(0)  # after a failure, it shows where the trouble is
+
+    def solve(
+        self, start: np.ndarray, norm: IterationNorm, safe: Callable[[], np.ndarray], trials: int
+    ) -> np.ndarray | None:
+        """The change that solves the system's present equation, or None.
+
+        If kept factorisations fail, up to `trials` damped iterations follow, each with its own Jacobian.
+        They begin at `safe()`, the change that leads back to the last step's values.
+        """
+        system, self.solves = self._system, self.solves + 1
+        fresh = self._wasted > system.factorisation_cost or system.mismatch() > _MISMATCH
+        if fresh:
+            self._factorise(start, full=False)
+        while (change := self._accelerated(start, norm, fresh)) is None and not (fresh and self._full):
+            self._factorise(start, full=fresh)
+            fresh = True
+        if change is not None and system.admissible(change):
+            return change
+        return self._damped(safe(), norm, trials) if trials else None
+
+    def _factorise(self, change: np.ndarray, full: bool) -> None:
+        self._full, self._wasted = self._system.factorise(change, full), 0.0
+        self.factorisations += 1
+
+    def _correction(self, change: np.ndarray) -> np.ndarray:
+        self.iterations += 1
+        self.last_correction = self._system.correction(self._system.residual(change))
+        return self.last_correction
+
+    def _accelerated(self, change: np.ndarray, norm: IterationNorm, fresh: bool) -> np.ndarray | None:
+        history, sizes = _Anderson(self._system), list[float]()
+        for count in range(1, _MOST + 1):
+            correction = self._correction(change)
+            change = change + correction
+            size = norm(correction, change)
+            if not size < math.inf or (count > 2 and size > max(sizes[-2:])):
+                return change if fresh and self._full and size < 1 else None  # stalled by rounding
+            if size == 0 or self._system.exact:
+                return change
+            # With a contraction by θ, θ / (1 − θ) of the last correction is left.
+            done = count > 1 and (size < _NEGLIGIBLE or size * size < 0.5 * (sizes[-1] - size))
+            if done:
+                self._wasted += count - _USUAL
+                if (
+                    size < 0.05 * sizes[-1] or size < _NEGLIGIBLE
+                ):  # too little is left for acceleration to matter
+                    return change
+            change = history.improve(change, correction, norm)
+            if done:
+                return change
+            sizes.append(size)
+        return None
+
+    def _damped(self, change: np.ndarray, norm: IterationNorm, trials: int) -> np.ndarray | None:
+        """Full corrections come first, as a line search crawls along the narrow valley of a stiff reaction."""
+        for search in (False, True):
+            found = self._line_search(change, norm, trials, search)
+            if found is not None:
+                return found
+        self._wasted = math.inf  # the last Jacobian belongs to a wild iterate
+        return None
+
+    def _line_search(
+        self, change: np.ndarray, norm: IterationNorm, trials: int, search: bool
+    ) -> np.ndarray | None:
+        """Each move stays within F's domain. With `search`, it must also shrink the next correction."""
+        system = self._system
+        for _ in range(trials):
+            self._factorise(change, full=True)
+            correction, share = self._correction(change), 1.0
+            if not (size := norm(correction, change + correction)) < math.inf:
+                return None
+            while True:
+                trial = change + share * correction
+                if system.admissible(trial):
+                    left = norm(self._correction(trial), change + correction)
+                    if share == 1 and size < 1 and left < math.inf:
+                        return trial
+                    if left < ((1 - share / 4) * size if search else math.inf):
+                        break
+                if (share := share / 2) < _SHORTEST:
+                    return None
+            change = trial
+        return None
+
+
+class _Anderson:
+    """The combination of the iterates whose combined correction is least."""
+
+    def __init__(self, system: System) -> None:
+        self._system, self._iterates, self._corrections = system, list[np.ndarray](), list[np.ndarray]()
+
+    def improve(self, iterate: np.ndarray, correction: np.ndarray, norm: IterationNorm) -> np.ndarray:
+        count = len(self._iterates)
+        if not count:
+            self._weights = norm.weights
+            self._products = np.empty((_MOST, _MOST))
+        self._iterates.append(iterate)
+        self._corrections.append(weighted := correction * self._weights)
+        products = self._system.total(np.array([weighted @ other for other in self._corrections]))
+        self._products[count, : count + 1] = self._products[: count + 1, count] = products
+        if not count:
+            return iterate
+        gram = self._products[:count, :count] - np.add.outer(products[:-1], products[:-1]) + products[-1]
+        lengths = np.sqrt(abs(gram.diagonal()))
+        if not 0 < lengths.min() <= lengths.max() < math.inf:
+            return iterate
+        gram = gram / np.outer(lengths, lengths) + 1e-10 * np.eye(count)  # the corrections may be parallel
+        shares = np.linalg.solve(gram, (products[-1] - products[:-1]) / lengths) / lengths
+        improved = iterate * (1 - shares.sum())
+        for share, older in zip(shares.tolist(), self._iterates, strict=False):
+            improved += share * older
+        return improved

@@ -1,0 +1,108 @@
+"""What the implicit schemes ask of a system: fields on PETSc, or an ODE on NumPy and SciPy.
+
+The unknowns are one flat array, of which each species, or each group of components, has a slice.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from fracrd.memory.kernel import Value
+
+
+@dataclass(eq=False)
+class StepEquation:
+    """One implicit step, as an equation for the `change` d from the extrapolated `guess`:
+
+        M (rate + a d) + 𝐀 (moving + w d) = F(guess + d, t)
+
+    `a` and `w` have an entry for each part. An ODE has M = 1 and 𝐀 = 0. Solving for the change keeps
+    its digits when the step is very short.
+    """
+
+    t: float
+    last: np.ndarray  # the unknowns at the step's beginning
+    guess: np.ndarray
+    rate: np.ndarray
+    moving: np.ndarray
+    a: list[Value]
+    w: list[Value]
+    # Where a part's memory jumps in space, (rate, a) for each region in place of the part's own.
+    regions: dict[int, list[tuple[np.ndarray, Value]]] = field(default_factory=dict)
+    # Where what moves is not linear in the change, a function of the unknowns that is added to it.
+    extra_moving: dict[int, Callable[[np.ndarray], np.ndarray]] = field(default_factory=dict)
+    load: np.ndarray | None = None  # added to F
+
+
+class System(Protocol):
+    """All methods are collective, and give every rank the same verdicts."""
+
+    @property
+    def parts(self) -> Sequence[slice]: ...
+
+    @property
+    def factorisation_cost(self) -> float:
+        """In iterations. It decides when an ageing factorisation is renewed."""
+
+    @property
+    def exact(self) -> bool:
+        """Whether one correction solves the present equation: it is linear, and the factors are its own."""
+
+    def begin(self, equation: StepEquation) -> np.ndarray:
+        """Take up an equation. Returns the first change: zero, except where values are prescribed."""
+
+    def residual(self, change: np.ndarray) -> np.ndarray:
+        """The left side less the right."""
+
+    def correction(self, residual: np.ndarray) -> np.ndarray:
+        """−J⁻¹ residual, with the kept factorisation in place of J."""
+
+    def mismatch(self) -> float:
+        """The factor, at least 1, by which the kept factorisation is known to be off. Infinite if there is none."""
+
+    def factorise(self, change: np.ndarray, full: bool) -> bool:
+        """Renew the factorisation. Unless `full`, a cheaper approximation of J will do.
+
+        Returns whether it is the full Jacobian's.
+        """
+
+    def admissible(self, change: np.ndarray) -> bool:
+        """False if the step passes a pole of F."""
+
+    def stable(self, change: np.ndarray) -> bool:
+        """False if F grows faster than a there. The equation's root is then not the one that is wanted."""
+
+    def tallies(self, change: np.ndarray) -> np.ndarray:
+        """Rates to integrate along with the solution, such as boundary fluxes. Often there are none."""
+
+    def total(self, local: np.ndarray) -> np.ndarray:
+        """The sum of a small array over the ranks."""
+
+    def locate(self, values: np.ndarray) -> str:
+        """For a message, where the largest entry lies: "u at (0.5, 1)", or "y[3]"."""
+
+
+class ErrorNorm(Protocol):
+    """Sizes of errors, in units of what is allowed. Collective; an error that is not finite is infinite."""
+
+    @property
+    def weights(self) -> np.ndarray:
+        """About 1 / the error allowed in each unknown, as of the last call."""
+
+    def __call__(self, error: np.ndarray, values: np.ndarray) -> float:
+        """The size of an error in unknowns that have these values."""
+
+    def auxiliary(self, part: int, error: np.ndarray, values: np.ndarray, factor: Value) -> float:
+        """The same for a part's derivative or integral. `factor` × the part's own allowed error is allowed too."""
+
+    def begin(self, equation: StepEquation) -> None:
+        """Called before each attempt at a step, after the system's `begin`."""
+
+    def accept(self, values: np.ndarray) -> None: ...
+
+    def state(self) -> np.ndarray:
+        """What the norm remembers of the past, as a small array that a checkpoint stores."""
+
+    def restore(self, state: np.ndarray) -> None: ...

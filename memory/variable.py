@@ -1,0 +1,197 @@
+"""Method II's recurrence for steps of any length.
+
+Over a step of length τ, v is the polynomial with the backward differences ∇^m v. Each mode integrates
+that polynomial exactly, so a change of the step or of the order leaves the modes as they are:
+
+    z_j ← e^{−λ_j τ} z_j + Σ_m B_m(λ_j τ) ∇^m v,      K ∗ ∂v/∂t ≈ (δ/τ) Σ_m ∇^m v / m + Σ_j c_j z_j,
+
+    B_m(x) = ∫_{−1}^0 e^{xs} b_m′(s) ds,              b_m(s) = s (s+1) … (s+m−1) / m!
+
+A mode that forgets within one step depends on that step's polynomial alone. It is not stored, and is
+computed from the polynomial if a shorter step needs it. So no step is too short, and no run too long.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from numba import njit
+from numpy.polynomial import polynomial
+
+from .kernel import Kernel, Value
+from .spectrum import Spectrum
+from .sweep import aligned_block
+
+MAX_ORDER = 5
+_FORGOTTEN = 36.0  # λτ at which e^{−λτ} is below rounding
+_INSTANT = 1e12  # λτ at which a mode acts as part of δ
+_TILE = 512  # columns whose five differences stay in the first cache
+# Row m − 1 has the coefficients of b_m′(−y), by rising powers of y.
+_SLOPES = np.array(
+    [
+        np.pad(-polynomial.polyder(polynomial.polyfromroots(range(m))), (0, MAX_ORDER - m))
+        * ((-1) ** m / math.factorial(m))
+        for m in range(1, MAX_ORDER + 1)
+    ]
+)
+
+
+class Memory:
+    """The modes of some columns of `differences`, whose row m is ∇^m v as of the last step taken."""
+
+    def __init__(self, spectrum: Spectrum, differences: np.ndarray, columns: slice) -> None:
+        self.spectrum, self._differences, self._columns = spectrum, differences, columns
+        self.size = columns.stop - columns.start
+        self._stored = self._needed = spectrum.count(0)
+        self._last = (1.0, 0)  # the length and the order of the last step
+        self._length, self._reach = 0.0, -1
+        self._weights: dict[Kernel, tuple[np.ndarray, np.ndarray]] = {}
+        self._factors: dict[Kernel, tuple[np.ndarray, np.ndarray]] = {}
+        self._adopt(aligned_block(self._stored, self.size)[:-1])
+
+    def _adopt(self, block: np.ndarray) -> None:
+        self._block = block
+
+    @property
+    def vectors(self) -> int:
+        return len(self._block)
+
+    @property
+    def fields(self) -> np.ndarray:
+        return self._block[: self._stored, : self.size]
+
+    def prepare(self, length: float, until: float) -> None:
+        """Get ready for a step of this length that ends at `until`. What is remembered does not change."""
+        if until > self.spectrum.horizon * (1 + 1e-9):
+            self._extend(4 * until)
+        if length != self._length:
+            spectrum, self._length = self.spectrum, length
+            reach = spectrum.reach(_INSTANT * max([1 / length, *spectrum.shifts]))
+            if reach > self._reach:
+                self._reach, self._rates, self._weights = reach, spectrum.rates(reach), {}
+            self._needed = spectrum.count(spectrum.reach(_FORGOTTEN / length))
+            self._table, self._factors = step_table(self._rates * length), {}
+        if self._needed > self._stored:
+            length, order = self._last
+            rates = self._rates[self._stored : self._needed]
+            last = (
+                step_table(rates * length)[:, 1 : order + 1] @ self._differences[1 : order + 1, self._columns]
+            )
+            self._store(self._stored, last)
+
+    def contribution(self, kernel: Kernel) -> tuple[np.ndarray, np.ndarray]:
+        """The past's part of K ∗ ∂v/∂t at the step's end, and the factors of ∇¹v … ∇⁵v there.
+
+        The factors have a column for each entry if the kernel varies, and are otherwise flat.
+        """
+        if kernel not in self._factors:
+            if kernel not in self._weights:
+                self._weights[kernel] = self.spectrum.weights(kernel, self._reach)
+            weights, instant = self._weights[kernel]
+            past = weights[: self._needed] * self._table[: self._needed, :1]
+            new = self._table[:, 1:].T @ weights + np.outer(
+                1 / np.arange(1, MAX_ORDER + 1), instant / self._length
+            )
+            self._factors[kernel] = (
+                (past[:, 0].copy(), new[:, 0].copy()) if instant.size == 1 else (past, new)
+            )
+        (past, new), modes = self._factors[kernel], self._block[: self._needed, : self.size]
+        return past @ modes if past.ndim == 1 else np.einsum("ji,ji->i", past, modes), new
+
+    def forget_kernels(self) -> None:
+        """Drop the weights of kernels that will not be asked for again."""
+        self._weights, self._factors = {}, {}
+
+    def accept(self, order: int) -> None:
+        """Take the prepared step, whose differences are now in place."""
+        self._stored, self._last = self._needed, (self._length, order)
+        _sweep(
+            self._block, self._stored, self._table, order, self._differences, self._columns.start, self.size
+        )
+
+    def scale(self, factor: Value) -> None:
+        """Multiply the past. The caller does the same to the differences."""
+        self.fields[...] *= factor
+
+    def state(self) -> dict[str, np.ndarray]:
+        spectrum = np.array([self.spectrum.horizon, self.spectrum.tolerance])
+        return {"fields": self.fields, "spectrum": spectrum, "last": np.array(self._last)}
+
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        (horizon, tolerance), (length, order) = state["spectrum"].tolist(), state["last"].tolist()
+        self._respan(replace(self.spectrum, horizon=horizon, tolerance=tolerance))
+        self._last = length, int(order)
+        self._store(0, state["fields"])
+
+    def _respan(self, spectrum: Spectrum) -> None:
+        self.spectrum, self._length, self._reach = spectrum, 0.0, -1
+
+    def _store(self, first: int, modes: np.ndarray) -> None:
+        """Replace the modes from `first` on."""
+        self._stored = first + len(modes)
+        if self._stored > len(self._block):
+            block = aligned_block(self._stored, self.size)[:-1]
+            block[:first] = self._block[:first]
+            self._adopt(block)
+        self._block[first : self._stored, : self.size] = modes
+
+    def _extend(self, horizon: float) -> None:
+        """A slow mode is a polynomial in its rate, so the slower ones of a longer run are interpolated."""
+        old, first = self.spectrum, len(self.spectrum.discrete)
+        added = math.ceil(math.log(horizon / old.horizon) / old.spacing)
+        stretch = math.exp(added * old.spacing)
+        slow = self.fields[first : old.count(0)].reshape(old.nodes.size, len(old.shifts), self.size)
+        slower = np.tensordot(old.interpolation(old.scaled_rates(added) / stretch), slow, 1)
+        rows = slower.reshape(old.count(added) - first, self.size)
+        self._store(first, np.vstack([rows, self.fields[old.count(0) :]]))
+        self._respan(replace(old, horizon=old.horizon * stretch))
+
+
+@njit(cache=True, error_model="numpy")
+def step_table(x: np.ndarray) -> np.ndarray:
+    """e^{−x} and B_1(x) … B_5(x) for each x, from the moments I_p = ∫_0^1 y^p e^{−xy} dy."""
+    table, moments = np.zeros((x.size, MAX_ORDER + 1)), np.empty(MAX_ORDER)
+    for j in range(x.size):
+        decay = table[j, 0] = math.exp(-x[j]) if x[j] < 700 else 0.0
+        if x[j] < MAX_ORDER:  # p I_{p−1} = x I_p + e^{−x} is stable downwards here, and upwards beyond
+            term = total = 1 / MAX_ORDER
+            count = MAX_ORDER
+            while term > 1e-17 * total:
+                count += 1
+                term *= x[j] / count
+                total += term
+            moments[-1] = decay * total
+            for p in range(MAX_ORDER - 1, 0, -1):
+                moments[p - 1] = (x[j] * moments[p] + decay) / p
+        else:
+            moments[0] = (1 - decay) / x[j]
+            for p in range(1, MAX_ORDER):
+                moments[p] = (p * moments[p - 1] - decay) / x[j]
+        for m in range(MAX_ORDER):
+            for p in range(m + 1):
+                table[j, m + 1] += _SLOPES[m, p] * moments[p]
+    return table
+
+
+@njit(cache=True, fastmath={"contract"}, error_model="numpy")
+def _sweep(
+    block: np.ndarray,
+    modes: int,
+    table: np.ndarray,
+    order: int,
+    differences: np.ndarray,
+    first: int,
+    size: int,
+) -> None:
+    for tile in range(0, size, _TILE):
+        # Unsigned indices spare the test for negative ones, which would stop vectorisation.
+        start, source, width = np.uint64(tile), np.uint64(first + tile), np.uint64(min(_TILE, size - tile))
+        for j in range(modes):
+            decay, b1, b2, b3 = table[j, 0], table[j, 1], table[j, 2] * (order > 1), table[j, 3] * (order > 2)
+            b4, b5 = table[j, 4] * (order > 3), table[j, 5] * (order > 4)
+            for i in range(width):
+                k = source + i
+                new = b5 * differences[5, k] + b4 * differences[4, k] + b3 * differences[3, k]
+                new += b2 * differences[2, k] + b1 * differences[1, k]
+                block[j, start + i] = decay * block[j, start + i] + new
