@@ -78,7 +78,7 @@ class Reference:
         """|ω_n|, or its neighbours' size where the weights pass through zero."""
         sizes = abs(self.exact)
         if self.may_vanish:
-            sizes[:-1] = np.maximum(sizes[:-1], sizes[1:])
+            sizes[1:-1] = np.maximum(sizes[1:-1], np.minimum(sizes[:-2], sizes[2:]))
             sizes[-1] = max(sizes[-1], abs(self.exact[-2]))
         return sizes
 

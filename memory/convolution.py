@@ -10,6 +10,7 @@ from .history import DirectHistory, History, ModeHistory
 from .rules import Rule, symbol_of
 
 METHODS = ("fast2", "fast1", "direct")
+_UNRESOLVED = 0.01  # the relative error from which a user is warned
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,21 @@ class Convolution:
     @property
     def damping(self) -> float:
         return checks.damping(self.step, self.tempering)
+
+    def unresolved_tempering(self) -> str | None:
+        """A complaint, if the weights' sum ω(e^−στ) is far from the (στ)^order that a constant needs."""
+        if not self.damping:
+            return None
+        symbol, product = symbol_of(self.rule, self.order), self.step * self.tempering
+        x = -np.expm1(-self.damping)
+        with np.errstate(all="ignore"):
+            error = abs((x / product) ** self.order * symbol.cofactor(1, x) - 1)
+        if error <= _UNRESOLVED:
+            return None
+        return (
+            f"the step {self.step:g} does not resolve the tempering {self.tempering:g}: "
+            f"even a constant comes out {100 * error:.3g}% off"
+        )
 
     def history(self, steps: int, size: int) -> History:
         order, step, tempering, rule = self.order, self.step, self.tempering, self.rule

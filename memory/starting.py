@@ -62,7 +62,7 @@ def _powers(n: np.ndarray, exponents: np.ndarray) -> np.ndarray:
     return np.where(n[:, None] > 0, np.maximum(n, 1.0)[:, None] ** exponents, exponents == 0)
 
 
-def _derivatives(order: float, exponents: np.ndarray, n: np.ndarray, damping: float) -> np.ndarray:
+def power_derivatives(order: float, exponents: np.ndarray, n: np.ndarray, damping: float) -> np.ndarray:
     """D^{σ,a} t^γ = Γ(γ+1) t^(γ−a) 1F1(−a; γ+1−a; −σt) / Γ(γ+1−a), at t = n > 0."""
     from scipy.special import gamma, hyp1f1, poch, rgamma
 
@@ -84,7 +84,7 @@ def _summed_shortfall(convolution: Convolution, exponents: np.ndarray, count: in
     n = np.arange(count)
     shortfall = -convolution(_powers(n, exponents))
     shortfall[0] = 0
-    shortfall[1:] += _derivatives(convolution.order, exponents, n[1:], convolution.damping)
+    shortfall[1:] += power_derivatives(convolution.order, exponents, n[1:], convolution.damping)
     return shortfall
 
 
@@ -99,7 +99,7 @@ def _shortfall(convolution: Convolution, exponents: np.ndarray, count: int) -> n
     n, weights = np.arange(count), series.coefficients(symbol, near)
     shortfall = np.zeros((count, exponents.size))
     sums = np.column_stack([np.convolve(weights, power)[1:near] for power in _powers(n[:near], exponents).T])
-    shortfall[1:near] = _derivatives(order, exponents, n[1:near], 0) - sums
+    shortfall[1:near] = power_derivatives(order, exponents, n[1:near], 0) - sums
     for column, exponent in enumerate(exponents if count > _SHORTEST_SERIES else ()):
         expanded = -_excess(symbol, exponent, n[1:])
         # The series improves with n and the subtraction worsens. Change over once only rounding parts them.

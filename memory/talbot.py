@@ -13,6 +13,7 @@ from .modes import Modes, join
 from .rules import Rule, Symbol, symbol_of
 
 _WORST_DEFAULT = 1e-9
+_BASE = 5  # the paper's B: each level of blocks is this many times longer than the last
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,24 +63,6 @@ class TalbotKernel:
         ]
 
 
-def talbot_kernel(
-    order: float,
-    steps: int,
-    *,
-    step: float,
-    tempering: float = 0.0,
-    rule: Rule = "gngf2",
-    nodes: int = 36,
-    window: int = 50,
-    base: int = 5,
-) -> TalbotKernel:
-    """The paper's Method I with N = `nodes`, n0 = `window` and B = `base`. Its error is only measured."""
-    symbol, summations = split_summations(symbol_of(rule, order))
-    nodes, window = checks.whole("nodes", nodes, 2), checks.whole("window", window, 2)
-    reference = Reference(symbol, horizon(steps), checks.damping(step, tempering), window)
-    return _build(reference, summations, nodes, window, checks.whole("base", base, 2), plain=True)
-
-
 def fit_talbot(
     order: float,
     steps: int,
@@ -105,7 +88,7 @@ def _fit(order: float, steps: int, damping: float, rule: Rule, tolerance: float 
         if window <= LONGEST_WINDOW:
             reference = Reference(symbol, steps, damping, window)
             for nodes in range(max(4 * int(-0.6 * math.log10(goal)), 8), 45, 4):
-                tried.append(_build(reference, summations, nodes, window, 5, plain=False))
+                tried.append(_build(reference, summations, nodes, window))
                 if tried[-1].error <= goal:
                     return tried[-1]
     best = min(tried, key=lambda kernel: kernel.error, default=None)
@@ -118,15 +101,13 @@ def _fit(order: float, steps: int, damping: float, rule: Rule, tolerance: float 
     )
 
 
-def _build(
-    reference: Reference, summations: np.ndarray, nodes: int, window: int, base: int, *, plain: bool
-) -> TalbotKernel:
-    symbol, damping = reference.symbol, reference.damping
+def _build(reference: Reference, summations: np.ndarray, nodes: int, window: int) -> TalbotKernel:
+    symbol, damping, base = reference.symbol, reference.damping, _BASE
     weights = series.coefficients(symbol, window + 1) * np.exp(-damping * np.arange(window + 1))
     levels: list[Modes] = []
     while reference.sides and 2 * base ** len(levels) - 2 + window < reference.last:
         span = 2 * base ** (len(levels) + 1) - 2 + window
-        contours = [_contour(symbol, side, nodes, span, window, plain) for side in reference.sides]
+        contours = [_contour(symbol, side, nodes, span, window) for side in reference.sides]
         levels.append(join(window, contours).tempered(damping))
     kernel = TalbotKernel(weights, tuple(levels), base, summations, damping)
 
@@ -143,7 +124,7 @@ def _build(
     )
 
 
-def _contour(symbol: Symbol, side: int, nodes: int, span: int, first: int, plain: bool) -> Modes:
+def _contour(symbol: Symbol, side: int, nodes: int, span: int, first: int) -> Modes:
     """side^n ω_n ≈ Im Σ_j x′(θ_j) x_j^a G(x_j) (1 − x_j)^(−n−1) / N on x = τλ(θ), for n up to the span."""
     theta = (2 * np.arange(nodes) + 1) * np.pi / (2 * nodes)
     x = nodes / span * (-0.4814 + 0.6443 * (theta / np.tan(theta) + 0.5653j * theta))
@@ -153,7 +134,7 @@ def _contour(symbol: Symbol, side: int, nodes: int, span: int, first: int, plain
     # contour crosses the axis gains digits over the paper's plain sum, most of all next to a whole order.
     whole, crossing = round(a), x[0].real
     power = x**whole * crossing ** (a - whole) * np.expm1((a - whole) * np.log(x / crossing))
-    power = x**a if plain or whole < 0 else power
+    power = x**a if whole < 0 else power
     rates = np.log1p(abs(x) ** 2 - 2 * x.real) / 2 + 1j * np.angle(1 - x)  # ln(1 − x), also for small x
     coefficients = -1j * slope * power * symbol.cofactor(side, x) * np.exp(-(first + 1) * rates)
     return Modes(first, rates, np.full(nodes, float(side)), side**first * coefficients)

@@ -11,6 +11,9 @@ from fracrd.memory import differintegrate, weights
 from fracrd.memory.convolution import METHODS
 from fracrd.memory.rules import NAMES, consistency
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:the step .* does not resolve", "ignore:.* (magnifies|alternates)"
+)
 orders = st.floats(-3, 3) | st.integers(-3, 3)
 temperings = st.sampled_from([0, 0.001, 0.3, 20])
 lengths = st.integers(1, 70) | st.integers(71, 2500)
@@ -171,3 +174,44 @@ def test_bad_input_is_named(name, values):
     for value in values:
         with pytest.raises(ValueError, match=name):
             differintegrate(**{"samples": [0, 1, 2, 3], "order": 0.5, "step": 0.1, name: value})
+
+
+@pytest.mark.parametrize("order", [0.5, -0.5])
+def test_a_tempering_that_the_step_does_not_resolve_is_named(order):
+    with pytest.warns(RuntimeWarning, match="does not resolve the tempering") as caught:
+        found = differintegrate(np.ones(1001), order, 0.001, tempering=1e4)[-1]
+    assert f"{100 * abs(found / 1e4**order - 1):.3g}% off" in str(caught[0].message)
+
+
+@pytest.mark.parametrize(
+    ("order", "count", "kind", "rule"),
+    [
+        (3.5, 100_001, float, "gngf2"),
+        (1.5, 100_001, np.float32, "gngf2"),
+        (3, 100_001, float, "bdf4"),
+    ],
+)
+def test_rounding_that_spoils_a_derivative_is_named(order, count, kind, rule):
+    samples = (np.linspace(0, 1, count) ** 2.2).astype(kind)
+    with pytest.warns(RuntimeWarning, match="rounding"):
+        differintegrate(samples, order, 1 / (count - 1), rule=rule)
+
+
+@pytest.mark.filterwarnings("error")
+def test_sound_work_is_quiet():
+    t = np.linspace(0, 1, 1001)
+    assert differintegrate(t**2.2, 3.5, 0.001)[-1] == pytest.approx(gamma(3.2) / gamma(-0.3), rel=1e-3)
+    assert differintegrate(np.ones(1001), 0.5, 0.001, tempering=100)[-1] == pytest.approx(10, rel=0.01)
+    assert abs(differintegrate(1 + t, 2, 0.001)[5:]).max() < 1e-8
+
+
+@pytest.mark.parametrize("order", [2.96, 2.5, 1.9])
+@pytest.mark.parametrize("tolerance", [1e-4, 1e-8])
+def test_the_first_weight_is_within_the_tolerance(order, tolerance):
+    found = differintegrate([1.0], order, 1, rule="trapezoidal", tolerance=tolerance)
+    assert found[0] == pytest.approx(2**order, rel=tolerance)
+
+
+def test_a_zigzag_of_the_trapezoidal_rule_is_named():
+    with pytest.warns(RuntimeWarning, match="alternates"):
+        differintegrate(np.linspace(0, 1, 1001), 1.5, 0.001, rule="trapezoidal")

@@ -10,7 +10,7 @@ from fracrd.memory.convolution import convolve
 from fracrd.memory.fitting import fit_kernel, paper_kernel
 from fracrd.memory.history import ModeHistory
 from fracrd.memory.rules import NAMES
-from fracrd.memory.talbot import fit_talbot, talbot_kernel
+from fracrd.memory.talbot import fit_talbot
 
 
 def errors(history, exact):
@@ -99,22 +99,21 @@ def test_the_papers_rule_reports_the_error_of_too_few_modes():
     assert errors(ModeHistory(kernel, 2), weights(0.5, 5001)).max() == pytest.approx(kernel.error, rel=0.05)
 
 
-@pytest.mark.parametrize(("nodes", "bound"), [(20, 1e-6), (36, 1e-11), (64, 1e-8)])
-def test_talbot_weights_have_the_known_accuracy(nodes, bound):
+@pytest.mark.parametrize("tolerance", [1e-6, 1e-11])
+def test_talbot_weights_meet_their_tolerance(tolerance):
     n = np.arange(10_001)
-    kernel = talbot_kernel(0.5, 10_000, step=0.01, nodes=nodes)
+    kernel = fit_talbot(0.5, 10_000, step=0.01, tolerance=tolerance)
     error = abs(kernel.values(n) / weights(0.5, n.size) - 1).max()
-    assert bound / 1000 < error < bound
+    assert error < tolerance
 
 
-@pytest.mark.parametrize("base", [2, 3, 5])
-def test_method_one_counts_each_field_once(base):
-    samples = np.random.default_rng(base).normal(size=(3000, 1))
-    history = BlockHistory(talbot_kernel(-0.4, 2999, step=1, window=30, base=base), 1)
+def test_method_one_counts_each_field_once():
+    samples = np.random.default_rng(5).normal(size=(3000, 1))
+    history = BlockHistory(fit_talbot(-0.4, 2999, step=1), 1)
     expected = np.convolve(weights(-0.4, 3000), samples[:, 0])[:3000]
     np.testing.assert_allclose(convolve(history, samples)[:, 0], expected, rtol=0, atol=1e-10)
 
 
 def test_method_one_stores_a_logarithm_of_the_past():
-    sizes = [BlockHistory(talbot_kernel(0.5, 5**k, step=1), 1).vectors for k in (5, 7, 9)]
-    assert sizes[2] - sizes[1] == sizes[1] - sizes[0] == 2 * 8 * 36
+    for k in (5, 7, 9):  # k levels, of 4 complex sums for each of at most 44 nodes
+        assert BlockHistory(fit_talbot(0.5, 5**k, step=1), 1).vectors < 8 * 44 * k + 200
