@@ -1,6 +1,5 @@
 """`--set KEY=VALUE`: changes to a case's tables before they are validated."""
 
-import copy
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -10,18 +9,32 @@ from fracrd.case.text import parse_toml
 from fracrd.errors import InputError, suggest
 from fracrd.expressions.parser import canonical
 
-# Setting a key withdraws the case's keys that it stands in place of.
+# Setting a key withdraws the case's keys that it stands in place of. One with a dot is in another table.
 _REPLACES = {
-    "mesh.shape": ["file"],
-    "mesh.file": ["shape", "size", "cells", "periodic"],
-    "output.every": ["times"],
-    "output.times": ["every"],
-    "memory.tolerance": ["modes", "window"],
-    "memory.modes": ["tolerance"],
-    "memory.window": ["tolerance"],
-    "boundary.value": ["flux"],
-    "boundary.flux": ["value"],
+    r"mesh\.shape": "file boundary_file",
+    r"mesh\.file": "shape size cells periodic",
+    r"time\.step": "tolerance max_step",
+    r"time\.tolerance": "step start scheme memory.modes memory.window memory.method",
+    r"output\.every": "times",
+    r"output\.times": "every",
+    r"memory\.tolerance": "modes window",
+    r"memory\.(modes|window)": "tolerance",
+    r"species\.[^.]+\.memory": "alpha tempering",
+    r"species\.[^.]+\.(alpha|tempering)": "memory",
+    r"species\.[^.]+\.memory\.\d+\.alpha": "rate",
+    r"species\.[^.]+\.memory\.\d+\.rate": "alpha tempering cutoff",
+    r"species\.[^.]+\.memory\.\d+\.tempering": "cutoff",
+    r"species\.[^.]+\.memory\.\d+\.cutoff": "tempering",
+    r"species\.[^.]+\.boundary\..+\.value": "flux outflow",
+    r"species\.[^.]+\.boundary\..+\.flux": "value outflow",
+    r"species\.[^.]+\.boundary\..+\.outflow": "value flux",
+    r"functions\.[^.]+\.file": "points values",
+    r"functions\.[^.]+\.(points|values)": "file columns size",
+    r"fit\.data\.\d+\.file": "table",
+    r"fit\.data\.\d+\.table": "file",
 }
+_PATHS = r"mesh\.(boundary_)?file|species\.[^.]+\.initial\.run|functions\.[^.]+\.file|fit\.data(\.\d+)?\.file"
+_MAY_BECOME_TABLES = r"species\.[^.]+\.initial|output\.times"
 
 
 def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
@@ -46,31 +59,62 @@ def parse_value(text: str) -> Any:
 
 
 def apply_overrides(document: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
-    document = copy.deepcopy(document)
+    """A changed copy. A key is dotted, and names a list's entry by its place from 0."""
+    document = _copied(document)
     given: set[tuple[str, ...]] = set()
     for key, value in overrides.items():
-        *tables, last = [
-            (part[1] or part[2]).strip() for part in re.finditer(r'"([^"]+)"|([^."]+)', key)
-        ] or [""]
-        table = document
-        for name in tables:
-            table = table.setdefault(name, {})
-            if not isinstance(table, dict):
-                if name != "initial":
+        path = [(part[1] or part[2]).strip() for part in re.finditer(r'"([^"]+)"|([^."]+)', key)] or [""]
+        if path[:-1] == ["parameters"] and isinstance(known := document.get("parameters", {}), dict):
+            path[-1] = _parameter(path[-1], known, [document, overrides.values()])
+        holder: Any = document
+        for depth, name in enumerate(path, 1):
+            place: Any = _entry(holder, name, path[: depth - 1], key) if isinstance(holder, list) else name
+            given.add(tuple(path[:depth]))
+            if isinstance(holder, dict):
+                _withdraw(document, holder, path[:depth], value, given)
+            if depth == len(path):
+                holder[place] = _from_here(path, _copied(value))
+                break
+            inner = holder.setdefault(place, {}) if isinstance(holder, dict) else holder[place]
+            indexed = isinstance(inner, list) and path[depth].isdecimal()
+            if not (indexed or isinstance(inner, dict)):
+                if re.fullmatch(_MAY_BECOME_TABLES, ".".join(path[:depth])):
+                    inner = holder[place] = {}
+                elif not isinstance(inner, list):
                     raise InputError(f"{key}: {name} is a value, with no keys of its own")
-                table = document["species"][tables[1]]["initial"] = {}
-        if tables == ["parameters"]:
-            last = _parameter(last, table, [document, overrides.values()])
-        kind = "boundary" if tables[2:3] == ["boundary"] else ".".join(tables)
-        replaced = _REPLACES.get(f"{kind}.{last}", [])
-        if (kind, last, str(value).lower()) == ("memory", "method", "direct"):
-            replaced = ["modes", "window"]
-        for other in replaced:
-            if (*tables, other) not in given:
-                table.pop(other, None)
-        table[last] = _from_here([*tables, last], copy.deepcopy(value))
-        given.add((*tables, last))
+            holder = inner
     return document
+
+
+def _entry(entries: list[Any], name: str, path: list[str], key: str) -> int:
+    if not name.isdecimal() or len(name) > 9 or int(name) >= len(entries):
+        cause = f"is a list of {len(entries)}; name an entry by its place from 0, as in {path[-1]}.0"
+        raise InputError(f"{key}: {'.'.join(path)} {cause}")
+    return int(name)
+
+
+def _withdraw(
+    document: dict[str, Any], table: dict[str, Any], path: list[str], value: Any, given: set[tuple[str, ...]]
+) -> None:
+    """Remove what the key at `path` stands in place of, unless the same overrides gave it."""
+    key = ".".join(path)
+    others = next((keys for pattern, keys in _REPLACES.items() if re.fullmatch(pattern, key)), "")
+    if (key, str(value)[:7].lower()) == ("memory.method", "direct"):
+        others = "modes window"
+    for other in others.split():
+        home, _, name = other.rpartition(".")
+        owner = document.get(home) if home else table
+        if isinstance(owner, dict) and (*([home] if home else path[:-1]), name) not in given:
+            owner.pop(name, None)
+
+
+def _copied(value: Any) -> Any:
+    """Quicker than a deep copy where a case holds an image as lists, and it leaves Python functions alone."""
+    if isinstance(value, dict):
+        return {key: _copied(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_copied(item) if isinstance(item, dict | list) else item for item in value]
+    return value
 
 
 def _parameter(name: str, table: Mapping[str, Any], texts: object) -> str:
@@ -87,7 +131,9 @@ def _from_here(keys: list[str], value: Any) -> Any:
     """A path typed on the command line is relative to the shell's folder, if it is found there."""
     if isinstance(value, dict):
         return {key: _from_here([*keys, key], item) for key, item in value.items()}
-    if keys[-2:] in (["mesh", "file"], ["initial", "run"]) and isinstance(value, str):
+    if isinstance(value, list) and keys == ["fit", "data"]:
+        return [_from_here([*keys, str(k)], item) for k, item in enumerate(value)]
+    if isinstance(value, str) and re.fullmatch(_PATHS, ".".join(keys)):
         try:
             return str(Path(value).resolve(strict=True))
         except (OSError, ValueError):

@@ -5,30 +5,23 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import tomli_w
 from pydantic import ValidationError
 
+from fracrd.case.faults import describe
+from fracrd.case.names import build_scope
 from fracrd.case.overrides import apply_overrides
 from fracrd.case.schema import FORMAT, Case
 from fracrd.case.text import read_toml
-from fracrd.case.values import Scope, check_names, resolve_parameters
 from fracrd.errors import InputError, suggest
+from fracrd.parallel import on_root, together
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 SHIPPED = Path(__file__).parent / "shipped"
-_CAUSES = {
-    "missing": "is required",
-    "dict_type": "needs a table",
-    "tuple_type": "needs a list",
-    "bool_type": "needs true or false",
-    "too_short": "needs at least {min_length} entry",
-    "too_long": "takes at most {max_length} entries",
-    "greater_than": "must be above {gt:g}, not {input}",
-    "greater_than_equal": "must be at least {ge:g}, not {input}",
-    "less_than": "must be below {lt:g}, not {input}",
-    "less_than_equal": "must be at most {le:g}, not {input}",
-}
 
 
 @dataclass(frozen=True)
@@ -42,21 +35,21 @@ class Source:
     def overridden(self, overrides: Mapping[str, Any] | None) -> "Source":
         return replace(self, document=apply_overrides(self.document, _plain(overrides or {})))
 
+    @property
+    def portable(self) -> bool:
+        """Whether another process can be sent the case, which a Python function in it prevents."""
+        return not _holds_callable(self.document)
+
     def validated(self) -> Case:
         document = self.document
         version = document.get("format", FORMAT)
         if version != FORMAT:
             raise InputError(f"format: this fracrd reads case format {FORMAT}, not {repr(version)[:20]}")
-        parameters, species = document.get("parameters", {}), document.get("species", {})
-        for key, table in (("parameters", parameters), ("species", species)):
-            if not isinstance(table, dict):
-                raise InputError(f"{key}: needs a table")
-        check_names(parameters, species)
-        scope = Scope(resolve_parameters(parameters), tuple(species), self.folder)
+        scope = build_scope(document, self.folder)
         try:
             return Case.model_validate(document | {"parameters": scope.parameters}, context=scope)
         except ValidationError as error:
-            raise InputError(_describe(error)) from None
+            raise InputError(describe(error, document)) from None
 
 
 CaseLike = str | os.PathLike[str] | Mapping[str, Any] | Source
@@ -68,8 +61,24 @@ def open_case(case: CaseLike, overrides: Mapping[str, Any] | None = None) -> Sou
         case = Source(_plain(case), "case", Path.cwd())
     elif not isinstance(case, Source):
         path = _locate(os.fspath(case))
-        case = Source(_plain(read_toml(path)), path.stem, path.absolute().parent)
+        case = Source(_plain(read_toml(path)), _printable(path.stem), path.absolute().parent)
     return case.overridden(overrides)
+
+
+def open_on_ranks(case: CaseLike, overrides: Mapping[str, Any] | None, comm: "MPI.Comm") -> Source:
+    """The first rank's case on every rank. One that holds a Python function is each rank's own."""
+
+    def sendable() -> Source | None:
+        source = open_case(case, overrides)
+        return source if source.portable else None
+
+    source = on_root(comm, sendable)
+    with together(comm):
+        return source or open_case(case, overrides)
+
+
+def _holds_callable(value: Any) -> bool:
+    return any(map(_holds_callable, value.values())) if isinstance(value, dict) else callable(value)
 
 
 def shipped_cases() -> dict[str, Path]:
@@ -84,6 +93,11 @@ def shipped_text(name: str) -> str:
     )
 
 
+def _printable(name: str) -> str:
+    """A file's name may hold bytes that are no UTF-8, which libraries refuse. They are read as Latin-1."""
+    return re.sub("[\udc80-\udcff]", lambda byte: chr(ord(byte[0]) - 0xDC00), name)
+
+
 def _locate(name: str) -> Path:
     shipped = shipped_cases()
     if name in shipped and not Path(name).is_file():
@@ -96,28 +110,26 @@ def _locate(name: str) -> Path:
     return Path(name)
 
 
-def _plain(value: Any, depth: int = 0) -> Any:
+def _plain(value: Any, keys: tuple[str, ...] = ()) -> Any:
     """A copy in the types that TOML has. A key set to None counts as left out."""
-    if depth > 20:
+    if len(keys) > 20:
         raise InputError("the case's lists or tables are nested too deeply")
     if isinstance(value, Mapping):
-        return {str(key): _plain(item, depth + 1) for key, item in value.items() if item is not None}
+        return {str(key): _plain(item, (*keys, str(key))) for key, item in value.items() if item is not None}
     if isinstance(value, os.PathLike):
         return os.fspath(value)
+    if callable(value):
+        key = ".".join(keys)
+        if not re.fullmatch(r"species\.[^.]+\.initial|functions\.[^.]+(\.values)?", key):
+            raise InputError(
+                f'{key}: needs a number or an expression in quotes, such as "u*(1 - u)"; '
+                "a Python function can be a species' initial, or one of the functions"
+            )
+        return value
     if hasattr(value, "tolist"):
-        value = value.tolist()
-    return [_plain(item, depth + 1) for item in value] if isinstance(value, list | tuple) else value
-
-
-def _describe(error: ValidationError) -> str:
-    fault = error.errors()[0]
-    context = fault.get("ctx", {})
-    keys = [part for part in fault["loc"] if isinstance(part, str)]
-    if "error" in context:
-        keys += [context["error"].key] if hasattr(context["error"], "key") else []
-        cause = str(context["error"])
-    elif fault["type"] in _CAUSES:
-        cause = _CAUSES[fault["type"]].format(**context, input=str(fault["input"])[:40])
-    else:
-        cause = fault["msg"]
-    return f"{'.'.join(key[:80] for key in keys)}: {cause}"
+        return (
+            value.tolist() if str(getattr(value, "dtype", "")) == "float64" else _plain(value.tolist(), keys)
+        )
+    if isinstance(value, list | tuple | range):
+        return [_plain(item, (*keys, str(k))) for k, item in enumerate(value)]
+    return value

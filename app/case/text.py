@@ -1,22 +1,16 @@
 """TOML as people save it: any common encoding, with signs and letters pasted from a paper."""
 
-import codecs
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
+from fracrd.data.text import decode, read_bytes
 from fracrd.errors import InputError
 from fracrd.expressions.parser import MINUS_SIGNS
 
 MAX_BYTES = 4_000_000
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _PIECE = re.compile(
     r'(?P<kept>#[^\n]*|"""(?:\\.|[^\\])*?"{3,5}|\'\'\'.*?\'{3,5}|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\')'
     r"|(?P<curly>[“„”][^“”\"\n]*[”“]|‘[^’\n]*’)"
@@ -29,14 +23,7 @@ _PIECE = re.compile(
 
 def read_toml(path: Path) -> dict[str, Any]:
     try:
-        with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    if len(data) > MAX_BYTES:
-        raise InputError(f"{path}: larger than {MAX_BYTES // 10**6} MB, the limit for a case file")
-    try:
-        return parse_toml(_decode(data))
+        return parse_toml(decode(read_bytes(path, MAX_BYTES, "a case file")))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -49,20 +36,6 @@ def parse_toml(text: str) -> dict[str, Any]:
         raise InputError("lists or tables are nested too deeply") from None
     except ValueError as error:
         raise InputError(_explain(str(error), text)) from None
-
-
-def _decode(data: bytes) -> str:
-    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
-    if not encodings and b"\0" in data[:2]:  # UTF-16 with no mark
-        encodings = ["utf-16-le" if data[0] else "utf-16-be"]
-    for encoding in encodings or ["utf-8-sig", "cp1252"]:
-        try:
-            text = data.decode(encoding)
-        except UnicodeError:
-            continue
-        if "\0" not in text:
-            return text
-    raise InputError("not a text file; save the case as UTF-8")
 
 
 def _mend(piece: re.Match[str]) -> str:

@@ -3,18 +3,17 @@
 import math
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from graphlib import CycleError, TopologicalSorter
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, PlainSerializer, PlainValidator, ValidationInfo
 
 from fracrd.errors import InputError, suggest
-from fracrd.expressions.formula import RESERVED, Formula
-from fracrd.expressions.parser import MINUS_SIGNS, canonical, parse
+from fracrd.expressions.formula import Formula
+from fracrd.expressions.parser import MINUS_SIGNS
 from fracrd.expressions.program import AXES
-from fracrd.expressions.tree import symbols
+from fracrd.expressions.samples import Samples
 
 
 @dataclass(frozen=True)
@@ -22,36 +21,7 @@ class Scope:
     parameters: Mapping[str, float]
     species: tuple[str, ...]
     folder: Path  # what the case's paths are relative to
-
-
-def check_names(parameters: Mapping[str, Any], species: Mapping[str, Any]) -> None:
-    taken: dict[str, str] = {}
-    for table, names in (("parameters", parameters), ("species", species)):
-        for name in names:
-            key, plain = f"{table}.{name[:80]}", canonical(name)
-            if not plain.isidentifier() or len(name) > 60 or re.search("[⁰¹²³⁴-⁹·]", name):
-                raise InputError(f"{key}: a name is a letter, then up to 59 letters, digits or _")
-            if plain in RESERVED:
-                raise InputError(f"{key}: {', '.join(RESERVED)} are reserved; choose another name")
-            if taken.setdefault(plain, key) != key:
-                raise InputError(f"{key}: the name is already taken by {taken[plain]}")
-
-
-def resolve_parameters(table: Mapping[str, Any]) -> dict[str, float]:
-    """Parameters may be defined by one another, in any order."""
-    spelling = {canonical(name): name for name in table}
-    values: dict[str, float] = {}
-    needs = {}
-    try:
-        for name, value in table.items():
-            needs[name] = [spelling[used] for used in symbols(parse(_text(value))) if used in spelling]
-        for name in TopologicalSorter(needs).static_order():
-            values[name] = _constant(table[name], {used: values[used] for used in needs[name]})
-    except CycleError as error:
-        raise InputError(f"parameters: {' → '.join(error.args[1][:10])} is a circular definition") from None
-    except InputError as error:
-        raise InputError(f"parameters.{name}: {error}") from None
-    return {name: values[name] for name in table}
+    functions: Mapping[str, Samples] = field(default_factory=dict)
 
 
 def _text(value: Any) -> str:
@@ -64,9 +34,11 @@ def _text(value: Any) -> str:
     return repr(value)
 
 
-def _constant(value: Any, parameters: Mapping[str, float]) -> float:
+def constant(value: Any, scope: Scope) -> float:
     text = _text(value)
-    return Formula.read(text, parameters).tree.value if isinstance(value, str) else float(value)
+    if not isinstance(value, str):
+        return float(value)
+    return Formula.read(text, scope.parameters, functions=scope.functions).tree.value
 
 
 def scope_of(info: ValidationInfo) -> Scope:
@@ -75,7 +47,7 @@ def scope_of(info: ValidationInfo) -> Scope:
 
 
 def read_number(value: Any, info: ValidationInfo) -> float:
-    return _constant(value, scope_of(info).parameters)
+    return constant(value, scope_of(info))
 
 
 def _whole(value: Any, info: ValidationInfo) -> int:
@@ -103,7 +75,7 @@ def read_formula(value: Any, info: ValidationInfo, *extra: str) -> Formula:
     """An expression in x, y and z, and in those of "t", "species" and "noise" that are named."""
     scope = scope_of(info)
     variables = [*(scope.species if "species" in extra else ()), *AXES, *(["t"] if "t" in extra else [])]
-    return Formula.read(_text(value), scope.parameters, variables, noisy="noise" in extra)
+    return Formula.read(_text(value), scope.parameters, variables, "noise" in extra, scope.functions)
 
 
 def choice(*choices: str) -> BeforeValidator:

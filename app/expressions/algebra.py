@@ -1,6 +1,7 @@
 """Substitution, folding of constants, and exact derivatives."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -59,8 +60,10 @@ def derivative(root: Node, name: str) -> Node:
     """∂root/∂name. It `equals(0)` where the tree does not depend on the name."""
 
     def differentiate(node: Node, slopes: tuple[Node, ...]) -> Node:
-        if node.name == name:
+        if node.op == "symbol" and node.name == name:
             return ONE
+        if node.op == "lookup":
+            return _lookup_slope(node, slopes[1:])
         if node.op not in _DIFFERENTIALS or all(slope.equals(0) for slope in slopes):
             return ZERO
         known = dict(zip("abc", node.args, strict=False)) | dict(
@@ -75,10 +78,20 @@ def derivative(root: Node, name: str) -> Node:
     return rewrite(root, differentiate)
 
 
+def _lookup_slope(node: Node, slopes: tuple[Node, ...]) -> Node:
+    """The chain rule. Samples are linear along each axis, so a second slope along the same one is 0."""
+    total, (leaf, *args) = ZERO, node.args
+    for axis, slope in enumerate(slopes):
+        if not leaf.slopes >> axis & 1 and not slope.equals(0):
+            partial = Node("lookup", (replace(leaf, slopes=leaf.slopes | 1 << axis), *args))
+            total = _simplify("+", (total, _simplify("*", (partial, slope))))
+    return total
+
+
 def _fold(op: str, args: tuple[Node, ...]) -> Node:
     if op == "where" and args[0].op == "number":
         return args[2] if args[0].equals(0) else args[1]
-    if all(arg.op == "number" for arg in args):
+    if all(arg.op in ("number", "samples") for arg in args):
         return number(Program([Node(op, args)])(np.zeros((3, 1)))[0, 0])
     return Node(op, args)
 

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 
 from fracrd.errors import InputError, suggest
 from fracrd.expressions.algebra import derivative, substitute
-from fracrd.expressions.parser import INSIDE, NOISE, canonical, parse
+from fracrd.expressions.parser import CALLED, INSIDE, NOISE, canonical, parse
 from fracrd.expressions.program import AXES, Program
+from fracrd.expressions.samples import Samples
 from fracrd.expressions.tree import Node, number, symbol, symbols, walk
 
 RESERVED = (*AXES, "t", "pi")
@@ -20,15 +21,29 @@ class Formula:
 
     @classmethod
     def read(
-        cls, text: str, parameters: Mapping[str, float], variables: Collection[str] = (), noisy: bool = False
+        cls,
+        text: str,
+        parameters: Mapping[str, float],
+        variables: Collection[str] = (),
+        noisy: bool = False,
+        functions: Mapping[str, Samples] | None = None,
     ) -> "Formula":
         known = {"pi": number(math.pi), "π": number(math.pi)}
         known |= {canonical(name): number(value) for name, value in parameters.items()}
         known |= {canonical(name): symbol(name) for name in variables}
-        tree = parse(text)
+        functions = functions or {}
+        known |= {CALLED + canonical(name): Node("samples", samples=of) for name, of in functions.items()}
+        tree = parse(text, functions)
+        for call in (node for node in walk([tree]) if node.op == "lookup"):
+            name, samples = call.args[0].name, known[call.args[0].name].samples
+            if samples and len(samples.axes) != len(call.args) - 1:
+                wanted, given = len(samples.axes), len(call.args) - 1
+                raise InputError(f"{name.removeprefix(CALLED)} takes {wanted} argument(s), not {given}")
         for name in sorted(symbols(tree) - set(known)):
             if name.startswith(INSIDE) and "x" in variables:
                 continue
+            if CALLED + name in known:
+                raise InputError(f"{name} is a function; give it arguments, as in {name}(t) or {name}(x, y)")
             if not name.startswith(NOISE):
                 allowed = ", ".join([*variables, "pi and the parameters"])
                 hint = suggest(name, [*variables, *parameters]) if name not in RESERVED else ""

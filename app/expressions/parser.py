@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections.abc import Collection
 from functools import reduce
 
 from fracrd.errors import InputError, suggest
@@ -13,6 +14,7 @@ MAX_LENGTH = 20_000
 MAX_NESTING = 100
 NOISE = "noise()"  # each call becomes its own symbol: this, then a count
 INSIDE = "inside:"  # inside(NAME) becomes a symbol: this, then the name
+CALLED = "function:"  # NAME(…) of the case becomes a lookup in a symbol: this, then the name
 
 MINUS_SIGNS = "−–—‐‑‒﹣－"
 _PASTED = str.maketrans(
@@ -34,6 +36,20 @@ _SIGN_BINDING = 4
 _ALIASES = {"ln": "log"} | {f"arc{name[1:]}": name for name in UNARY if re.match("a(sin|cos|tan)", name)}
 _ARITY = dict.fromkeys(set(UNARY) - {"neg", "digamma"}, 1) | {"atan2": 2, "where": 3, "noise": 0}
 FUNCTIONS = sorted([*_ARITY, "min", "max"])
+BUILT_IN = {*FUNCTIONS, *_ALIASES, "inside"}
+# Functions that people try, and the keys that do what they meant.
+_MEANT = {
+    "grad gradient nabla": "drift up a gradient is the species' key taxis, and down one cross_diffusion",
+    "div divergence": "transport has the species' keys diffusivity, velocity, taxis and cross_diffusion",
+    "laplace laplacian lap": "diffusion has the species' keys diffusivity and cross_diffusion",
+    "interp interp1d interpolate table image": "name a table or an image in [functions], and call that name",
+    "heaviside step": "a step at t = 1 is written (t > 1)",
+    "delta dirac": "a dose at one instant belongs in [[events]]",
+    "rand random randn": "random initial data are written noise()",
+    "pow": "a power is written a^b",
+    "if ifelse": "a choice is written where(condition, a, b)",
+}
+_ADVICE = {name: advice for names, advice in _MEANT.items() for name in names.split()}
 
 
 def canonical(name: str) -> str:
@@ -41,11 +57,12 @@ def canonical(name: str) -> str:
     return unicodedata.normalize("NFKC", name)
 
 
-def parse(text: str) -> Node:
+def parse(text: str, functions: Collection[str] = ()) -> Node:
+    """`functions` are the names that the case defines."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"the expression has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
     text = re.sub("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda raised: f"^({raised[0].translate(_RAISED)})", text)
-    parser = _Parser(canonical(text.translate(_PASTED)))
+    parser = _Parser(canonical(text.translate(_PASTED)), {canonical(name) for name in functions})
     tree = parser.expression(0)
     parser.expect("")
     return tree
@@ -54,7 +71,8 @@ def parse(text: str) -> Node:
 class _Parser:
     """Precedence climbing over a list of (kind, text) tokens."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, functions: set[str]) -> None:
+        self.functions = functions
         found = [(str(match.lastgroup), match[0]) for match in _TOKEN.finditer(text)]
         self.tokens = [(kind, "^" if word == "**" else word) for kind, word in found] + [("end", "")]
         self.position = self.depth = self.noises = 0
@@ -110,8 +128,10 @@ class _Parser:
         if name == "inside":
             return self.region()
         name = _ALIASES.get(name, name)
-        if name not in FUNCTIONS:
-            hint = suggest(name, FUNCTIONS) or f"; for a product, write {name}*(…)"
+        if name not in FUNCTIONS and name not in self.functions:
+            advice = _ADVICE.get(name.lower())
+            hint = f"; {advice}" if advice else suggest(name, [*FUNCTIONS, *self.functions])
+            hint = hint or f"; for a product, write {name}*(…), and for measured values use [functions]"
             raise InputError(f"unknown function {name!r}{hint}")
         self.expect("(")
         args = [] if self.ahead == ")" else [self.expression(0)]
@@ -119,6 +139,8 @@ class _Parser:
             self.take()
             args.append(self.expression(0))
         self.expect(")")
+        if name in self.functions:
+            return Node("lookup", (symbol(CALLED + name), *args))
         if name in ("min", "max"):
             if len(args) < 2:
                 raise InputError(f"{name} takes 2 or more arguments")

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numba import njit
 
+from fracrd.expressions.samples import interpolate
 from fracrd.expressions.tree import Node, number, walk
 
 AXES = ("x", "y", "z")
@@ -14,10 +15,12 @@ UNARY = (
     *("atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "erf", "erfc", "gamma", "digamma"),
 )
 _BINARY = ("^", "<", "<=", ">", ">=", "==", "!=", "min", "max", "atan2")
-_OPCODES = ("field", "point", "time", "store", "+", "-", "*", "/", "where", *_BINARY, *UNARY)
-_FIELD, _POINT, _TIME, _STORE, _ADD, _SUBTRACT, _MULTIPLY, _DIVIDE, _WHERE, _FIRST_BINARY = range(10)
+_OPCODES = ("field", "point", "time", "store", "+", "-", "*", "/", "where", "lookup", *_BINARY, *UNARY)
+_FIELD, _POINT, _TIME, _STORE, _ADD, _SUBTRACT, _MULTIPLY, _DIVIDE, _WHERE, _LOOKUP = range(10)
+_FIRST_BINARY = _LOOKUP + 1
 _FIRST_UNARY = _FIRST_BINARY + len(_BINARY)
 _BLOCK = 264  # small enough for the first cache; no power of two, so registers spread over its sets
+_WIDTH = 7  # an instruction: operation, target, three arguments, and a lookup's start and slopes
 _NOTHING = np.empty((0, 0))
 
 
@@ -30,11 +33,13 @@ class Program:
         self._slots: dict[tuple[object, ...], int] = {}
         self._code: list[tuple[int, ...]] = []
         self._constants: dict[int, float] = {}
+        self._samples: list[np.ndarray] = []
         slot: dict[Node, int] = {}
         for node in walk(roots):
             slot[node] = self._compile(node, [slot[arg] for arg in node.args], list(fields))
-        self._code += [(_STORE, row, slot[root], 0, 0) for row, root in enumerate(roots)]
-        self._table = np.array(self._code, dtype=np.uint64).reshape(-1, 5)
+        self._code += [(_STORE, row, slot[root], 0, 0, 0, 0) for row, root in enumerate(roots)]
+        self._table = np.array(self._code, dtype=np.uint64).reshape(-1, _WIDTH)
+        self._pool = self._samples[0] if len(self._samples) == 1 else np.concatenate([[], *self._samples])
         self._registers = np.zeros((len(self._slots), _BLOCK))
         for register, value in self._constants.items():
             self._registers[register] = value
@@ -45,7 +50,7 @@ class Program:
         """Values, one row an expression, from contiguous (3, n) points and (fields, n) fields."""
         if out is None:
             out = np.empty((self.outputs, points.shape[1]))
-        _run(self._table, self._registers, points, fields, t, out)
+        _run(self._table, self._registers, self._pool, points, fields, t, out)
         return out
 
     def _compile(self, node: Node, args: list[int], fields: list[str]) -> int:
@@ -57,6 +62,16 @@ class Program:
             if node.name in AXES:
                 return self._emit("point", AXES.index(node.name))
             return self._emit("time") if node.name == "t" else self._emit("field", fields.index(node.name))
+        if node.samples:  # where they start in the pool
+            start = 0
+            for packed in self._samples:
+                if packed is node.samples.packed:
+                    return start
+                start += len(packed)
+            self._samples.append(node.samples.packed)
+            return start
+        if node.op == "lookup":
+            return self._emit("lookup", *(args[1:] * 3)[:3], args[0], node.args[0].slopes)
         if node.op == "neg":
             return self._emit("*", self._compile(number(-1), [], fields), args[0])
         if node.op == "^" and node.args[1].op == "number" and abs(node.args[1].value) in range(1, 17):
@@ -76,14 +91,20 @@ class Program:
 
     def _emit(self, op: str, *args: int) -> int:
         if (op, *args) not in self._slots:
-            self._code.append((_OPCODES.index(op), len(self._slots), *args, 0, 0, 0)[:5])
+            self._code.append((_OPCODES.index(op), len(self._slots), *args, *[0] * _WIDTH)[:_WIDTH])
             self._slots[op, *args] = len(self._slots)
         return self._slots[op, *args]
 
 
 @njit(cache=True, error_model="numpy")
 def _run(
-    code: np.ndarray, r: np.ndarray, points: np.ndarray, fields: np.ndarray, t: float, out: np.ndarray
+    code: np.ndarray,
+    r: np.ndarray,
+    pool: np.ndarray,
+    points: np.ndarray,
+    fields: np.ndarray,
+    t: float,
+    out: np.ndarray,
 ) -> None:
     for first in range(0, out.shape[1], _BLOCK):
         # Unsigned indices spare the test for negative ones, and the loops vectorise.
@@ -117,6 +138,14 @@ def _run(
             elif op == _WHERE:
                 for i in range(count):
                     r[to, i] = r[b, i] if r[a, i] != 0 else r[c, i]
+            elif op == _LOOKUP:
+                place, slopes, value = int(code[line, 5]), int(code[line, 6]), np.nan
+                last_a = last_b = last_c = np.nan
+                for i in range(count):
+                    if r[a, i] != last_a or r[b, i] != last_b or r[c, i] != last_c:
+                        last_a, last_b, last_c = r[a, i], r[b, i], r[c, i]
+                        value = interpolate(pool, place, slopes, last_a, last_b, last_c)
+                    r[to, i] = value
             else:
                 last_a = last_b = value = np.nan
                 for i in range(count):

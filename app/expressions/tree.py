@@ -3,15 +3,23 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
+from fracrd.expressions.samples import Samples
+
 
 @dataclass(frozen=True, eq=False, repr=False, slots=True)
 class Node:
-    """An operation on its arguments, or a leaf: a `number` with a value or a `symbol` with a name."""
+    """An operation on its arguments, or a leaf: a `number` with a value or a `symbol` with a name.
+
+    A `lookup` interpolates a table or an image. Its first argument is a `samples` leaf, whose `slopes` has
+    a bit set for each axis along which it is differentiated. The other arguments are the call's.
+    """
 
     op: str
     args: tuple["Node", ...] = ()
     value: float = 0.0
     name: str = ""
+    samples: Samples | None = None
+    slopes: int = 0
 
     def equals(self, value: float) -> bool:
         return self.op == "number" and self.value == value

@@ -1,4 +1,4 @@
-"""Copies of the files that a case names, so that its run's folder stands alone."""
+"""Copies of the files and values that a case names, so that its run's folder stands alone."""
 
 import copy
 import itertools
@@ -8,35 +8,82 @@ from typing import Any
 
 from mpi4py import MPI
 
+from fracrd.case.functions import samples_of
 from fracrd.case.schema import Case
 from fracrd.case.tables.initial import EarlierRun
+from fracrd.checkpoint import CheckpointWriter
+from fracrd.data.grids import write_grid
 from fracrd.meshes.files import copy_mesh
 from fracrd.parallel import blame
-from fracrd.simulation.initial import last_state
+from fracrd.simulation.initial import initial_fields, last_state
+from fracrd.simulation.integration import build_space
 
 
 def copy_inputs(case: Case, document: dict[str, Any], run: Path, made: list[Path]) -> dict[str, Any]:
     """The case's tables, pointing at copies under `inputs/`. Each new folder is added to `made`."""
-
-    def new_folder(kind: str) -> Path:
-        folders = (run / "inputs" / f"{kind}-{number}" for number in itertools.count(1))
-        made.append(next(folder for folder in folders if not folder.exists()))
-        made[-1].mkdir(parents=True)
-        return made[-1]
-
-    document, copies = copy.deepcopy(document), {}
-    if case.mesh.file:
-        with blame("mesh.file"):
-            document["mesh"]["file"] = (
-                copy_mesh(case.mesh.file, new_folder("mesh")).relative_to(run).as_posix()
-            )
+    copier, document = _Copier(run, made), copy.deepcopy(document)
+    for key in ("file", "boundary_file"):
+        if original := getattr(case.mesh, key, None):
+            with blame(f"mesh.{key}"):
+                document["mesh"][key] = copier.relative(copy_mesh(original, copier.new_folder("mesh")))
+    for name, function in case.functions.items():
+        if function.file:
+            document["functions"][name]["file"] = copier.file(function.file, "function")
+        else:
+            samples, archive = samples_of(function), copier.new_folder("function") / "values.npz"
+            write_grid(archive, samples.axes, samples.values)
+            document["functions"][name] = {"file": copier.relative(archive)}
+    if case.fit:
+        entries = document["fit"]["data"]
+        for data, entry in zip(
+            case.fit.data, entries if isinstance(entries, list) else [entries], strict=True
+        ):
+            if data.file and data.file.is_file():  # a run does not need it
+                entry["file"] = copier.file(data.file, "data")
     for name, species in case.species.items():
         if isinstance(species.initial, EarlierRun):
-            earlier = species.initial.run
-            if earlier not in copies:
-                with blame(f"species.{name}.initial"):
-                    checkpoint = last_state(earlier, MPI.COMM_SELF)
-                copies[earlier] = new_folder("run")
-                shutil.copytree(checkpoint, copies[earlier] / "checkpoints" / checkpoint.name)
-            document["species"][name]["initial"] = {"run": copies[earlier].relative_to(run).as_posix()}
+            with blame(f"species.{name}.initial"):
+                document["species"][name]["initial"] = {"run": copier.earlier_run(species.initial.run)}
+    if computed := [name for name, species in case.species.items() if callable(species.initial)]:
+        folder = copier.initial_state(case)
+        for name in computed:
+            document["species"][name]["initial"] = {"run": folder}
     return document
+
+
+class _Copier:
+    """Each method gives the copy's path from the run's folder. Nothing is copied twice."""
+
+    def __init__(self, run: Path, made: list[Path]) -> None:
+        self._run, self._made = run, made
+        self._copies: dict[Path, Path] = {}
+
+    def new_folder(self, kind: str) -> Path:
+        folders = (self._run / "inputs" / f"{kind}-{number}" for number in itertools.count(1))
+        self._made.append(next(folder for folder in folders if not folder.exists()))
+        self._made[-1].mkdir(parents=True)
+        return self._made[-1]
+
+    def relative(self, path: Path) -> str:
+        return path.relative_to(self._run).as_posix()
+
+    def file(self, original: Path, kind: str) -> str:
+        if original not in self._copies:
+            name = original.name.encode(errors="replace").decode()  # case.toml holds only Unicode
+            self._copies[original] = shutil.copyfile(original, self.new_folder(kind) / name)
+        return self.relative(self._copies[original])
+
+    def earlier_run(self, original: Path) -> str:
+        if original not in self._copies:
+            checkpoint = last_state(original, MPI.COMM_SELF)
+            self._copies[original] = self.new_folder("run")
+            shutil.copytree(checkpoint, self._copies[original] / "checkpoints" / checkpoint.name)
+        return self.relative(self._copies[original])
+
+    def initial_state(self, case: Case) -> str:
+        """A Python function cannot be stored, so its values at the nodes are, as a run that took no step."""
+        space = build_space(case, MPI.COMM_SELF)
+        fields, folder = initial_fields(case, space), self.new_folder("run")
+        description = {"species": list(case.species), "degree": case.mesh.degree}
+        CheckpointWriter(folder, space, description).write(0, {"now/fields": fields})
+        return self.relative(folder)

@@ -1,0 +1,90 @@
+"""From a `[functions]` table to its samples."""
+
+import sys
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fracrd.case.tables.base import KeyFault
+from fracrd.case.tables.functions import FunctionTable
+from fracrd.data import grids, images
+from fracrd.data.tables import read_columns
+from fracrd.errors import InputError
+from fracrd.expressions.samples import Samples
+from fracrd.parallel import log
+
+
+def samples_of(table: FunctionTable) -> Samples:
+    if not table.file:
+        return Samples(grid_axes(table.points), _array(table.values, "values"))
+    try:
+        stamp = table.file.stat()
+    except OSError as error:
+        raise KeyFault("file", f"{table.file}: {error.strerror}") from None
+    suffix = table.file.suffix.lower()
+    if suffix in images.SUFFIXES:
+        table.refuse("columns", "an image has no columns")
+        if not table.size:
+            raise KeyFault("size", "is required: the image's width and height in the mesh's units")
+    else:
+        table.refuse("size", f"belongs to an image ({', '.join(images.SUFFIXES)})")
+        table.refuse("columns" * (suffix == grids.SUFFIX), "an archive has no columns")
+    try:
+        return _read(table.file, table.columns or (1, 2), table.size, (stamp.st_mtime_ns, stamp.st_size))
+    except InputError as error:
+        raise KeyFault("file", str(error)) from None
+
+
+def grid_axes(points: Any) -> list[np.ndarray]:
+    nested = isinstance(points, list) and points and isinstance(points[0], list)
+    axes = [_array(axis, "points") for axis in (points if nested else [points])]
+    if any(axis.ndim != 1 for axis in axes) or len(axes) > 3:
+        raise KeyFault("points", "needs a list of numbers, or one for each of a grid's two or three axes")
+    return axes
+
+
+def _array(numbers: Any, key: str) -> np.ndarray:
+    try:
+        return np.array(numbers, float)
+    except (ValueError, TypeError, OverflowError):
+        raise KeyFault(key, "needs a list of numbers, or lists of equal length") from None
+
+
+@lru_cache(maxsize=16)  # a study validates its case again for every run
+def _read(path: Path, columns: tuple[str | int, ...], size: tuple[float, ...] | None, _: object) -> Samples:
+    if path.suffix.lower() == grids.SUFFIX:
+        return Samples(*grids.read_grid(path))
+    if size:
+        values, notes = images.read_image(path)
+        size = (*size, size[0] * values.shape[1] / values.shape[0])
+        axes = [
+            (np.arange(count) + 0.5) * side / count for count, side in zip(values.shape, size, strict=False)
+        ]
+    else:
+        table = read_columns(path, columns)
+        axes, values, notes = [table.values[0]], table.values[1], table.notes
+        _check_repeats(path, axes[0], values, table.lines)
+    for note in notes if _speaks() else ():
+        log.warning(note)
+    return Samples(axes, values)
+
+
+def _speaks() -> bool:
+    """Every rank reads the file, and the first says what it left out. Reading a case does not start MPI."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return not mpi or mpi.COMM_WORLD.rank == 0
+
+
+def _check_repeats(path: Path, points: np.ndarray, values: np.ndarray, lines: np.ndarray) -> None:
+    """Two neighbouring rows with one argument are a jump. Other repeats leave the value open."""
+    order = np.argsort(points, kind="stable")
+    differing = np.flatnonzero((np.diff(points[order]) == 0) & (np.diff(values[order]) != 0))
+    for k in differing:
+        first, second = order[k : k + 2]
+        if second != first + 1 or k + 1 in differing:
+            raise InputError(
+                f"{path}: lines {lines[first]} and {lines[second]} differ at {points[first]:g}; "
+                "keep one, or write a jump as just two rows, one after the other"
+            )

@@ -1,0 +1,70 @@
+"""A function given by its values on a grid: linear between them, and constant beyond its ends."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numba import njit
+
+from fracrd.errors import InputError
+
+MAX_AXES = 3
+
+
+class Samples:
+    """`values[i, j]` belongs to `axes[0][i]` and `axes[1][j]`. A point that is given twice is a jump.
+
+    `packed` holds the axes' lengths, the axes and the values, for `interpolate`.
+    """
+
+    def __init__(self, axes: Sequence[np.ndarray], values: np.ndarray) -> None:
+        lengths = tuple(map(len, axes))
+        if not 1 <= len(axes) <= MAX_AXES or values.shape != lengths or not values.size:
+            raise InputError(f"the values have the shape {values.shape}, and the points need {lengths}")
+        if not all(np.isfinite(part).all() for part in (*axes, values)):
+            raise InputError("every point and value must be finite")
+        ordered = []
+        for k, axis in enumerate(axes):
+            order = np.argsort(axis, kind="stable")
+            if (np.diff(axis) <= 0).all() and axis[0] > axis[-1]:
+                order = np.arange(len(axis))[::-1]  # which keeps the two sides of a jump
+            ordered.append(axis[order])
+            values = values.take(order, k)
+        self.packed = np.concatenate([lengths, [0] * (MAX_AXES - len(axes)), *ordered, values.ravel()])
+        *self.axes, flat = np.split(self.packed[MAX_AXES:], np.cumsum(lengths))
+        self.values = flat.reshape(lengths)
+
+
+@njit(cache=True, error_model="numpy")
+def interpolate(packed: np.ndarray, start: int, slopes: int, a: float, b: float, c: float) -> float:
+    """The samples that begin at `packed[start]`, differentiated along each axis whose bit is in `slopes`."""
+    na, nb, nc = int(packed[start]), int(packed[start + 1]), int(packed[start + 2])
+    first = start + MAX_AXES
+    ia, ja, va, wa = _bracket(packed, first, na, a, slopes & 1)
+    ib, jb, vb, wb = _bracket(packed, first + na, nb, b, slopes & 2)
+    ic, jc, vc, wc = _bracket(packed, first + na + nb, nc, c, slopes & 4)
+    first += na + nb + nc
+    if not nb:
+        low = packed[first + ia]
+        return (va + wa) * low + wa * (packed[first + ja] - low)  # a level stretch stays exactly level
+    total = 0.0
+    for i, along_a in ((ia, va), (ja, wa)):
+        for j, along_b in ((ib, vb), (jb, wb)):
+            line = first + (i * nb + j) * max(nc, 1)
+            total += along_a * along_b * (vc * packed[line + ic] + wc * packed[line + jc])
+    return total
+
+
+@njit(cache=True, error_model="numpy")
+def _bracket(
+    packed: np.ndarray, first: int, count: int, x: float, slope: int
+) -> tuple[int, int, float, float]:
+    """The points of an axis on either side of x, and their weights. At a jump, the later value holds."""
+    if count and np.isnan(x):
+        return 0, 0, x, x
+    after = int(np.searchsorted(packed[first : first + count], x, side="right"))
+    if after in (0, count):
+        end = max(after - 1, 0)
+        return end, end, 0.0 if slope else 1.0, 0.0
+    low, high = packed[first + after - 1], packed[first + after]
+    weight = (1.0 if slope else x - low) / (high - low)
+    return after - 1, after, (0.0 if slope else 1.0) - weight, weight

@@ -1,0 +1,136 @@
+"""Tables and images, as instruments and spreadsheets save them."""
+
+import numpy as np
+import openpyxl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from PIL import Image
+
+from fracrd import InputError
+from fracrd.data.images import read_image
+from fracrd.data.tables import read_columns
+
+CLEAN = "time (s),dye level\n0,0.001\n12.5,-0.016\n1500,1.082\n2150,1234.5\n"
+VALUES = [[0, 12.5, 1500, 2150], [0.001, -0.016, 1.082, 1234.5]]
+NAMES = ["time (s)", "dye level"]
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def read(folder, text, wanted=NAMES, encoding="utf-8"):
+    (folder / "table.csv").write_bytes(text if isinstance(text, bytes) else text.encode(encoding))
+    return read_columns(folder / "table.csv", wanted)
+
+
+FORMS = {
+    "semicolons": CLEAN.replace(",", ";"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "spaces": CLEAN.replace(",", " "),
+    "padding": CLEAN.replace(",", " ,  "),
+    "decimal commas": GERMAN,
+    "decimal commas and spaces": GERMAN.replace(";", "   "),
+    "quoted decimal commas": '"' + GERMAN.replace(";", '","').replace("\n", '"\n"')[:-1],
+    "grouped": GERMAN.replace("1234,5", "1.234,5").replace("1500", "1\u00a0500"),
+    "hint": "sep=;\n" + GERMAN,
+    "titles": "Run 7, 25 °C\nTemperature,25\n\n" + CLEAN,
+    "units": CLEAN.replace("level\n", "level\ns,µg/l\n"),
+    "comments": "# " + CLEAN.replace("\n1500", "\n# 13,7\n1500"),
+    "empty rows": CLEAN.replace("\n", "\n\n,\n"),
+    "margin": "," + CLEAN.replace("\n", ",\n,"),
+    "capitals": CLEAN.upper(),
+    "old Mac": CLEAN.replace("\n", "\r"),
+    "signs": CLEAN.replace("-", "−").replace("0.001", "1.0D-03"),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("wanted", [NAMES, [1, 2]])
+def test_each_form_gives_the_clean_result(tmp_path, form, wanted):
+    table = read(tmp_path, FORMS[form], wanted)
+    assert (table.values.tolist(), table.notes) == (VALUES, [])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_encodings(tmp_path, encoding):
+    assert read(tmp_path, FORMS["units"], ["Time", "DYE_LEVEL"], encoding).values.tolist() == VALUES
+
+
+def test_an_exact_heading_wins(tmp_path):
+    assert read(tmp_path, "T,t\n300,1\n", ["t", "T"]).values.tolist() == [[1], [300]]
+
+
+def test_rows_left_out_are_counted_and_explained(tmp_path):
+    table = read(tmp_path, CLEAN + "3000,\n4000,#N/A\nMean,308.9\n")
+    assert table.values.tolist() == VALUES
+    assert table.notes[0].endswith(
+        "3 rows were left out: 2 where 'dye level' has no value (lines 6, 7); "
+        "1 where a summary follows the data (line 8)"
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("t;c\n1;1,234\n", "line 2: '1,234' may have a decimal comma or grouped thousands"),
+        ("t,c\n0,5,1,2\n", "line 2: has more than the table's 2 columns"),
+        ("t a c\n1 2 3\n2 4\n3 4 5 6\n", "spaces cannot show"),
+        ("t,c\n1,<0.01\n2,3\n", "line 2: '<0.01' in 'c' is not a number"),
+        ("t,c\n1,2\n2,high\n3,4\n", "line 3: 'high' in 'c' is not a number"),
+        ("t,c\n12:30,2\n", "line 2: .* plain numbers"),
+        ("t,c,c\n1,2,3\n", "line 1: columns 2 and 3 are both 'c'"),
+        ("t,dye\n1,2\n", "has no column 'c'; line 1 has 't', 'dye'"),
+        ("1,2\n", "give the columns' numbers"),
+        ("", "no rows of numbers"),
+        (b"PK\x03\x04junk", "damaged"),
+        pytest.param("t,c\n" + "1,2\n" * 200_001, "more than 200,000 rows", id="long"),
+        pytest.param(" " * 20_000_001, "larger than 20 MB", id="large"),
+    ],
+)
+def test_what_is_ambiguous_is_refused(tmp_path, text, cause):
+    with pytest.raises(InputError, match=cause):
+        read(tmp_path, text, ["t", "c"])
+
+
+def test_a_workbook(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Notes on the run"])
+    sheet = book.create_sheet("Data")
+    for row in [
+        ["Run 7"],
+        [],
+        [None, *NAMES],
+        [None, "s", "ppb"],
+        *([None, *row] for row in np.transpose(VALUES)),
+    ]:
+        sheet.append(row)
+    sheet["B6"] = "12,5"
+    book.save(tmp_path / "book.xlsx")
+    for wanted in (NAMES, [1, 2]):
+        assert read_columns(tmp_path / "book.xlsx", wanted).values.tolist() == VALUES
+
+
+@settings(max_examples=200)
+@given(st.text('tc0123,.;\t "\n#-e', max_size=30))
+def test_any_text_is_read_or_refused_briefly(tmp_path_factory, text):
+    for wanted in (["t", "c"], [1, 2]):
+        try:
+            values = read(tmp_path_factory.getbasetemp(), "t,c\n" * (len(text) % 2) + text, wanted).values
+            assert values.size and np.isfinite(values).all()
+        except InputError as error:
+            assert len(str(error)) < 400
+
+
+@pytest.mark.parametrize("suffix", [".png", ".tif"])
+@pytest.mark.parametrize(("kind", "white"), [(np.uint8, 255), (np.uint16, 65535)])
+def test_an_image_starts_at_its_lower_left(tmp_path, suffix, kind, white):
+    path = (tmp_path / "image").with_suffix(suffix)
+    Image.fromarray(np.array([[white, 0, 1], [0, 7, 0]], kind)).save(path)
+    np.testing.assert_allclose(read_image(path)[0], np.array([[0, white], [7, 0], [0, 1]]) / white)
+
+
+def test_colour_and_damage(tmp_path):
+    Image.fromarray(np.array([[[255, 255, 255], [0, 255, 0]]], np.uint8)).save(tmp_path / "a.png")
+    assert read_image(tmp_path / "a.png")[0].ravel().tolist() == [1, 0.587]
+    (tmp_path / "b.png").write_bytes((tmp_path / "a.png").read_bytes()[:45])
+    with pytest.raises(InputError, match=r"b\.png: is damaged"):
+        read_image(tmp_path / "b.png")
