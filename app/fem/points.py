@@ -53,6 +53,13 @@ class Evaluator:
         return self._program(self._places.points, inputs, t, out)
 
 
+def check_regions(space: Space, *trees: Node) -> None:
+    """Refuse an unknown group in inside() on every rank, whether or not it has points to evaluate."""
+    for name in sorted(symbols(*trees)):
+        if name.startswith(INSIDE):
+            space.domain.cells(name.removeprefix(INSIDE))
+
+
 class Nodes:
     """Some owned nodes. On an interface, inside() is the share of the node's cells that are in the group.
 

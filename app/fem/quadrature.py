@@ -19,6 +19,17 @@ def exact_degree(space: Space, degree: int) -> int:
     return degree + (space.mesh.geometry.cmaps[0].degree - 1) * space.dimension + space.volume_degree
 
 
+def gauss_rule(cell: basix.CellType, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points within the cell and positive weights.
+
+    Basix's default rules for tetrahedra have points on the faces, which see the wrong side of a jump there.
+    """
+    interior = cell == basix.CellType.tetrahedron and 0 < degree <= 8
+    kind = basix.QuadratureType.xiao_gimbutas if interior else basix.QuadratureType.default
+    points, weights = basix.make_quadrature(cell, degree, kind)
+    return np.asarray(points), np.asarray(weights)
+
+
 class Quadrature(CellPoints):
     """A Gauss rule on every cell. `weights` include `space.volume`; a form in `dx` must carry it itself."""
 
@@ -26,11 +37,12 @@ class Quadrature(CellPoints):
         """`degree` is that of the polynomials to integrate exactly on a straight cell."""
         degree = exact_degree(space, degree)
         cell = space.mesh.basix_cell()
-        reference = basix.make_quadrature(cell, degree)[0]
+        reference, weights = gauss_rule(cell, degree)
         super().__init__(space, np.arange(len(space.functions.dofmap.list)), reference[None])
         self._degree = degree
-        self.dx = ufl.dx(metadata={"quadrature_degree": degree})
-        element = basix.ufl.quadrature_element(cell, degree=degree)
+        rule = {"quadrature_points": reference, "quadrature_weights": weights}
+        self.dx = ufl.dx(metadata={"quadrature_rule": "custom", **rule})
+        element = basix.ufl.quadrature_element(cell, points=reference, weights=weights)
         self._values = space.cached(("rule", degree), lambda: fem.functionspace(space.mesh, element))
         self._slots = self._values.dofmap.list.ravel()
         self.points = space.cached(("rule's points", degree), lambda: self.points)

@@ -120,6 +120,10 @@ class Space:
     def require(self, holds: np.ndarray, points: np.ndarray, complaint: str) -> None:
         """Refuse the input on all ranks if a condition fails at any rank's points."""
         with together(self.comm):
-            if not holds.all():
-                place = points[: self.mesh.geometry.dim, np.argmin(holds)]
-                raise InputError(f"{complaint} at ({', '.join(f'{x:.6g}' for x in place)})")
+            self.refuse_unless(holds, points, complaint)
+
+    def refuse_unless(self, holds: np.ndarray, points: np.ndarray, complaint: str) -> None:
+        """As `require`, on this rank alone."""
+        if not holds.all():
+            place = points[: self.mesh.geometry.dim, np.argmin(holds)]
+            raise InputError(f"{complaint} at ({', '.join(f'{x:.6g}' for x in place)})")

@@ -1,6 +1,8 @@
-"""A case's initial data: expressions at the nodes, or the last state of an earlier run."""
+"""A case's initial data: expressions, Python functions, or the last state of an earlier run."""
 
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -10,13 +12,10 @@ from fracrd.case.tables.initial import EarlierRun
 from fracrd.checkpoint import latest_checkpoint, open_checkpoint, read_description
 from fracrd.errors import InputError
 from fracrd.expressions.formula import Formula
-from fracrd.expressions.parser import NOISE
-from fracrd.expressions.program import Program
-from fracrd.fem.noise import noise
+from fracrd.fem.projection import nodal_values
 from fracrd.fem.space import Space
-from fracrd.meshes.domain import bounding_box
 from fracrd.meshes.transfer import interpolate_across
-from fracrd.parallel import blame, on_root
+from fracrd.parallel import blame, on_root, together
 
 
 def initial_fields(case: Case, space: Space) -> np.ndarray:
@@ -31,8 +30,10 @@ def initial_fields(case: Case, space: Space) -> np.ndarray:
                 if name not in earlier[run]:
                     raise InputError(f"{run}: has no species {name}, only {', '.join(earlier[run])}")
                 fields[row] = earlier[run][name]
+            elif isinstance(species.initial, Formula):
+                fields[row] = nodal_values(space, species.initial, case.model.seed, name)
             else:
-                fields[row] = _evaluate(species.initial, space, case.model.seed, name)
+                fields[row] = _call(species.initial, space)
             space.require(np.isfinite(fields[row]), space.points, "is not finite")
     return fields
 
@@ -46,13 +47,19 @@ def last_state(run: Path, comm: MPI.Comm) -> Path:
     return checkpoint
 
 
-def _evaluate(formula: Formula, space: Space, seed: int, name: str) -> np.ndarray:
-    calls = sorted(symbol for symbol in formula.names if symbol.startswith(NOISE))
-    low, high = bounding_box(space.mesh)
-    draws = np.empty((len(calls), space.owned))
-    for row, call in zip(draws, calls, strict=True):
-        row[:] = noise(space.points, (high - low).max(), seed, f"{name} {call}")
-    return Program([formula.tree], calls)(space.points, draws)[0]
+def _call(function: Callable[[np.ndarray], Any], space: Space) -> np.ndarray:
+    """A Python function's values at the nodes. A fault on one rank ends all."""
+    with together(space.comm):
+        try:
+            values = np.asarray(function(space.points.copy()))
+        except Exception as error:
+            raise InputError(f"the function raised {type(error).__name__}: {str(error)[:200]}") from None
+        if values.dtype.kind not in "biuf" or values.shape not in ((), (space.owned,), (1, space.owned)):
+            raise InputError(
+                f"the function must return a real number for each column of its (3, {space.owned}) argument, "
+                f"not {values.dtype} of shape {values.shape}"
+            )
+    return values
 
 
 def _carry_over(run: Path, space: Space) -> dict[str, np.ndarray]:

@@ -1,0 +1,79 @@
+"""The space in Bernstein's basis. Its functions are positive and sum to 1 at any degree, so a field lies
+between its least and greatest coefficient everywhere, and not only at the nodes.
+"""
+
+import numpy as np
+from scipy.special import comb
+
+from fracrd.fem.space import Space
+from fracrd.meshes.domain import coordinate_element
+
+_ITERATIONS = 60  # the low moments, which decide how a solution goes on, settle within half as many
+
+
+class Bernstein:
+    """`to_nodal` turns a cell's coefficients into its nodal values, and `from_nodal` turns them back."""
+
+    def __init__(self, space: Space) -> None:
+        self._space, degree = space, space.degree
+        x = np.asarray(space.functions.element.basix_element.points)
+        powers = np.rint(degree * np.asarray(coordinate_element(space.mesh.basix_cell(), degree).points))
+        # A product of binomial distributions. On a simplex, each axis shares out what the earlier ones left.
+        simplex = powers.sum(axis=1).max() == degree
+        left = degree - simplex * (np.cumsum(powers, axis=1) - powers)
+        self.to_nodal = np.prod(comb(left, powers) * x[:, None] ** powers, axis=2)
+        if simplex:
+            self.to_nodal *= (1 - x.sum(axis=1))[:, None] ** (degree - powers.sum(axis=1))
+        else:
+            self.to_nodal *= np.prod((1 - x[:, None]) ** (degree - powers), axis=2)
+        self.from_nodal = np.linalg.inv(self.to_nodal)
+
+    def coefficients(self, nodal: np.ndarray) -> np.ndarray:
+        """Each cell's coefficients, from a row of owned nodal values."""
+        space = self._space
+        return space.with_ghosts(nodal[None])[0, space.functions.dofmap.list] @ self.from_nodal.T
+
+    def averaged(self, amounts: np.ndarray, volumes: np.ndarray) -> np.ndarray:
+        """The owned nodal values of a continuous field, from cells that may disagree where they meet.
+
+        `volumes` are the basis functions' integrals over each cell, and `amounts` those times the cell's
+        coefficients. A shared coefficient is their weighted mean, which keeps the amount and the bounds.
+        """
+        space, nodes = self._space, self._space.functions.dofmap.list
+        means = space.with_ghosts((space.sum_to_nodes(amounts) / space.sum_to_nodes(volumes))[None])[0]
+        means[nodes] = means[nodes] @ self.to_nodal.T
+        return means[: space.owned]
+
+
+def bounded_fit(mass: np.ndarray, moments: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Each cell's least-squares fit to a function, with the function's amount and coefficients in its bounds.
+
+    `mass` is (cells, n, n), `moments` are the (cells, n) integrals of the function times the basis, and the
+    bounds are (cells, 1). Where the plain fit leaves them, this is Nesterov's projected gradient method.
+    """
+    fit = np.linalg.solve(mass, moments[:, :, None])[:, :, 0]
+    outside = ((fit < low) | (fit > high)).any(axis=1)
+    mass, moments, low, high = mass[outside], moments[outside], low[outside], high[outside]
+    volumes, amounts = mass.sum(axis=2), moments.sum(axis=1, keepdims=True)
+    now = ahead = moments / volumes
+    for k in range(_ITERATIONS if outside.any() else 0):
+        descended = ahead + (moments - (mass @ ahead[:, :, None])[:, :, 0]) / volumes
+        before, now = now, _shift_and_clip(descended, volumes, amounts, low, high)
+        ahead = now + k / (k + 3) * (now - before)
+    fit[outside] = now
+    return fit
+
+
+def _shift_and_clip(
+    values: np.ndarray, volumes: np.ndarray, amounts: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
+    """clip(values + shift) with the given amounts. The amount is piecewise linear in the shift."""
+    kinks = np.hstack([low - values, high - values])
+    order = np.argsort(kinks, axis=1)
+    kinks = np.take_along_axis(kinks, order, axis=1)
+    slopes = np.cumsum(np.take_along_axis(np.hstack([volumes, -volumes]), order, axis=1), axis=1)[:, :-1]
+    widths = np.diff(kinks, axis=1)
+    gains = np.maximum(slopes, 0) * widths
+    missing = amounts - low * volumes.sum(axis=1, keepdims=True) - (np.cumsum(gains, axis=1) - gains)
+    used = np.divide(np.clip(missing, 0, gains), gains, out=1.0 * (missing > 0), where=gains > 0)
+    return np.clip(values + kinks[:, :1] + (used * widths).sum(axis=1, keepdims=True), low, high)

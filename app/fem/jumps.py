@@ -1,0 +1,125 @@
+"""Where expressions jump in space, as read from their trees."""
+
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass
+
+from fracrd.expressions.parser import INSIDE
+from fracrd.expressions.program import AXES
+from fracrd.expressions.tree import Node, number, rewrite, symbols, walk
+
+_INEQUALITIES = ("<", "<=", ">", ">=")
+_STEPS = (*_INEQUALITIES, "==", "!=", "sign", "floor")
+
+
+@dataclass(frozen=True)
+class LevelSet:
+    """The surface on which `tree` is zero or, if it is `repeated`, any whole number."""
+
+    tree: Node
+    repeated: bool = False
+
+
+def level_sets(trees: Sequence[Node], species: Collection[str] = ()) -> list[LevelSet]:
+    """The surfaces across which the trees jump, and those along which these surfaces have corners.
+
+    They may move with t, and with the `species` that are named. Those of any other species are left out.
+    """
+    varying = _varying(trees, {*AXES, *species})
+    jumps = [
+        level
+        for node in walk(trees)
+        if (level := _jump(node)) and _varies(level.tree, varying)
+        if all(_is_place(name) or name == "t" or name in species for name in symbols(level.tree))
+    ]
+    corners = [
+        LevelSet(node.args[0] if node.op == "abs" else Node("-", node.args))
+        for node in walk([level.tree for level in jumps])
+        if node.op in ("abs", "min", "max") and node in varying
+    ]
+    return list({(structure([level.tree]), level.repeated): level for level in corners + jumps}.values())
+
+
+def is_fixed(tree: Node) -> bool:
+    """Whether it depends on the place alone."""
+    return all(map(_is_place, symbols(tree)))
+
+
+def conditions(trees: Sequence[Node]) -> list[Node]:
+    """The parts that depend on the place alone, and are constant between their jumps."""
+    varying, fixed = _varying(trees, AXES), fixed_parts(trees)
+    return [
+        node
+        for node in fixed
+        if node.name.startswith(INSIDE) or (node.op in _STEPS and not _is_coincidence(node, varying))
+    ]
+
+
+def fixed_parts(trees: Sequence[Node]) -> list[Node]:
+    """Every part that depends on the place and on nothing else, arguments first."""
+    names: dict[Node, frozenset[bool]] = {}
+    for node in walk(trees):
+        own = [_is_place(node.name)] if node.op == "symbol" else []
+        names[node] = frozenset(own).union(*(names[arg] for arg in node.args))
+    return [node for node, kinds in names.items() if kinds == {True}]
+
+
+def with_conditions(tree: Node) -> Node:
+    """The same function, with where(a, …) written as where(|a| > 0, …) if a is not already a condition."""
+    varying = _varying([tree], AXES)
+
+    def rule(node: Node, args: tuple[Node, ...]) -> Node:
+        if node.op == "where" and node.args[0] in varying:
+            args = Node(">", (Node("abs", args[:1]), number(0))), *args[1:]
+        return Node(node.op, args) if args else node
+
+    return rewrite(tree, rule)
+
+
+def has_samples(trees: Sequence[Node]) -> bool:
+    """Whether they read a table or an image by the place. Its samples may be finer than the mesh."""
+    return any(node.op == "lookup" for node in _varying(trees, AXES))
+
+
+def has_jumps(tree: Node) -> bool:
+    """Whether values at the nodes would misplace some of the expression's amount."""
+    return bool(conditions([with_conditions(tree)])) or has_samples([tree])
+
+
+def structure(trees: Sequence[Node]) -> Hashable:
+    """A key that is equal for trees that are built alike."""
+    numbers: dict[Hashable, int] = {}
+    index: dict[Node, int] = {}
+    for node in walk(trees):
+        plain = node.args or node.op in ("number", "symbol")
+        key = (node.op, node.value, node.name, *(index[arg] for arg in node.args)) if plain else node
+        index[node] = numbers.setdefault(key, len(numbers))
+    return tuple(numbers), tuple(index[tree] for tree in trees)
+
+
+def _jump(node: Node) -> LevelSet | None:
+    if node.op in _INEQUALITIES:
+        return LevelSet(Node("-", node.args))
+    return LevelSet(node.args[0], node.op == "floor") if node.op in ("sign", "floor", "where") else None
+
+
+def _varying(trees: Sequence[Node], names: Collection[str]) -> set[Node]:
+    """The parts that change with these names other than by jumps."""
+    varying: set[Node] = set()
+    for node in walk(trees):
+        args = () if node.op in _STEPS else node.args[node.op == "where" :]
+        if (node.op == "symbol" and node.name in names) or varying.intersection(args):
+            varying.add(node)
+    return varying
+
+
+def _varies(tree: Node, varying: set[Node]) -> bool:
+    return tree in varying or (tree.op == "-" and bool(varying.intersection(tree.args)))
+
+
+def _is_coincidence(node: Node, varying: set[Node]) -> bool:
+    """A test such as x == 0 picks out nodes, and has no volume."""
+    return node.op in ("==", "!=") and bool(varying.intersection(node.args))
+
+
+def _is_place(name: str) -> bool:
+    return name in AXES or name.startswith(INSIDE)

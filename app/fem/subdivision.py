@@ -1,0 +1,151 @@
+"""Cutting cells into simplices, each of which is clear of every level set or crossed by nearly flat ones."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from mpi4py import MPI
+
+# The values of the level sets, (sets, cells, points), at reference points of some cells.
+Levels = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+_ROUNDING = 1e-9  # a value this small, against its range on a simplex, is zero
+_INSET = 1e-11  # samples stay this far within a simplex, so on their own side of a jump along its faces
+# By dimension, the most that a level set may depart from a plane, against its range. Volumes are then
+# right to about 1e-5 in a plane and 1e-4 in space, where each halving costs four times the simplices.
+_FLAT = (0, 0.01, 0.015, 0.07)
+_CORNER_ROUNDS = (0, 0, 10, 4)  # further halvings, by dimension, where curved surfaces meet
+_MOST_ROUNDS = (0, 40, 70, 90)  # down to about 1e-10 of a cell's width
+_GROWTH, _SPARE = 10, 40_000  # at most so many simplices for each one at the start, and so many more
+
+
+@dataclass(frozen=True)
+class Simplices:
+    """`vertices` is (simplices, vertices, dimension) in the reference cell. `sizes` are k! × volume there."""
+
+    cells: np.ndarray
+    vertices: np.ndarray
+    sizes: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def __getitem__(self, chosen: np.ndarray | slice) -> "Simplices":
+        return Simplices(self.cells[chosen], self.vertices[chosen], self.sizes[chosen])
+
+    @staticmethod
+    def joined(parts: Sequence["Simplices"]) -> "Simplices":
+        return Simplices(*(np.concatenate(arrays) for arrays in zip(*map(_arrays, parts), strict=True)))
+
+    @property
+    def edges(self) -> np.ndarray:
+        return _edges(self.vertices.shape[1])
+
+    def lengths(self) -> np.ndarray:
+        first, second = self.edges.T
+        return np.linalg.norm(self.vertices[:, first] - self.vertices[:, second], axis=2)
+
+    def split(self, edges: np.ndarray, shares: np.ndarray | float = 0.5) -> "Simplices":
+        """Divide each at a point of one of its edges. All first parts come before all second parts."""
+        rows, (first, second) = np.arange(len(self)), self.edges[edges].T
+        start, end = self.vertices[rows, first], self.vertices[rows, second]
+        near, far = self.vertices.copy(), self.vertices.copy()
+        near[rows, second] = far[rows, first] = start + np.reshape(shares, (-1, 1)) * (end - start)
+        sizes = self.sizes * shares
+        return Simplices.joined(
+            [Simplices(self.cells, near, sizes), Simplices(self.cells, far, self.sizes - sizes)]
+        )
+
+
+class Survey:
+    """What samples of the level sets show on each simplex. Arrays are (sets, simplices, …).
+
+    `heights` are the values at the vertices, above `offsets`: the nearest whole numbers for repeated sets.
+    """
+
+    def __init__(self, levels: Levels, repeated: np.ndarray, cells: np.ndarray, vertices: np.ndarray) -> None:
+        count = vertices.shape[1]
+        edges, corners = _edges(count), np.eye(count)
+        # The last sample is at no simple fraction, so a wave that fits the mesh cannot hide from all.
+        irregular = np.sqrt([2.0, 7.0, 19.0, 41.0])[:count]
+        samples = np.vstack([corners, corners[edges].mean(axis=1), irregular / irregular.sum()])
+        values = levels(cells, ((1 - _INSET) * samples + _INSET / count) @ vertices)
+        values = np.nan_to_num(values, nan=0.0, posinf=1e300, neginf=-1e300)
+        low, high = values.min(axis=2, keepdims=True), values.max(axis=2, keepdims=True)
+        self.offsets = np.round((low + high) / 2) * repeated[:, None, None]
+        spread = np.where(high > low, high - low, 1.0)
+        values = np.clip(values - self.offsets, -1e9 * spread, 1e9 * spread) / spread
+        heights = values[:, :, :count]
+        self.bends = abs(values - heights @ samples.T)[:, :, count:]
+        heights = (heights - _INSET * heights.mean(axis=2, keepdims=True)) / (1 - _INSET)
+        self.heights = np.where(abs(heights) > _ROUNDING, heights, 0.0)
+        bend = self.bends.max(axis=2)
+        self.plane = bend <= _ROUNDING
+        self.crossed = (self.heights < 0).any(axis=2) & (self.heights > 0).any(axis=2)
+        values[:, :, :count][self.heights == 0] = np.inf
+        # A bent level set may dip through zero between samples: a small spot, or a bulge across an edge.
+        near = abs(values).min(axis=2) <= 2 * bend
+        wide = repeated[:, None] & ((high - low)[:, :, 0] >= 1)
+        self.unresolved = ~self.plane & (wide | np.where(self.crossed, bend > _FLAT[count - 1], near))
+
+    @property
+    def touched(self) -> np.ndarray:
+        return (self.crossed | self.unresolved).any(axis=0)
+
+    def sides(self) -> tuple[np.ndarray, np.ndarray]:
+        """The vertices below the first set that crosses, and whether all that cross part the vertices so."""
+        first = self.crossed.argmax(axis=0)
+        below = self.heights[first, np.arange(len(first))] < 0
+        signed = np.where(below, -self.heights, self.heights)
+        alike = (signed >= 0).all(axis=2) | (signed <= 0).all(axis=2)
+        return below, (alike | ~self.crossed).all(axis=0)
+
+
+def subdivide(
+    levels: Levels, repeated: np.ndarray, pending: Simplices, comm: MPI.Comm
+) -> tuple[Simplices, Simplices]:
+    """The clear simplices and the crossed ones. Planes are cut along exactly. Collective."""
+    dimension = pending.vertices.shape[1] - 1
+    spare = (_GROWTH - 1) * comm.allreduce(len(pending)) + _SPARE
+    clear, crossed, ages = [], [], np.zeros(len(pending), int)
+    for rounds_left in range(_MOST_ROUNDS[dimension], -1, -1):
+        survey = Survey(levels, repeated, pending.cells, pending.vertices)
+        cut = (survey.crossed & survey.plane).any(axis=0)
+        unresolved = survey.unresolved.any(axis=0)
+        corner = ~survey.sides()[1] & ~unresolved & ~cut & (ages < _CORNER_ROUNDS[dimension])
+        divided = cut | unresolved | corner
+        count = comm.allreduce(int(divided.sum()))
+        spare -= count
+        last = count == 0 or spare < 0 or rounds_left == 0
+        done, any_crossed = ~divided | last, survey.crossed.any(axis=0)
+        clear.append(pending[done & ~any_crossed])
+        crossed.append(pending[done & any_crossed])
+        if last:
+            break
+        edges, shares = _divisions(survey, pending, cut)
+        pending = pending[divided].split(edges[divided], shares[divided])
+        ages = np.tile((ages + corner)[divided], 2)
+    return Simplices.joined(clear), Simplices.joined(crossed)
+
+
+def _divisions(survey: Survey, simplices: Simplices, cut: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each simplex an edge and a share of it: where a plane `cut`s it, or half of the most bent one."""
+    rows, lengths = np.arange(len(simplices)), simplices.lengths()
+    bends = (survey.bends * survey.unresolved[:, :, None]).max(axis=0)
+    # Length decides where the edges' middles show little of the bend, as on a saddle.
+    scores = bends[:, :-1] + (bends[:, -1:] / 2 + _ROUNDING) * lengths / lengths.max(axis=1, keepdims=True)
+    heights = survey.heights[(survey.crossed & survey.plane).argmax(axis=0), rows]
+    start, end = heights[:, simplices.edges[:, 0]], heights[:, simplices.edges[:, 1]]
+    scores = np.where(cut[:, None], start * end < 0, scores)
+    edges = (scores >= (1 - 1e-6) * scores.max(axis=1, keepdims=True)).argmax(axis=1)  # ties ignore rounding
+    start, end = start[rows, edges], end[rows, edges]
+    return edges, np.divide(start, start - end, out=np.full(len(rows), 0.5), where=cut)
+
+
+def _edges(vertices: int) -> np.ndarray:
+    return np.array(list(combinations(range(vertices), 2)), int).reshape(-1, 2)
+
+
+def _arrays(simplices: Simplices) -> tuple[np.ndarray, ...]:
+    return simplices.cells, simplices.vertices, simplices.sizes
