@@ -1,6 +1,6 @@
-"""The unit disk and sphere in curved triangles, as arrays of cells and nodes.
+"""The unit disk, sphere and ball in curved cells, as arrays of cells and nodes.
 
-Both are made of a few large triangles, each cut into a regular lattice. Doubling `cells` halves every edge.
+Each is made of a few large simplices, cut into regular lattices. Doubling `cells` halves every edge.
 """
 
 import itertools
@@ -17,8 +17,54 @@ def sphere(cells: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     inward = np.linalg.det(octants) < 0
     octants[inward] = octants[inward, ::-1]
     triangles, lattice = _number_nodes(_node_weights(degree) @ _subdivide(cells), octants)
-    nodes = np.sin(np.pi / 2 * lattice / (cells * degree))
-    return triangles, nodes / np.linalg.norm(nodes, axis=1, keepdims=True)
+    return triangles, _on_sphere(lattice / (cells * degree))
+
+
+def ball(cells: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """An octahedron whose shells of vertices are blown up as `sphere` is. Only the outer cells are curved."""
+    corners = _subdivide_octant(cells)
+    weights = _node_weights(degree, basix.CellType.tetrahedron)
+    signs = np.array(list(itertools.product((1, -1), repeat=3)))
+    tetrahedra, lattice = _number_nodes(weights @ corners, signs[:, None] * np.eye(3, dtype=np.int64))
+
+    # The first octant.
+    shell = corners.sum(axis=2)
+    vertices = np.zeros(corners.shape)
+    level = shell[shell > 0][:, None]
+    vertices[shell > 0] = level / cells * _on_sphere(corners[shell > 0] / level)
+    x = weights @ vertices / degree
+    for count in (2, 3):
+        for part in map(list, itertools.combinations(range(4), count)):
+            outer = (shell[:, part] == cells).all(axis=1)
+            x[outer] += _bulge(corners[outer][:, part] / cells, weights[:, part] / degree)
+
+    nodes = np.empty(lattice.shape)
+    for sign, octant in zip(signs, np.split(tetrahedra, 8), strict=True):
+        nodes[octant] = sign * x
+    return tetrahedra, nodes
+
+
+def _on_sphere(points: np.ndarray) -> np.ndarray:
+    """From the unit octahedron's surface to the sphere, with equal steps along an edge giving equal arcs."""
+    sines = np.sin(np.pi / 2 * points)
+    return sines / np.linalg.norm(sines, axis=-1, keepdims=True)
+
+
+def _bulge(corners: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """How far the nodes with barycentric `weights` λ move, so that an edge or a face lies on the sphere.
+
+    As in `disk`, it is gap(μ) Πλ / Πμ, where μ is λ raised evenly to a sum of 1. A face's gap is what the
+    bulges of its edges leave. `corners` holds each edge's or face's vertices on the octahedron.
+    """
+    count, moved = weights.shape[1], (weights > 0).all(axis=1)
+    raised = weights[moved] + (1 - weights[moved].sum(axis=1, keepdims=True)) / count
+    gap = _on_sphere(raised @ corners) - raised @ _on_sphere(corners)
+    if count == 3:
+        for edge in map(list, itertools.combinations(range(3), 2)):
+            gap -= _bulge(corners[:, edge], raised[:, edge])
+    shifts = np.zeros((len(corners), len(weights), 3))
+    shifts[:, moved] = (weights[moved] / raised).prod(axis=1, keepdims=True) * gap
+    return shifts
 
 
 def disk(cells: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
@@ -60,9 +106,19 @@ def _subdivide(count: int) -> np.ndarray:
     return np.concatenate([base[i + j < count] + unit, base[i + j < count - 1] + (0, 1, 1) - unit])
 
 
-def _node_weights(degree: int) -> np.ndarray:
-    """The barycentric coordinates of a curved triangle's nodes, times its degree."""
-    points = np.rint(degree * coordinate_element(basix.CellType.triangle, degree).points).astype(np.int64)
+def _subdivide_octant(count: int) -> np.ndarray:
+    """The corners of Freudenthal's count³ parts of the tetrahedron x, y, z ≥ 0, x + y + z ≤ count."""
+    steps = np.eye(3, dtype=np.int64)[list(itertools.permutations(range(3)))]
+    paths = np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
+    # A grid in (x + y + z, y + z, z), whose blocks are cut as a box's are.
+    sums = (np.indices((count,) * 3).reshape(3, -1).T[:, None, None] + paths).reshape(-1, 4, 3)
+    corners = -np.diff(sums, append=0)
+    return corners[(corners >= 0).all(axis=(1, 2))]
+
+
+def _node_weights(degree: int, cell: basix.CellType = basix.CellType.triangle) -> np.ndarray:
+    """The barycentric coordinates of a curved simplex's nodes, times its degree."""
+    points = np.rint(degree * coordinate_element(cell, degree).points).astype(np.int64)
     return np.column_stack([degree - points.sum(axis=1), points])
 
 

@@ -17,6 +17,7 @@ from mpi4py import MPI
 from . import MeshError
 from .exchange import fetch_rows
 from .partition import assign_ranks
+from .slender import LONG, create_sorted, long_axis
 
 SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 _MOST_LISTED = 24  # names in a message, which should stay one line
@@ -67,6 +68,12 @@ class Domain:
         groups = list_names(self.regions) or "none; they come from a mesh file"
         raise MeshError(f"there is no cell group '{name}'{reason}; this mesh has {groups}")
 
+    def describe(self) -> str:
+        """One line with the dimension, cells, measure, separate pieces and groups. Collective."""
+        from .summary import describe
+
+        return describe(self)
+
 
 def _spelling(name: str) -> str:
     return re.sub(r"""[\s'"]""", "", unicodedata.normalize("NFKC", name))
@@ -89,28 +96,48 @@ def distribute_mesh(
     """Partition a mesh of which each rank holds any run of the cells and any run of the nodes."""
     vertices, tdim = basix.geometry(cell).shape
     gdim = nodes.shape[1]
-    partitioner: Any = None
-    if comm.size > 1:
-        used, where = np.unique(cells[:, :vertices].T, return_inverse=True)
-        corners = fetch_rows(comm, nodes, used)[where.reshape(vertices, -1)]
-        ranks = assign_ranks(comm, corners.min(axis=0), corners.max(axis=0))
-        del used, where, corners
-        partitioner = lambda *_: dolfinx.cpp.graph.AdjacencyList_int32(ranks)  # noqa: E731
-
+    cells, nodes = np.asarray(cells, np.int64), np.ascontiguousarray(nodes, float)
+    ranks, places = _arrange(comm, cells[:, :vertices], nodes, tdim)
     element = basix.ufl.element(
         "Lagrange", cell, degree, lagrange_variant=basix.LagrangeVariant.equispaced, shape=(gdim,)
     )
-    # Curves and surfaces may branch, so that any number of cells meet at a facet.
-    cells_per_facet = 2 if tdim == gdim else None
-    # dolfinx.mesh.create_mesh takes three times as long, as its binding inspects each row of cells.
-    cmap = dolfinx.fem.coordinate_element(element.basix_element)._cpp_object  # type: ignore[call-arg]
-    flat, x = np.asarray(cells, np.int64).ravel(), np.ascontiguousarray(nodes, float)
-    mesh = Mesh(
-        dolfinx.cpp.mesh.create_mesh(comm, [flat], [cmap], x, partitioner, cells_per_facet), ufl.Mesh(element)
-    )
+    if places is None:
+        cmap = dolfinx.fem.coordinate_element(element.basix_element)._cpp_object  # type: ignore[call-arg]
+        partitioner: Any = (
+            (lambda *_: dolfinx.cpp.graph.AdjacencyList_int32(ranks)) if comm.size > 1 else None
+        )
+        # Curves and surfaces may branch, so that any number of cells meet at a facet.
+        cells_per_facet = 2 if tdim == gdim else None
+        # dolfinx.mesh.create_mesh takes three times as long, as its binding inspects each row of cells.
+        built = dolfinx.cpp.mesh.create_mesh(
+            comm, [cells.ravel()], [cmap], nodes, partitioner, cells_per_facet
+        )
+    else:
+        built = create_sorted(comm, element.basix_element, cells, nodes, ranks, places)
+    mesh = Mesh(built, ufl.Mesh(element))
     mesh.topology.create_connectivity(tdim - 1, tdim)
     mesh.topology.create_connectivity(tdim, tdim - 1)
     return mesh
+
+
+def _arrange(
+    comm: MPI.Comm, vertices: np.ndarray, nodes: np.ndarray, tdim: int
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Each cell's rank and, if the mesh is long and thin, its place along it."""
+    ranks = np.zeros(len(vertices), np.int32)
+    if comm.size > 1:
+        used, where = np.unique(vertices.T, return_inverse=True)
+        corners = fetch_rows(comm, nodes, used)[where.reshape(vertices.shape[1], -1)]
+    elif len(vertices) > LONG:
+        corners = nodes[vertices.T]
+    else:
+        return ranks, None
+    low, high = corners.min(axis=0), corners.max(axis=0)
+    del corners
+    axis = long_axis(comm, low, high, tdim)
+    if comm.size > 1:
+        ranks = assign_ranks(comm, low, high)
+    return ranks, None if axis is None else low[:, axis] + high[:, axis]
 
 
 def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:

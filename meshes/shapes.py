@@ -8,8 +8,8 @@ from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
 from . import MeshError
-from .curved import disk, sphere
-from .domain import Domain, distribute_mesh, name_boundaries
+from .curved import ball, disk, sphere
+from .domain import Domain, coordinate_element, distribute_mesh, name_boundaries
 from .exchange import share
 
 # How DOLFINx cuts one block of a grid into simplices. Bit a of a corner's number is its step along axis a.
@@ -21,7 +21,11 @@ _GRIDS = {
         [[0, 1, 3, 7], [0, 1, 7, 5], [0, 5, 7, 4], [0, 3, 2, 7], [0, 6, 4, 7], [0, 2, 6, 7]],
     ),
 }
-_ROUND = {"disk": (disk, 2), "sphere": (sphere, 3)}
+_ROUND = {
+    "disk": (disk, basix.CellType.triangle, 2),
+    "sphere": (sphere, basix.CellType.triangle, 3),
+    "ball": (ball, basix.CellType.tetrahedron, 3),
+}
 
 
 def build_shape(
@@ -41,13 +45,13 @@ def build_shape(
     if shape in _GRIDS:
         return name_boundaries(_grid(comm, shape, size, cells), {a: float(size[a]) for a in sorted(periodic)})
 
-    build, gdim = _ROUND[shape]
+    build, cell, gdim = _ROUND[shape]
     curve = max(degree, 2)
     if comm.rank == 0:
-        triangles, nodes = build(cells[0], curve)
+        rows, nodes = build(cells[0], curve)
     else:
-        triangles, nodes = np.empty((0, math.comb(curve + 2, 2)), np.int64), np.empty((0, gdim))
-    return name_boundaries(distribute_mesh(comm, basix.CellType.triangle, curve, triangles, size[0] * nodes))
+        rows, nodes = np.empty((0, coordinate_element(cell, curve).dim), np.int64), np.empty((0, gdim))
+    return name_boundaries(distribute_mesh(comm, cell, curve, rows, size[0] * nodes))
 
 
 def _grid(comm: MPI.Comm, shape: str, size: tuple[float, ...], cells: tuple[int, ...]) -> Mesh:

@@ -2,6 +2,7 @@ import basix
 import dolfinx
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.special
 import ufl
 from dolfinx.fem.petsc import LinearProblem
@@ -13,6 +14,8 @@ from fracrd.meshes import MeshError
 from fracrd.meshes.domain import distribute_mesh, name_boundaries
 from fracrd.meshes.shapes import build_shape
 from fracrd.meshes.spaces import lagrange_space, node_coordinates
+from fracrd.meshes.summary import measure
+from fracrd.meshes.symmetry import with_symmetry
 
 K = scipy.special.jnp_zeros(1, 1)[0]
 # Shape, size, the coarser cells, periodic axes, and an eigenfunction of −Δ with its eigenvalue.
@@ -69,6 +72,51 @@ def test_volume_and_spectrum(comm, quadrature, shape, size, cells, periodic, vol
     rule = quadrature(lagrange_space(build_shape(comm, shape, size, cells, 4, periodic), 4))
     assert rule.weights.sum() == pytest.approx(volume, rel=1e-5)
     assert rule.eigenvalues(len(eigenvalues)) == pytest.approx(eigenvalues, abs=1e-4)
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_order_in_space_on_the_ball(degree, quadrature):
+    root = scipy.optimize.brentq(lambda k: scipy.special.spherical_jn(1, k, True), 1, 3)
+
+    def mode(x, y, z):
+        r = np.sqrt(x * x + y * y + z * z)
+        return scipy.special.spherical_jn(1, root * r) * (x + 2 * y - z) / r
+
+    counts = (5, 7) if degree == 1 else (2, 3) if degree == 3 else (3, 4)
+    spaces = (lagrange_space(build_shape(MPI.COMM_SELF, "ball", (1,), (n,), degree), degree) for n in counts)
+    coarse, fine = (quadrature(space).eigenfunction_error(mode, root**2) for space in spaces)
+    assert np.log(coarse / fine) / np.log(counts[1] / counts[0]) > degree + 0.6
+
+
+@pytest.mark.parametrize(("cells", "degree"), [(1, 4), (2, 3), (5, 2)])
+def test_the_ball_is_round_and_whole(comm, facet_counts, cells, degree):
+    domain = build_shape(comm, "ball", (2.0,), (cells,), degree)
+    assert facet_counts(domain) == {"all": 8 * cells**2}
+    surface = dolfinx.mesh.entities_to_geometry(domain.mesh, 2, domain.facets("all"))
+    np.testing.assert_allclose(np.linalg.norm(domain.mesh.geometry.x[surface], axis=2), 2, rtol=1e-14)
+    assert measure(domain) == pytest.approx(32 / 3 * np.pi, rel=0.02 / cells**2)
+
+
+@pytest.mark.parametrize(("shape", "cells"), [("interval", (25_000,)), ("rectangle", (1, 21_000))])
+def test_long_meshes_are_joined_across_the_partition(comm, facet_counts, shape, cells):
+    domain = build_shape(comm, shape, (3.0,) * len(cells), cells, 1)
+    assert facet_counts(domain)["all"] == (2 if shape == "interval" else 2 * sum(cells))
+    assert lagrange_space(domain, 2).dofmap.index_map.size_global == np.prod(2 * np.array(cells) + 1)
+    assert f" {3 ** len(cells)}, 1 piece;" in domain.describe()
+
+
+def test_descriptions(comm):
+    line = build_shape(comm, "interval", (2.0,), (1,), 1)
+    assert line.describe() == "1D, 1 line, length 2, 1 piece; boundaries: left, right, all; cell groups: none"
+    assert (
+        f"spherical symmetry, 1 line, volume {32 / 3 * np.pi:.6g},"
+        in with_symmetry(line, "spherical").describe()
+    )
+    assert (
+        build_shape(comm, "sphere", (1.0,), (6,), 4)
+        .describe()
+        .startswith("a surface in 3D, 288 triangles of order 4, area 12.5664, 1 piece; boundaries: none;")
+    )
 
 
 def test_grids_are_dolfinx_default(comm):

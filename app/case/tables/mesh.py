@@ -25,8 +25,8 @@ AXIS_COUNTS = {"interval": 1, "rectangle": 2, "box": 3}  # the other shapes are 
 
 class MeshTable(Table):
     synonyms = {"length": "size", "radius": "size", "order": "degree", "path": "file"}
-    shape: Annotated[str, choice(*AXIS_COUNTS, "disk", "sphere")] | None = None
-    """A built-in shape. The `sphere` is a surface."""
+    shape: Annotated[str, choice(*AXIS_COUNTS, "disk", "sphere", "ball")] | None = None
+    """A built-in shape. The `sphere` is a surface, and the `ball` is the solid inside it."""
     file: Location | None = None
     """A mesh file, relative to the case file, in place of `shape`."""
     size: Annotated[tuple[Annotated[Real, Field(ge=1e-30, le=1e30)], ...], LISTED] = written([1])

@@ -1,0 +1,95 @@
+"""A mesh in one line: its dimension, cells, measure, groups and separate pieces."""
+
+import basix
+import dolfinx
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from .domain import SIDES, Domain, cell_facets, coordinate_element, list_names
+
+_BATCH = 2**13  # cells at a time
+_PLURALS = {"interval": "lines", "tetrahedron": "tetrahedra", "hexahedron": "hexahedra"}
+_MEASURES = ("length", "area", "volume")
+
+
+def describe(domain: Domain) -> str:
+    """Collective. See `Domain.describe`."""
+    mesh = domain.mesh
+    tdim, gdim = mesh.topology.dim, mesh.geometry.dim
+    kind = f"{tdim}D" if tdim == gdim else f"a {('curve', 'surface')[tdim - 1]} in {gdim}D"
+    size = _MEASURES[tdim - 1]
+    if domain.symmetry:
+        kind += f" with {domain.symmetry} symmetry"
+        size = "area" if (tdim, domain.symmetry) == (1, "cylindrical") else "volume"
+    if domain.periods:
+        kind += f", periodic in {' and '.join('xyz'[axis] for axis in domain.periods)}"
+    pieces = count_pieces(mesh)
+    return (
+        f"{kind}, {describe_cells(mesh)}, {size} {measure(domain):.6g}, "
+        f"{'1 piece' if pieces == 1 else f'{pieces:,} separate pieces'}; "
+        f"boundaries: {_titles(mesh, domain.boundaries)}; cell groups: {_titles(mesh, domain.regions)}"
+    )
+
+
+def describe_cells(mesh: Mesh) -> str:
+    count, name = mesh.topology.index_map(mesh.topology.dim).size_global, mesh.basix_cell().name
+    kind = name.replace("interval", "line") if count == 1 else _PLURALS.get(name, f"{name}s")
+    degree = mesh.geometry.cmaps[0].degree
+    return f"{count:,} {kind}" + f" of order {degree}" * (degree > 1)
+
+
+def measure(domain: Domain) -> float:
+    """The length, area or volume, of the solid of revolution if there is a symmetry. Collective."""
+    mesh = domain.mesh
+    cell, degree, tdim = mesh.basix_cell(), mesh.geometry.cmaps[0].degree, mesh.topology.dim
+    element = coordinate_element(cell, degree)
+    power, factor = {"spherical": (2, 4 * np.pi), "cylindrical": (1, 2 * np.pi)}.get(
+        domain.symmetry or "", (0, 1)
+    )
+    affine = element.dim == tdim + 1
+    points, weights = basix.make_quadrature(cell, degree * (power + (0 if affine else tdim)))
+    table = element.tabulate(1, points)[..., 0]
+    total, cells = 0.0, mesh.geometry.dofmaps[0]
+    for batch in np.split(cells, range(_BATCH, len(cells), _BATCH)):
+        x = mesh.geometry.x[batch]
+        tangents = table[1:, None] @ (x - x[:, :1])
+        spanned = tangents[0] if tdim == 1 else np.cross(tangents[0], tangents[1])
+        density = np.abs(np.vecdot(spanned, tangents[2])) if tdim == 3 else np.linalg.norm(spanned, axis=-1)
+        total += factor * ((density * (x[..., 0] @ table[0].T) ** power) @ weights).sum()
+    return mesh.comm.allreduce(float(total))
+
+
+def count_pieces(mesh: Mesh) -> int:
+    """The number of parts between which nothing can diffuse, as they share no facet. Collective."""
+    comm, facet_map = mesh.comm, mesh.topology.index_map(mesh.topology.dim - 1)
+    facets, owned = cell_facets(mesh), facet_map.size_local
+    links = np.column_stack([facets[:, :-1].ravel(), facets[:, 1:].ravel()])
+    count, labels = components(owned + facet_map.num_ghosts, links)
+    labels = labels + np.int64(comm.scan(count) - count)
+    # A facet between two ranks links a piece on each.
+    owners = dolfinx.la.vector(facet_map, dtype=np.int64)
+    owners.array[:] = labels
+    owners.scatter_forward()
+    links = np.unique(np.column_stack([labels, owners.array])[owned:], axis=0)
+    return components(comm.allreduce(count), np.concatenate(comm.allgather(links)))[0]
+
+
+def components(size: int, links: np.ndarray) -> tuple[int, np.ndarray]:
+    """The number of connected parts of a graph with these (n, 2) edges, and each vertex's part."""
+    from scipy.sparse import coo_array, csgraph  # slow to import
+
+    graph = coo_array((np.ones(len(links), bool), tuple(links.T)), shape=(size, size))
+    return csgraph.connected_components(graph, directed=False)
+
+
+def _titles(mesh: Mesh, groups: dict[str, np.ndarray]) -> str:
+    """The names, with a number in brackets after the name of the same group."""
+    names, built_in = list(groups), {"all", *(side for pair in SIDES for side in pair)}
+    repeats = [k > 0 and np.array_equal(groups[name], groups[names[k - 1]]) for k, name in enumerate(names)]
+    titles: list[str] = []
+    for k, repeated in enumerate(np.all(mesh.comm.allgather(repeats), axis=0)):
+        if repeated and names[k].isdigit() and not (names[k - 1].isdigit() or names[k - 1] in built_in):
+            titles[-1] += f" ({names[k]})"
+        else:
+            titles.append(names[k])
+    return list_names(titles) or "none"
