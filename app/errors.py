@@ -2,8 +2,16 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from typing import Any
+
+at_command_line: ContextVar[bool] = ContextVar("at_command_line", default=False)
+
+
+def worded(command: str, python: str) -> str:
+    """Advice in the terms of whoever called: "--overwrite" for a command, "overwrite=True" for Python."""
+    return command if at_command_line.get() else python
 
 
 class InputError(ValueError):

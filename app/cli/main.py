@@ -11,8 +11,16 @@ import click
 import fracrd
 from fracrd.cli import analysing, drawing, running
 from fracrd.cli.shared import launched_world
-from fracrd.errors import InputError, MissingPackage, RunError, RunStopped, explain_missing_packages
+from fracrd.errors import (
+    InputError,
+    MissingPackage,
+    RunError,
+    RunStopped,
+    at_command_line,
+    explain_missing_packages,
+)
 from fracrd.meshes import MeshError
+from fracrd.runs.signals import expendable_stderr
 
 
 @click.group(
@@ -41,15 +49,23 @@ class _Warnings(logging.Handler):
 
 
 def main() -> None:
+    at_command_line.set(True)
+    # DOLFINx reads the arguments too when it loads, and fails on a file's name that is not UTF-8.
+    arguments, sys.argv = sys.argv[1:], sys.argv[:1]
+    with expendable_stderr():
+        sys.exit(_status(arguments))
+
+
+def _status(arguments: list[str]) -> int:
     logging.getLogger("fracrd").addHandler(_Warnings(logging.WARNING))
     logging.getLogger("fracrd").propagate = False
     world, message = None, None
     try:
         with explain_missing_packages():
             world = launched_world()
-            silent = world and world.rank > 0 and {"-h", "--help", "--version"} & set(sys.argv)
+            silent = world and world.rank > 0 and {"-h", "--help", "--version"} & set(arguments)
             with contextlib.redirect_stdout(io.StringIO() if silent else sys.stdout):
-                status = commands.main(prog_name="fracrd", standalone_mode=False) or 0
+                status = commands.main(arguments, prog_name="fracrd", standalone_mode=False) or 0
     except click.ClickException as error:
         status, message = 2, error.format_message()
     except (InputError, MeshError, MissingPackage) as error:
@@ -61,7 +77,7 @@ def main() -> None:
     except OSError as error:
         status, message = 1, f"{error.filename}: {error.strerror}" if error.filename else str(error)
     except (click.Abort, KeyboardInterrupt):
-        sys.exit(128 + signal.SIGINT)
+        return 128 + signal.SIGINT
     if message and not (world and world.rank):
         click.echo(message if message.startswith("Usage") else f"fracrd: {message}", err=True)
-    sys.exit(status)
+    return status

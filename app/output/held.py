@@ -7,6 +7,7 @@ import numpy as np
 
 from fracrd.case.schema import Case
 from fracrd.output.schedule import Schedule
+from fracrd.output.series import series_of
 from fracrd.output.stored import STEP_COLUMNS
 from fracrd.output.tables import TABLES, Tables
 from fracrd.output.vtk import Grid
@@ -19,7 +20,7 @@ class MemoryRecorder:
     def __init__(self, integration: Integration, schedule: Schedule) -> None:
         self._integration, self._field_times = integration, schedule.field_times
         self.tables = Tables(integration)
-        self._series = self.tables.instruments.series
+        self._series = series_of(integration.space)
         self._fields: dict[float, np.ndarray] = {}
 
     def observe(self, state: State) -> None:
@@ -33,7 +34,7 @@ class MemoryRecorder:
         integration = self._integration
         tables = {table: self.tables.by_column(table) for table in TABLES}
         if not integration.case.time.step:
-            tables["steps"] = dict(zip(STEP_COLUMNS, np.array(integration.stepper.log).T, strict=True))
+            tables["steps"] = dict(zip(STEP_COLUMNS, np.array(integration.stepper.log[:, :3]).T, strict=True))
         grid = _joined(integration.space.comm.allgather(self._series.grid))
         return HeldRun(integration.case, info, tables, grid, self._fields)
 

@@ -8,6 +8,7 @@ import numpy as np
 from fracrd.files import append_text, replace_file, sync, table_text
 from fracrd.output import vtk
 from fracrd.output.schedule import Schedule
+from fracrd.output.series import series_of
 from fracrd.output.stored import STEP_COLUMNS
 from fracrd.output.tables import TABLES, Tables, locate_probes  # noqa: F401
 from fracrd.parallel import together
@@ -26,7 +27,7 @@ class FileRecorder:
         self._names, self._field_times = list(integration.case.species), schedule.field_times
         self._stepper, self._comm = integration.stepper, integration.space.comm
         self.tables = Tables(integration)
-        self._series = self.tables.instruments.series
+        self._series = series_of(self._space)
         self._piece = vtk.Piece(self._series.grid) if len(self._series.grid.cells) else None
         self._writers = np.flatnonzero(self._comm.allgather(self._piece is not None))
         self.saved: dict[int, int] = {}
@@ -72,7 +73,7 @@ class FileRecorder:
                 pieces = (f"{index.stem}-{writer}.vtu" for writer in self._writers)
                 index.write_text(vtk.pieces_index(self._series.grid, self._names, pieces), encoding="utf-8")
                 self._unsynced.append(index)
-        self.saved[number] = ranks
+        self.saved[number], self._listed = ranks, -1
 
     def file(self, number: int, ranks: int) -> str:
         stem = f"step-{number:09d}" if self._clock.step else f"state-{number:06d}"
@@ -88,9 +89,14 @@ class FileRecorder:
             replace_file(self._folder / "fields.pvd", vtk.collection(states))
             self._listed = len(self.saved)
         if not self._clock.step:
-            log = self._stepper.log[self._logged :].tolist()
+            log = self._stepper.log[self._logged :, :3].tolist()
             append_text(self._folder / "steps.csv", table_text((t, step, int(k)) for t, step, k in log))
             self._logged += len(log)
+
+    def lists(self) -> list[Path]:
+        """The files that `begin` can rebuild from a checkpoint."""
+        tables = [*TABLES, *([] if self._clock.step else ["steps"])]
+        return [self._folder / name for name in ("fields.pvd", *(f"{table}.csv" for table in tables))]
 
     def sync(self) -> None:
         """Wait for the disk to hold the fields, so that no checkpoint counts on what a power cut may lose."""

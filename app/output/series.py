@@ -34,13 +34,28 @@ class Series:
             self._sources, self._weights = space.functions.dofmap.list[cell], basis[local]
         order = np.argsort(perm_vtk(mesh.topology.cell_type, cells.shape[1]))
         cell_type = CELL_TYPES[mesh.topology.cell_name()][degree > 1]
-        self.grid = Grid(points, cells[:, order], cell_type, {})
+        self.grid = Grid(points, cells[:, order], cell_type, _cell_groups(space))
 
     def nodal(self, local: np.ndarray) -> np.ndarray:
         """Rows of the solution, ghosts included, at the written nodes."""
         if self._weights is None:
             return local[:, self._sources]
         return np.array([np.einsum("ij,ij->i", row[self._sources], self._weights) for row in local])
+
+
+def series_of(space: Space) -> Series:
+    return space.cached("series", lambda: Series(space))
+
+
+def _cell_groups(space: Space) -> dict[str, np.ndarray]:
+    """A flag for each group; and `region`, which counts the groups from 1, to colour them all at once."""
+    flags = {f"inside({name})": space.inside(name).astype(np.uint8) for name in space.domain.regions}
+    if not flags:
+        return {}
+    region, sizes = np.zeros(len(space.functions.dofmap.list), np.int32), np.sum(list(flags.values()), axis=1)
+    for number in np.argsort(-space.comm.allreduce(sizes.astype(int)), kind="stable"):  # the smallest on top
+        region[list(space.domain.regions.values())[number]] = number + 1
+    return {"region": region} | flags
 
 
 def equispaced_space(mesh: Mesh, degree: int) -> fem.FunctionSpace:

@@ -11,47 +11,26 @@ from fracrd.expressions.program import Program
 from fracrd.fem.quadrature import Quadrature
 from fracrd.fem.space import Space
 from fracrd.meshes.probes import Probes
-from fracrd.output.series import Series
+from fracrd.output.series import series_of
 from fracrd.parallel import blame
 from fracrd.simulation.integration import Integration, State
 
 TABLES = ("probes", "summary")
 
 
-class Instruments:
-    """What measuring needs of a space. It is costly to set up, so integrations on one space can share it."""
-
-    def __init__(self, space: Space) -> None:
-        self.space, self.series = space, Series(space)
-        ones, volumes = space.mass.createVecs()
-        ones.set(1.0)
-        space.mass.mult(ones, volumes)
-        self.shares = volumes.array / volumes.sum()
-        self._probes: dict[tuple[tuple[float, ...], ...], Probes] = {}
-        self._rule: Quadrature | None = None
-
-    def probes(self, points: Sequence[Sequence[float]]) -> Probes:
-        key = tuple(map(tuple, points))
-        if key not in self._probes:
-            self._probes[key] = _locate(key, self.space)
-        return self._probes[key]
-
-    def rule(self) -> Quadrature:
-        self._rule = self._rule or Quadrature(self.space, 2 * self.space.degree + 2)
-        return self._rule
-
-
 class Tables:
     """An observer. `columns` has each table's header, and `rows` its rows so far, the same on every rank."""
 
-    def __init__(self, integration: Integration, instruments: Instruments | None = None) -> None:
+    def __init__(self, integration: Integration) -> None:
         output, names = integration.case.output, list(integration.case.species)
-        self.instruments = instruments or Instruments(integration.space)
         self._space, self._balances = integration.space, list(integration.balance_columns)
-        with blame("output.probes"):
-            self._probes = self.instruments.probes(output.probes)
+        self._probes, self._series = locate_probes(integration.case, self._space), series_of(self._space)
+        ones, volumes = self._space.mass.createVecs()
+        ones.set(1.0)
+        self._space.mass.mult(ones, volumes)
+        self._shares = volumes.array / volumes.sum()
         self._integrands = Program([formula.tree for formula in output.integrals.values()], names)
-        self._rule = self.instruments.rule() if output.integrals else None
+        self._rule = Quadrature(self._space, 2 * self._space.degree + 2) if output.integrals else None
         extremes = (f"{name}_{of}" for name in names for of in ("min", "mean", "max"))
         self.columns = {
             "probes": ["t", *(f"{name}@{k}" for k in range(len(output.probes)) for name in names)],
@@ -72,7 +51,7 @@ class Tables:
         return dict(zip(self.columns[table], self.array(table).T, strict=True))
 
     def _summarise(self, state: State, local: np.ndarray) -> list[float]:
-        totals, nodal = state.values @ self.instruments.shares, self.instruments.series.nodal(local)
+        totals, nodal = state.values @ self._shares, self._series.nodal(local)
         if self._rule:
             integrands = self._integrands(self._rule.points, self._rule.sample(local), state.time)
             totals = np.concatenate([totals, integrands @ self._rule.weights])
@@ -85,12 +64,13 @@ class Tables:
 
 def locate_probes(case: Case, space: Space) -> Probes:
     with blame("output.probes"):
-        return _locate(case.output.probes, space)
+        return probes_at(space, case.output.probes)
 
 
-def _locate(points: Sequence[Sequence[float]], space: Space) -> Probes:
+def probes_at(space: Space, points: Sequence[Sequence[float]]) -> Probes:
     dimension = space.mesh.geometry.dim
     for k, point in enumerate(points):
         if len(point) < dimension or any(point[dimension:]):
             raise InputError(f"probe {k} has {len(point)} coordinate(s), and the mesh has {dimension}")
-    return Probes(space.domain, space.functions, np.array([(*point, 0.0, 0.0)[:3] for point in points]))
+    places = np.array([(*point, 0.0, 0.0)[:3] for point in points], float)
+    return space.cached(("probes", places.tobytes()), lambda: Probes(space.domain, space.functions, places))

@@ -13,9 +13,9 @@ from typing import Any
 from mpi4py import MPI
 
 from fracrd.case.schema import Case
-from fracrd.case.source import CaseLike, Source, open_case
+from fracrd.case.source import CaseLike, Source, open_case, open_on_ranks
 from fracrd.checkpoint import discard_after, latest_checkpoint, open_checkpoint, read_description, read_time
-from fracrd.errors import InputError, RunError, RunStopped
+from fracrd.errors import InputError, RunError, RunStopped, worded
 from fracrd.output.results import Results
 from fracrd.output.stored import read_info
 from fracrd.parallel import abort_on_surprise, collect_garbage, on_root, recorded_warnings, warn
@@ -23,8 +23,9 @@ from fracrd.runs.changes import check_changes, extended
 from fracrd.runs.folder import RunFolder
 from fracrd.runs.info import opening_info
 from fracrd.runs.inputs import copy_inputs
-from fracrd.runs.on_disk import FolderRun, stopped
-from fracrd.runs.signals import caught_signals
+from fracrd.runs.on_disk import FolderRun, resume_call, stopped
+from fracrd.runs.recovery import check_restart, mend_fields
+from fracrd.runs.signals import caught_signals, expendable_stderr
 from fracrd.simulation.budget import check_budget
 from fracrd.simulation.integration import Integration, build_space
 
@@ -45,7 +46,7 @@ def run(
     `out` defaults to `results/<case>`. `overrides` maps keys such as "time.end" to values.
     Raises `InputError` with nothing changed, or `RunError` with the saved states kept.
     """
-    source = on_root(comm, lambda: open_case(case, overrides))
+    source = open_on_ranks(case, overrides, comm)
     folder = RunFolder(Path("results", source.name) if out is None else Path(out))
     return _conclude(lambda: _run(source, folder, overwrite, quiet, comm), quiet)
 
@@ -57,15 +58,17 @@ def _run(source: Source, folder: RunFolder, overwrite: bool, quiet: bool, comm: 
 
     def claim(document: dict[str, Any]) -> None:
         folder.clear(spare=tuple(copies))
-        folder.write_info(info)
+        folder.write_info(info, durable=True)
         folder.write_case(document)
 
     with _occupying(folder, comm) as signals, recorded_warnings() as warnings:
         occupied = on_root(comm, folder.holds_results)
         if occupied and not overwrite:
-            raise InputError(
-                f"{folder.path}: holds results; use --overwrite, another --out, or `fracrd resume`"
+            ways = worded(
+                "--overwrite, another --out, or `fracrd resume`",
+                "overwrite=True, another `out`, or fracrd.resume",
             )
+            raise InputError(f"{folder.path}: holds results; use {ways}")
         # An empty folder is claimed at once, so that a kill during set-up can be resumed.
         # Old results stay until the new case has proved sound.
         try:
@@ -103,7 +106,9 @@ def _resume(home: RunFolder, overrides: Mapping[str, Any], quiet: bool, comm: MP
         stored = on_root(comm, lambda: open_case(home.path / "case.toml"))
         source = extended(stored, overrides)
         case, checkpoint = source.validated(), latest_checkpoint(home.path, comm)
+        earlier = on_root(comm, lambda: read_info(home.path))
         if checkpoint is None:
+            on_root(comm, lambda: check_restart(home.path, earlier))
             check_changes(stored.validated(), case)
             warn(comm, f"{home.path} has no checkpoint to go on from, so the run starts again at t = 0")
             loop = FolderRun(Integration(case, build_space(case, comm)), home, signals, quiet)
@@ -113,7 +118,7 @@ def _resume(home: RunFolder, overrides: Mapping[str, Any], quiet: bool, comm: MP
                 check_budget(case, space.dofs, space.dimension, comm)
                 loop = FolderRun(Integration(case, space, state), home, signals, quiet)
                 loop.recorder.restore(state)
-        earlier = on_root(comm, lambda: read_info(home.path))
+            mend_fields(home.path, loop.recorder, loop.integration, signals, quiet)
         info = opening_info(case, comm) | {key: earlier[key] for key in _LASTING if key in earlier}
         info |= {"steps": loop.stepper.steps, "time": loop.stepper.time}
         on_root(comm, lambda: home.write_info(info))
@@ -157,7 +162,7 @@ def _occupying(folder: RunFolder, comm: MPI.Comm) -> Iterator[list[int]]:
                 raise
             cause = f"{error.filename or folder.path}: {error.strerror or error}"
             raise RunError(
-                f"{cause}; once that is mended, `fracrd resume` goes on from the last checkpoint"
+                f"{cause}; once that is mended, {resume_call(folder)} goes on from the last checkpoint"
             ) from None
 
 
@@ -170,6 +175,7 @@ def _withdraw(folder: RunFolder, copies: list[Path], occupied: bool) -> None:
         folder.clear()
 
 
+@expendable_stderr()
 def _conclude(work: Callable[[], FolderRun], quiet: bool) -> Results:
     """Do the work, report and draw it, and free its memory."""
     loop = work()

@@ -13,7 +13,7 @@ from typing import Any
 
 import tomli_w
 
-from fracrd.errors import InputError
+from fracrd.errors import InputError, worded
 from fracrd.files import DRAFT, replace_file
 from fracrd.output.stored import FORMAT, read_info
 
@@ -25,7 +25,7 @@ _STATE = r"(step|state)-(\d+)(-\d+)?\.p?vtu"
 _CONTENTS = {
     "checkpoints": rf"step-\d+({DRAFT})?",
     "fields": _STATE,
-    "inputs": rf"(mesh|run|function|data|initial)-\d+({DRAFT})?",
+    "inputs": rf"(mesh|run|function|data)-\d+({DRAFT})?",
     "plots": r"((spacetime|surface|threshold|field|probes|summary|spectrum|steps)\.(png|pdf|svg)"
     rf"|movie\.mp4|open_in_paraview\.py)({DRAFT})?",
 }
@@ -68,7 +68,8 @@ class RunFolder:
         """Whether a run has been here. Refuses a folder in which a run would destroy something else."""
         clashes = [name for name in _FILES if os.path.lexists(self.path / name)]
         if clashes and not read_info(self.path) and not self.has_case():
-            raise InputError(f"{self.path}: has a {clashes[0]} that no run wrote; choose another --out")
+            option = worded("--out", "`out`")
+            raise InputError(f"{self.path}: has a {clashes[0]} that no run wrote; choose another {option}")
         return bool(set(clashes) - {"run.json"} or any(self._own("fields")) or any(self._own("checkpoints")))
 
     def has_case(self) -> bool:
@@ -95,8 +96,8 @@ class RunFolder:
             self.path / "case.toml", _HEADER + tomli_w.dumps({"format": 1, **document}), durable=True
         )
 
-    def write_info(self, info: Mapping[str, Any]) -> None:
-        replace_file(self.path / "run.json", json.dumps({"format": FORMAT, **info}, indent=2) + "\n")
+    def write_info(self, info: Mapping[str, Any], durable: bool = False) -> None:
+        replace_file(self.path / "run.json", json.dumps({"format": FORMAT, **info}, indent=2) + "\n", durable)
 
     def _own(self, subfolder: str) -> list[Path]:
         return [

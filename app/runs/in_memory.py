@@ -5,12 +5,12 @@ from typing import Any
 
 from mpi4py import MPI
 
-from fracrd.case.source import CaseLike, open_case
+from fracrd.case.source import CaseLike, open_on_ranks
 from fracrd.errors import RunError
 from fracrd.output.held import MemoryRecorder
 from fracrd.output.results import Results
 from fracrd.output.schedule import Schedule
-from fracrd.parallel import abort_on_surprise, collect_garbage, on_root, recorded_warnings, warn
+from fracrd.parallel import abort_on_surprise, collect_garbage, recorded_warnings, warn
 from fracrd.runs.info import opening_info, reached_info
 from fracrd.runs.loop import TimeLoop
 from fracrd.simulation.integration import Integration, build_space
@@ -41,7 +41,7 @@ def solve(
         1.0
     """
     with recorded_warnings() as warnings, abort_on_surprise(comm):
-        settings = on_root(comm, lambda: open_case(case, overrides)).validated()
+        settings = open_on_ranks(case, overrides, comm).validated()
         schedule, space = Schedule(settings), build_space(settings, comm)
         results = _solve(Integration(settings, space), schedule, warnings, quiet)
     mesh = space.mesh  # its communicator must outlive the PETSc objects

@@ -11,7 +11,8 @@ import numpy as np
 from mpi4py import MPI
 
 from fracrd.checkpoint import CheckpointWriter
-from fracrd.errors import RunError, RunStopped
+from fracrd.errors import RunError, RunStopped, worded
+from fracrd.files import sync
 from fracrd.output.recorder import FileRecorder
 from fracrd.output.schedule import Schedule
 from fracrd.parallel import on_root, warn
@@ -57,6 +58,8 @@ class FolderRun:
             self._checkpoint()
             self._report("stopped" if stop else "finished")
         except (RunError, OSError) as error:
+            with suppress(OSError):
+                self.recorder.sync()
             with suppress(OSError):
                 self._report("failed", error=str(error))
             raise
@@ -112,12 +115,21 @@ class FolderRun:
 
         def write() -> None:
             self.recorder.publish()
-            self.folder.write_info(self._info)
+            if status != "running":  # nobody resumes a finished run, so its tables must last too
+                for path in self.recorder.lists():
+                    sync(path)
+            self.folder.write_info(self._info, durable=status != "running")
 
         on_root(self.comm, write)
         self._reported = time.perf_counter()
 
 
+def resume_call(folder: RunFolder) -> str:
+    path = str(folder.path)
+    return worded(f"`fracrd resume {shlex.quote(path)}`", f"fracrd.resume({path!r})")
+
+
 def stopped(number: int, folder: RunFolder, when: str) -> RunStopped:
-    resume = f"fracrd resume {shlex.quote(str(folder.path))}"
-    return RunStopped(f"stopped by {signal.Signals(number).name} {when}; `{resume}` goes on", number)
+    return RunStopped(
+        f"stopped by {signal.Signals(number).name} {when}; {resume_call(folder)} goes on", number
+    )

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from fracrd.case.schema import Case
 from fracrd.errors import InputError
 from fracrd.fem.space import Space
-from fracrd.output.tables import Instruments, Tables
+from fracrd.output.tables import Tables, probes_at
 from fracrd.runs.loop import TimeLoop
 from fracrd.simulation.integration import Integration, State
 
@@ -30,11 +30,10 @@ def sampled_at(case: Case, times: ArrayLike) -> Case:
 
 
 class Sampler:
-    """Locates the points, the probes and the quadrature once, for any number of integrations."""
+    """Locates the points once, for any number of integrations."""
 
     def __init__(self, space: Space, points: Sequence[Sequence[float]] | np.ndarray = ()) -> None:
-        self._instruments = Instruments(space)
-        self._probes = self._instruments.probes([tuple(point) for point in points])
+        self._space, self._probes = space, probes_at(space, [tuple(point) for point in points])
 
     def run(
         self,
@@ -53,7 +52,7 @@ class Sampler:
         if asked.min() < 0 or asked.max() > case.time.end * (1 + 1e-12):
             raise InputError(f"time.end: the times must lie between 0 and {case.time.end:g}")
         visited, before, after, weights = _neighbours(case, np.minimum(asked, case.time.end))
-        tables, keeper = Tables(integration, self._instruments), _Keeper(self, keep_values)
+        tables, keeper = Tables(integration), _Keeper(self, keep_values)
         TimeLoop(integration, signals, shown).run(visited, [tables, keeper])
 
         def interpolated(rows: ArrayLike) -> np.ndarray:
@@ -69,7 +68,7 @@ class Sampler:
         )
 
     def at_points(self, values: np.ndarray) -> np.ndarray:
-        return self._probes.sample(self._instruments.space.with_ghosts(values))
+        return self._probes.sample(self._space.with_ghosts(values))
 
 
 class _Keeper:

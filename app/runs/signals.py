@@ -1,24 +1,72 @@
-"""Signals that ask a run to stop. They only raise a flag, which the loop reads between steps."""
+"""What happens to a process from outside: signals that ask it to stop, and a terminal or pipe that closes."""
 
+import os
 import signal
+import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stderr, suppress
+from typing import Any, TextIO
 
 _STOPPING = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGHUP)
 
 
 @contextmanager
 def caught_signals() -> Iterator[list[int]]:
-    """The signals that have arrived. A second one changes nothing: launchers often deliver two."""
+    """The signals that have arrived, for the loop to read between steps.
+
+    A second one changes nothing: launchers often deliver two.
+    """
     arrived: list[int] = []
     handlers = {}
     if threading.current_thread() is threading.main_thread():
         for kind in _STOPPING:
             if kind != signal.SIGHUP or signal.getsignal(kind) != signal.SIG_IGN:  # nohup has its way
                 handlers[kind] = signal.signal(kind, lambda number, _: arrived.append(number))
+            else:
+                signal.signal(kind, signal.SIG_IGN)  # PETSc may have taken it since
     try:
         yield arrived
     finally:
         for kind, handler in handlers.items():
             signal.signal(kind, signal.SIG_DFL if handler is None else handler)
+
+
+@contextmanager
+def expendable_stderr() -> Iterator[None]:
+    """Inside, a message that cannot be delivered is dropped, and the work goes on."""
+    with open(os.devnull, "w") as nowhere:  # noqa: PTH123
+        stream: Any = _Expendable(sys.stderr or nowhere, nowhere)
+        with redirect_stderr(stream):
+            yield
+
+
+class _Expendable:
+    def __init__(self, stream: TextIO, nowhere: TextIO) -> None:
+        self._stream, self._nowhere = stream, nowhere
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        with self._forgiven():
+            self._stream.write(text)
+        return len(text)
+
+    def flush(self) -> None:
+        with self._forgiven():
+            self._stream.flush()
+
+    @contextmanager
+    def _forgiven(self) -> Iterator[None]:
+        # Python ignores SIGPIPE, but PETSc takes it over whenever it starts, and aborts on it.
+        with suppress(ValueError):  # which another thread than the main one gets
+            signal.signal(signal.SIGPIPE, signal.SIG_IGN)
+        try:
+            yield
+        except BlockingIOError:
+            pass
+        except OSError:
+            # What is left in the buffer would fail again as Python exits, and change the exit status.
+            with suppress(OSError, ValueError):
+                os.dup2(self._nowhere.fileno(), self._stream.fileno())

@@ -2,10 +2,14 @@
 
 usage: python tests/runs/kills.py [KILLS [SEED]]
 
-SIGKILL goes to every process at once. A third of the launches have an empty cache of forms, so that kills
-also meet the compiler. Checkpoints are written so often that many kills meet one.
+The runs take turns among the stabilized scheme, the newton scheme and steps from a tolerance. Checkpoints
+are written so often that many kills meet one. SIGKILL goes to every process at once.
+
+Loading the libraries takes longer than a run, so most legs are forks of this process. The others are the
+command itself, mostly on two ranks, and sometimes with an empty cache of forms so as to kill the compiler.
 """
 
+import logging
 import os
 import random
 import signal
@@ -13,6 +17,8 @@ import subprocess
 import sys
 import tempfile
 import time
+import traceback
+import warnings
 from contextlib import suppress
 from pathlib import Path
 
@@ -20,28 +26,97 @@ import numpy as np
 
 import fracrd
 
-SETTINGS = "mesh.cells=36", "time.end=300", "output.every=2", "output.pictures=false"
-OFTEN = "--set=output.checkpoint_seconds=0.02"
+CASE = "brusselator-2d"
+COMMON = {
+    "mesh.cells": 12,
+    "time.end": 20,
+    "output.every": 0.25,
+    "output.pictures": False,
+    "output.checkpoint_seconds": 0.01,
+}
+# Overrides, and the difference allowed. A resumed run factorises anew, so Newton's method stops elsewhere.
+KINDS = {
+    "stabilized": ({"time.step": 0.01}, 1e-8),
+    "tolerance": ({"time.tolerance": 1e-6}, 1e-5),
+    "newton": ({"time.step": 0.025, "time.scheme": "newton"}, 1e-6),
+    "few fields": ({"time.tolerance": 1e-6, "output.fields": 7}, 1e-5),
+}
+COMMANDS = 0.15  # the share of legs that are not forks
+KILLS_PER_RUN = 10  # or so
 
 
-def launch(folder, ranks, cache):
-    if (folder / "case.toml").exists():
-        words = ["resume", folder]
-    else:
-        words = ["run", "brusselator-2d", "--out", folder, *(f"--set={one}" for one in SETTINGS), OFTEN]
-    environment = os.environ | ({"XDG_CACHE_HOME": str(cache)} if cache else {})
-    command = [*["mpirun", "-n", str(ranks)] * (ranks > 1), "fracrd", *words, "--quiet"]
-    return subprocess.Popen(
-        command, env=environment, stdin=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+def fork(folder, overrides):
+    with warnings.catch_warnings(action="ignore"):  # of MPI's idle thread, which one rank never needs
+        if pid := os.fork():
+            return pid
+    try:
+        if (folder / "case.toml").exists():
+            fracrd.resume(folder, quiet=True)
+        else:
+            fracrd.run(CASE, folder, overrides=overrides, quiet=True)
+    except BaseException:
+        traceback.print_exc()
+        os._exit(1)
+    os._exit(0)
+
+
+def command(folder, overrides, ranks, cache):
+    settings = (f"--set={key}={str(value).lower()}" for key, value in overrides.items())
+    words = (
+        ["resume", folder] if (folder / "case.toml").exists() else ["run", CASE, "--out", folder, *settings]
     )
+    environment = os.environ | {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"} | cache
+    words = [*["mpirun", "-n", str(ranks)] * (ranks > 1), "fracrd", *words, "--quiet"]
+    with (folder.parent / "messages").open("w") as log:
+        return subprocess.Popen(words, env=environment, stdin=subprocess.DEVNULL, stderr=log)
 
 
 def family(pid):
     """mpirun puts each rank into a process group of its own."""
-    children = [
-        child for path in Path(f"/proc/{pid}/task").glob("*/children") for child in path.read_text().split()
-    ]
+    children = []
+    for path in Path(f"/proc/{pid}/task").glob("*/children"):
+        with suppress(OSError):
+            children += path.read_text().split()
     return [pid, *(member for child in children for member in family(int(child)))]
+
+
+def alive(pid):
+    with suppress(OSError):
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+    return False
+
+
+def killed(pid, folder, seconds):
+    """Kill a leg some seconds after it has locked its folder, unless it ends first."""
+    while alive(pid) and not (folder / ".lock").exists():
+        time.sleep(0.002)
+    deadline = time.monotonic() + seconds
+    while alive(pid) and time.monotonic() < deadline:
+        time.sleep(0.001)
+    if not alive(pid):
+        return False
+    members = family(pid)
+    for member in members:
+        with suppress(ProcessLookupError):
+            os.kill(member, signal.SIGKILL)
+    while any(map(alive, members)):
+        time.sleep(0.002)
+    return True
+
+
+def leg(folder, overrides, chance, seconds):
+    """Returns whether it was killed. `seconds` is how long a fork may work."""
+    if chance.random() > COMMANDS:
+        pid = fork(folder, overrides)
+        cut = killed(pid, folder, seconds)
+        status = os.waitpid(pid, 0)[1]
+        assert cut or not status, "the leg failed"
+    else:
+        cache = {"XDG_CACHE_HOME": f"{folder}-cache"} if chance.random() < 0.2 else {}
+        process = command(folder, overrides, chance.choice([1, 2, 2, 2]), cache)
+        cut = killed(process.pid, folder, seconds + chance.uniform(0, 1.2))  # its set-up takes longer
+        assert process.wait() == 0 or cut, (folder.parent / "messages").read_text()
+    return cut
 
 
 def difference(folder, whole):
@@ -49,38 +124,37 @@ def difference(folder, whole):
     assert results.info["status"] == "finished"
     assert np.array_equal(results.times, whole.times), "a gap or a repeat in the series"
     for name in ("probes.csv", "summary.csv"):
-        assert np.array_equal(np.loadtxt(folder / name, delimiter=",", skiprows=1)[:, 0], whole.times), name
+        times = np.loadtxt(folder / name, delimiter=",", skiprows=1, ndmin=2)[:, 0]
+        assert np.array_equal(times, whole.summary["t"]), name
+    if results.steps:
+        assert len(results.steps["t"]) == results.info["steps"]
+        np.testing.assert_allclose(np.cumsum(results.steps["step"]), results.steps["t"], rtol=1e-9)
+    assert not any("damaged" in text or "missing" in text for text in results.info["warnings"])
     return max(abs(results.fields[name] - whole.fields[name]).max() for name in whole.species)
 
 
-def main(kills=50, seed=0):
-    chance, done, runs, torn, worst = random.Random(seed), 0, 0, 0, 0.0
+def main(kills=300, seed=0):
+    logging.getLogger("fracrd").setLevel(logging.ERROR)
+    chance, done, runs, torn, wholes = random.Random(seed), 0, 0, 0, {}
     with tempfile.TemporaryDirectory() as scratch:
-        assert launch(Path(scratch, "whole"), 1, None).wait() == 0
-        whole = fracrd.load(Path(scratch, "whole"))
         while done < kills:
-            runs += 1
-            folder, cache = Path(scratch, f"run-{runs}"), Path(scratch, f"cache-{runs}")
-            while True:
-                process = launch(folder, chance.choice([1, 2]), cache if chance.random() < 1 / 3 else None)
-                try:
-                    errors = process.communicate(timeout=chance.uniform(0.5, 3.5) if done < kills else None)[
-                        1
-                    ]
-                except subprocess.TimeoutExpired:
-                    with suppress(OSError):
-                        for pid in family(process.pid)[::-1]:
-                            with suppress(ProcessLookupError):
-                                os.kill(pid, signal.SIGKILL)
-                    process.communicate()
-                    time.sleep(0.1)
-                    done, torn = done + 1, torn + any(folder.rglob("*.partial"))
-                else:
-                    assert process.returncode == 0, errors
-                    break
-            worst = max(worst, difference(folder, whole))
-            print(f"{done} kills in {runs} runs, {torn} during a write; largest difference {worst:.1e}")
-    assert worst < 1e-8
+            kind = list(KINDS)[runs % len(KINDS)]
+            overrides, runs = COMMON | KINDS[kind][0], runs + 1
+            if kind not in wholes:
+                wholes[kind] = fracrd.run(CASE, Path(scratch, kind), overrides=overrides, quiet=True)
+            folder, share = (
+                Path(scratch, f"run-{runs}"),
+                sum(wholes[kind].info["seconds"].values()) / KILLS_PER_RUN,
+            )
+            patience = 0.05  # grows, so that a run ends however slow the set-up is
+            while leg(folder, overrides, chance, chance.uniform(0, 2) * (share + patience)):
+                done, torn, patience = done + 1, torn + any(folder.rglob("*.partial")), 1.1 * patience
+                (folder / ".lock").unlink(missing_ok=True)
+            gap = difference(folder, wholes[kind])
+            print(
+                f"{done} kills in {runs} runs, {torn} during a write; {kind} differs by {gap:.1e}", flush=True
+            )
+            assert gap < KINDS[kind][1]
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ def test_results_are_replaced_only_on_request_and_only_the_runs_own(tmp_path):
     for path in mine:
         path.write_text("mine")
     before = contents(tmp_path)
-    with pytest.raises(fracrd.InputError, match="--overwrite"):
+    with pytest.raises(fracrd.InputError, match="use overwrite=True, another `out`"):
         fracrd.run(CASE, tmp_path)
     with pytest.raises(fracrd.InputError, match="probe"):
         fracrd.run(CASE, tmp_path, overwrite=True, overrides={"output.probes": [[-1]]})

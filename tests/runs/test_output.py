@@ -1,15 +1,18 @@
 import csv
 from xml.etree import ElementTree
 
+import meshio
 import numpy as np
 import pytest
 import pyvista
 from dolfinx import geometry
+from mesh_samples import GROUPS, SQUARE
 from reference import brusselator, line
 from support import DATA
 from vtkmodules.vtkCommonCore import reference
 
 import fracrd
+from fracrd.meshes.geo import convert_geo
 
 
 @pytest.mark.parametrize(
@@ -55,6 +58,75 @@ def test_a_state_is_well_formed_xml(tmp_path):
     arrays = list(ElementTree.parse(tmp_path / "fields" / "step-000000001.vtu").iter("DataArray"))
     assert {array.get("format") for array in arrays} == {"binary"}
     assert arrays[-1].get("Name") == "α"
+
+
+@pytest.mark.parametrize(
+    ("shape", "degree"), [("interval", 1), ("interval", 3), ("rectangle", 2), ("box", 2)]
+)
+def test_meshio_reads_a_state(tmp_path, shape, degree):
+    case = line({"u": {"initial": "x + 2*y"}}, cells=2, degree=degree, end=0.01)
+    case["mesh"]["shape"] = shape
+    fracrd.run(case, tmp_path)
+    mesh = meshio.read(tmp_path / "fields" / "step-000000000.vtu")
+    np.testing.assert_allclose(mesh.point_data["u"], mesh.points @ [1, 2, 0], atol=1e-12)
+
+
+def test_cell_groups_are_cell_data(tmp_path):
+    (tmp_path / "square.geo").write_text(SQUARE + GROUPS)
+    convert_geo(tmp_path / "square.geo", tmp_path / "square.msh")
+    case = line({"u": {"initial": 1}}, end=0.01) | {"mesh": {"file": tmp_path / "square.msh"}}
+    for results in (fracrd.run(case, tmp_path / "run"), fracrd.solve(case)):
+        grid = results.grid()
+        left = grid.cell_centers().points[:, 0] < 0.5
+        np.testing.assert_array_equal(grid.cell_data["inside(half)"], left)
+        assert grid.cell_data["inside(both)"].all()
+        assert len(set(zip(grid.cell_data["region"], left, strict=True))) == len(set(grid["region"])) == 2
+
+
+@pytest.mark.parametrize(("most", "times"), [(0, []), (1, [1]), (3, [0, 0.5, 1]), (99, np.arange(11) / 10)])
+def test_fields_are_limited_and_the_tables_keep_every_state(tmp_path, most, times):
+    species = {"u": {"initial": 0, "reaction": 1}}
+    results = fracrd.run(line(species, output={"every": 0.1, "fields": most}), tmp_path)
+    np.testing.assert_array_equal(results.times, times)
+    np.testing.assert_allclose(results.summary["u_mean"], np.arange(11) / 10, atol=1e-12)
+    assert len(list(tmp_path.glob("fields/*"))) == len(times)
+    if most:
+        np.testing.assert_allclose(results.fields["u"][:, 0], times, atol=1e-12)
+    else:
+        with pytest.raises(fracrd.InputError, match="saved no fields"):
+            results.state()
+
+
+def test_an_extension_keeps_the_old_fields_and_adds_its_share(tmp_path):
+    fracrd.run(line(brusselator(), output={"every": 0.1, "fields": 3, "pictures": False}), tmp_path)
+    assert fracrd.resume(tmp_path, overrides={"time.end": 4}).times.tolist() == [0, 0.5, 1, 2, 4]
+
+
+def test_warnings_are_stored_once_each_and_outlast_a_resume(tmp_path):
+    output = {"times": [0.001, 0.002, 0.005], "pictures": False}
+    (first,) = fracrd.run(line({"u": {"initial": 1}}, output=output), tmp_path).info["warnings"]
+    assert "t = 0 and 0.001 fall together" in first
+    assert fracrd.resume(tmp_path).info["warnings"] == [first]
+    later = fracrd.resume(tmp_path, overrides={"output.times": [7]}).info["warnings"]
+    assert later == [first, "output.times from 7 on lie beyond time.end, and are not saved"]
+
+
+@pytest.mark.parametrize(
+    ("output", "message"),
+    [
+        ({"times": {"first": 0}}, "output.times.first: must be above 0"),
+        ({"times": {"first": 1, "per_decad": 2}}, "output.times.per_decad: unknown key"),
+        ({"times": {"first": 1e-300, "per_decade": 1e9}}, "output.times: .* the limit"),
+        ({"times": [-1]}, "output.times: must be at least 0"),
+        ({"fields": 1.5}, "output.fields: needs a whole number"),
+        ({"fluxes": [["left"]]}, "output.fluxes: needs a list of sides"),
+        ({"means": {"u_max": {"of": "u"}}}, "output.means.u_max: summary.csv already has"),
+        ({"means": {"m": {"over": "x < 1"}}}, "output.means.m.of: is required"),
+    ],
+)
+def test_a_bad_output_key_is_named(output, message):
+    with pytest.raises(fracrd.InputError, match=f"^{message}"):
+        fracrd.solve(line({"u": {"initial": 1}}, output=output))
 
 
 def test_tables(tmp_path):

@@ -51,11 +51,6 @@ def test_a_damaged_checkpoint_gives_way_to_the_one_before(broken_off, file, dama
     assert "starts again" not in caplog.text
 
 
-def test_with_no_checkpoint_the_run_starts_again(broken_off):
-    shutil.rmtree(broken_off / "checkpoints")
-    finishes_as_if_unbroken(broken_off)
-
-
 def test_torn_tables_are_rebuilt(broken_off):
     for name in ("probes.csv", "summary.csv", "fields.pvd", "run.json"):
         os.truncate(broken_off / name, 30)

@@ -1,0 +1,125 @@
+"""Nothing is lost to a closed terminal or pipe, a power cut, or files that were deleted."""
+
+import json
+import os
+import pty
+import shutil
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from features import assert_same
+from reference import brusselator, line
+from support import DATA, cli
+
+import fracrd
+
+CASE = line(brusselator(), size=20, memory={"horizon": 2}, output={"pictures": False, "every": 0.25})
+WAVE = ["run", DATA / "wave.toml", "--set=output.pictures=false"]
+
+
+def files(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_a_closed_terminal_leaves_a_checkpoint(tmp_path):
+    screen, terminal = pty.openpty()
+    adopt = "import fcntl, termios, fracrd.cli; fcntl.ioctl(2, termios.TIOCSCTTY); fracrd.cli.main()"
+    words = [sys.executable, "-c", adopt, *WAVE, "--out", tmp_path, "--set=time.end=1e4"]
+    with subprocess.Popen(
+        words, stderr=terminal, start_new_session=True, env=os.environ | {"TERM": "xterm"}
+    ) as process:
+        os.close(terminal)
+        while b"left" not in os.read(screen, 10_000):
+            pass
+        os.close(screen)
+        assert process.wait(60) == 128 + signal.SIGHUP
+    info = json.loads((tmp_path / "run.json").read_text())
+    assert info["status"] == "stopped"
+    assert (tmp_path / "checkpoints" / f"step-{info['steps']:09d}").is_dir()
+
+
+def test_a_run_outlives_the_pipe_of_its_messages(tmp_path):
+    words = ["fracrd", *WAVE, "--out", tmp_path, "--set=output.times=[1, 99]"]  # which gives a warning
+    with subprocess.Popen(words, stderr=subprocess.PIPE) as process:
+        process.stderr.close()
+        assert process.wait(60) == 0
+    assert fracrd.load(tmp_path).info["status"] == "finished"
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda run: shutil.rmtree(run / "checkpoints"),
+        lambda run: os.truncate(next(run.glob("checkpoints/*/part-0.h5")), 0),
+        lambda run: (shutil.rmtree(run / "checkpoints"), os.truncate(run / "run.json", 0)),
+    ],
+)
+def test_resume_refuses_a_run_that_has_lost_its_checkpoints(tmp_path, loss):
+    fracrd.run(CASE, tmp_path)
+    loss(tmp_path)
+    before = files(tmp_path)
+    with pytest.raises(fracrd.InputError, match="checkpoints are missing or damaged"):
+        fracrd.resume(tmp_path, overrides={"time.end": 2})
+    assert files(tmp_path) == before
+
+
+def test_a_run_that_never_came_to_a_checkpoint_starts_again(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("fracrd.checkpoint.CheckpointWriter.write", lambda *_: sys.exit())
+        with pytest.raises(SystemExit):
+            fracrd.run(CASE, tmp_path)
+    np.testing.assert_array_equal(fracrd.resume(tmp_path).fields["u"], fracrd.solve(CASE).fields["u"])
+
+
+@pytest.mark.parametrize("size", [0, 500])
+def test_a_field_file_that_was_cut_short_is_computed_again(tmp_path, size, caplog):
+    fracrd.run(CASE, tmp_path / "whole", overrides={"time.end": 2})
+    fracrd.run(CASE, tmp_path / "run")
+    for step in (0, 75):
+        os.truncate(tmp_path / "run" / "fields" / f"step-{step:09d}.vtu", size)
+    fracrd.resume(tmp_path / "run", overrides={"time.end": 2})
+    assert "step-000000000.vtu and 1 later field file(s): damaged" in caplog.text
+    assert_same(tmp_path / "run", tmp_path / "whole", 1e-10)
+
+
+def test_one_ranks_empty_piece_is_noticed(tmp_path):
+    folder = shutil.copytree(DATA / "format-1" / "square", tmp_path / "run")
+    os.truncate(folder / "fields" / "step-000000040-1.vtu", 0)
+    assert "damaged" in fracrd.resume(folder).info["warnings"][-1]
+    assert_same(folder, DATA / "format-1" / "square")
+
+
+def test_deleted_field_files_leave_the_series_and_not_the_tables(tmp_path):
+    fracrd.run(CASE, tmp_path)
+    shutil.rmtree(tmp_path / "fields")
+    results = fracrd.resume(tmp_path, overrides={"time.end": 1.5})
+    assert "missing" in results.info["warnings"][0]
+    assert results.times.tolist() == [1.25, 1.5]
+    assert len(results.fields["u"]) == 2
+    assert len(results.summary["t"]) == 7
+
+
+def test_the_disk_holds_the_fields_before_a_checkpoint_counts_on_them(tmp_path, monkeypatch):
+    synced, fsync = {}, os.fsync
+
+    def noting(descriptor):
+        synced[os.fstat(descriptor).st_ino] = any(tmp_path.glob("checkpoints/step-*[0-9]"))
+        fsync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", noting)
+    fracrd.run(CASE, tmp_path)
+    before = [tmp_path / "fields", *tmp_path.glob("fields/*"), *tmp_path.glob("checkpoints/*/*")]
+    after = [tmp_path, tmp_path / "checkpoints", *tmp_path.glob("*.csv"), tmp_path / "fields.pvd"]
+    assert not any(synced[path.stat().st_ino] for path in before)
+    assert all(synced[path.stat().st_ino] for path in after)
+
+
+def test_a_case_whose_name_is_not_utf8_runs_and_the_command_gives_its_own_advice(tmp_path):
+    case = shutil.copy(DATA / "wave.toml", tmp_path / os.fsdecode(b"caf\xe9.toml"))
+    words = "run", case, "--out", case.with_suffix("")
+    assert "could not" not in cli(*words).stderr
+    assert len(fracrd.load(words[-1]).fields["u"]) > 1
+    assert "use --overwrite" in cli(*words, status=2).stderr
