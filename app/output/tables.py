@@ -7,10 +7,9 @@ from mpi4py import MPI
 
 from fracrd.case.schema import Case
 from fracrd.errors import InputError
-from fracrd.expressions.program import Program
-from fracrd.fem.quadrature import Quadrature
 from fracrd.fem.space import Space
 from fracrd.meshes.probes import Probes
+from fracrd.output.integrals import IntegralColumns
 from fracrd.output.series import series_of
 from fracrd.parallel import blame
 from fracrd.simulation.integration import Integration, State
@@ -29,20 +28,20 @@ class Tables:
         ones.set(1.0)
         self._space.mass.mult(ones, volumes)
         self._shares = volumes.array / volumes.sum()
-        self._integrands = Program([formula.tree for formula in output.integrals.values()], names)
-        self._rule = Quadrature(self._space, 2 * self._space.degree + 2) if output.integrals else None
+        self._integrals = IntegralColumns(integration.case, self._space)
         extremes = (f"{name}_{of}" for name in names for of in ("min", "mean", "max"))
         self.columns = {
             "probes": ["t", *(f"{name}@{k}" for k in range(len(output.probes)) for name in names)],
-            "summary": ["t", *extremes, *output.integrals, *self._balances],
+            "summary": ["t", *extremes, *self._integrals.names, *self._balances],
         }
         self.rows: dict[str, list[list[float]]] = {table: [] for table in TABLES}
 
     def observe(self, state: State) -> None:
         local = self._space.with_ghosts(state.values)
+        integrals = self._integrals(local, state.time)
         balances = [float(state.balances[name]) for name in self._balances]
         self.rows["probes"].append([state.time, *self._probes.sample(local).T.ravel().tolist()])
-        self.rows["summary"].append([state.time, *self._summarise(state, local), *balances])
+        self.rows["summary"].append([state.time, *self._extremes(state, local), *integrals, *balances])
 
     def array(self, table: str) -> np.ndarray:
         return np.array(self.rows[table], float).reshape(-1, len(self.columns[table]))
@@ -50,16 +49,13 @@ class Tables:
     def by_column(self, table: str) -> dict[str, np.ndarray]:
         return dict(zip(self.columns[table], self.array(table).T, strict=True))
 
-    def _summarise(self, state: State, local: np.ndarray) -> list[float]:
-        totals, nodal = state.values @ self._shares, self._series.nodal(local)
-        if self._rule:
-            integrands = self._integrands(self._rule.points, self._rule.sample(local), state.time)
-            totals = np.concatenate([totals, integrands @ self._rule.weights])
+    def _extremes(self, state: State, local: np.ndarray) -> list[float]:
+        """Each species' least, mean and greatest value."""
+        means, nodal = state.values @ self._shares, self._series.nodal(local)
         extremes = np.array([-nodal.min(axis=1, initial=np.inf), nodal.max(axis=1, initial=-np.inf)])
-        self._space.comm.Allreduce(MPI.IN_PLACE, totals)
+        self._space.comm.Allreduce(MPI.IN_PLACE, means)
         self._space.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
-        means, integrals = totals[: len(local)], totals[len(local) :]
-        return [*np.array([-extremes[0], means, extremes[1]]).T.ravel().tolist(), *integrals.tolist()]
+        return np.array([-extremes[0], means, extremes[1]]).T.ravel().tolist()
 
 
 def locate_probes(case: Case, space: Space) -> Probes:

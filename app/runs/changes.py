@@ -10,6 +10,8 @@ from fracrd.errors import InputError
 
 _FREE = (
     "time.end",
+    "time.tolerance",
+    "time.max_step",
     "memory.horizon",
     "output.every",
     "output.times",
@@ -38,15 +40,41 @@ def differences(before: Case, after: Case) -> Iterator[tuple[str, Any, Any]]:
     return ((key, old.get(key), new.get(key)) for key in old | new if old.get(key) != new.get(key))
 
 
-def check_changes(before: Case, after: Case) -> None:
-    for key, old, _ in differences(before, after):
-        if key in _FREE or key.partition(".")[0] in ("petsc", "fit"):
+def check_changes(before: Case, after: Case, reached: float) -> None:
+    """Refuse what would make the past, up to the time `reached`, that of another case."""
+    if after.time.end + (after.time.step or 0) / 2 < reached and before.time.step == after.time.step:
+        raise InputError(f"time.end: the run has already reached t = {reached:g}")
+    for key, old, new in differences(before, after):
+        table = key.partition(".")[0]
+        if key in _FREE or table in ("petsc", "fit") or _is_new(key, before):
             continue
-        if key.startswith("output."):
+        if key in ("events", "time.breaks"):
+            if _past(before, reached)[key] == _past(after, reached)[key]:
+                continue
+            raise InputError(f"{key}: the run has reached t = {reached:g}, so only later ones can change")
+        if table == "output":
             reason = "the rows already saved would lack the new columns"
+        elif key == "time.step" and None in (old, new):
+            reason = "equal steps and steps from a tolerance keep the past in different ways"
         else:
             reason = "the past that the run remembers was computed with " + repr(old)[:60]
         raise InputError(f"{key}: cannot change in a resumed run, as {reason}; {_NEW_RUN}")
+
+
+def _is_new(key: str, before: Case) -> bool:
+    """A parameter or function that the past did not know, as for a later event."""
+    table, _, rest = key.partition(".")
+    return table in ("parameters", "functions") and rest.partition(".")[0] not in getattr(before, table)
+
+
+def _past(case: Case, reached: float) -> dict[str, object]:
+    """An event at the time reached has happened. A break there only bears on the steps to come."""
+    latest = reached + (case.time.step or 0) / 2
+    events = [(t, event.add, event.scale) for event in case.events for t in event.time if t <= latest]
+    return {
+        "events": sorted(events, key=lambda event: event[0]),
+        "time.breaks": {t for t in case.time.breaks if t < reached},
+    }
 
 
 def _settings(case: Case) -> Iterator[tuple[str, Any]]:

@@ -1,5 +1,6 @@
 """`run` and `resume`."""
 
+import math
 import os
 import shutil
 import sys
@@ -41,10 +42,24 @@ def run(
     quiet: bool = False,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Results:
-    """Run a case: a path, a shipped name, or a dict shaped like the file.
+    """Run a case, and save its states and checkpoints in a folder.
 
-    `out` defaults to `results/<case>`. `overrides` maps keys such as "time.end" to values.
-    Raises `InputError` with nothing changed, or `RunError` with the saved states kept.
+    Args:
+        case: A path, the name of a shipped case, or a dict shaped like a case file.
+        out: The folder. The default is `results/<case>`.
+        overrides: Values for keys of the case, such as `{"time.end": 50}`.
+        overwrite: Whether to replace results that are already in the folder.
+        quiet: Whether to print only warnings.
+        comm: The ranks that share the work.
+
+    Raises:
+        InputError: The case is not valid. Nothing was changed.
+        RunError: The run failed, or a signal stopped it. What it saved is kept.
+
+    Example:
+        >>> results = fracrd.run("brusselator-1d", "first", overrides={"time.end": 1}, quiet=True)
+        >>> results.info["status"]
+        'finished'
     """
     source = open_on_ranks(case, overrides, comm)
     folder = RunFolder(Path("results", source.name) if out is None else Path(out))
@@ -93,7 +108,19 @@ def resume(
     quiet: bool = False,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Results:
-    """Continue a run from its last good checkpoint, on any ranks. Overriding "time.end" extends it."""
+    """Continue a run from its last good checkpoint, on any number of ranks.
+
+    Args:
+        folder: The run's folder.
+        overrides: Values for keys that do not bear on the past. A later "time.end" extends the run.
+        quiet: Whether to print only warnings.
+        comm: The ranks that share the work.
+
+    Example:
+        >>> _ = fracrd.run("brusselator-1d", "longer", overrides={"time.end": 1}, quiet=True)
+        >>> float(fracrd.resume("longer", overrides={"time.end": 2}, quiet=True).times[-1])
+        2.0
+    """
     return _conclude(lambda: _resume(RunFolder(Path(folder)), overrides or {}, quiet, comm), quiet)
 
 
@@ -109,7 +136,7 @@ def _resume(home: RunFolder, overrides: Mapping[str, Any], quiet: bool, comm: MP
         earlier = on_root(comm, lambda: read_info(home.path))
         if checkpoint is None:
             on_root(comm, lambda: check_restart(home.path, earlier))
-            check_changes(stored.validated(), case)
+            check_changes(stored.validated(), case, -math.inf)
             warn(comm, f"{home.path} has no checkpoint to go on from, so the run starts again at t = 0")
             loop = FolderRun(Integration(case, build_space(case, comm)), home, signals, quiet)
         else:
@@ -133,12 +160,13 @@ def _resume(home: RunFolder, overrides: Mapping[str, Any], quiet: bool, comm: MP
 def _check_continuation(source: Source, case: Case, checkpoint: Path, comm: MPI.Comm) -> None:
     """Against the case inside the checkpoint, since `case.toml` may have been edited."""
     document = on_root(comm, lambda: read_description(checkpoint))["case"]
-    check_changes(replace(source, document=document).validated(), case)
-    reached = on_root(comm, lambda: read_time(checkpoint))
+    before, reached = (
+        replace(source, document=document).validated(),
+        on_root(comm, lambda: read_time(checkpoint)),
+    )
     if reached is None:
-        reached = case.time.at(int(checkpoint.name.removeprefix("step-")))
-    if case.time.end + (case.time.step or 0) / 2 < reached:
-        raise InputError(f"time.end: the run has already reached t = {reached:g}")
+        reached = before.time.at(int(checkpoint.name.removeprefix("step-")))
+    check_changes(before, case, reached)
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from fracrd.output.held import MemoryRecorder
 from fracrd.output.results import Results
 from fracrd.output.schedule import Schedule
 from fracrd.parallel import abort_on_surprise, collect_garbage, recorded_warnings, warn
-from fracrd.runs.info import opening_info, reached_info
+from fracrd.runs.info import mesh_info, opening_info, reached_info
 from fracrd.runs.loop import TimeLoop
 from fracrd.simulation.integration import Integration, build_space
 
@@ -53,11 +53,12 @@ def solve(
 def _solve(integration: Integration, schedule: Schedule, warnings: list[str], quiet: bool) -> Results:
     comm = integration.space.comm
     recorder, loop = MemoryRecorder(integration, schedule), TimeLoop(integration, shown=not quiet)
+    opening = opening_info(integration.case, comm) | mesh_info(integration.space, not quiet)
     for message in schedule.warnings:
         warn(comm, message)
 
     def results(**outcome: str) -> Results:
-        info = opening_info(integration.case, comm) | reached_info(integration, loop.seconds)
+        info = opening | reached_info(integration, loop.seconds)
         return Results(recorder.held(comm.bcast(info | outcome | {"warnings": warnings})))
 
     try:

@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 import fracrd
 from fracrd.case.schema import Case
+from fracrd.fem.space import Space
 from fracrd.output.stored import FORMAT
 from fracrd.simulation.integration import Integration
 
@@ -30,6 +31,14 @@ def opening_info(case: Case, comm: MPI.Comm) -> dict[str, Any]:
         "warnings": [],
         "versions": versions,
     }
+
+
+def mesh_info(space: Space, shown: bool) -> dict[str, str]:
+    """Collective. The one line that says what mesh a run got."""
+    line = space.domain.describe()
+    if shown and space.comm.rank == 0:
+        print(f"Mesh: {line}", file=sys.stderr, flush=True)
+    return {"mesh": line}
 
 
 def reached_info(integration: Integration, seconds: dict[str, float], first_step: int = 0) -> dict[str, Any]:

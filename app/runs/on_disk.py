@@ -18,7 +18,7 @@ from fracrd.output.schedule import Schedule
 from fracrd.parallel import on_root, warn
 from fracrd.runs.disk import check_disk
 from fracrd.runs.folder import RunFolder
-from fracrd.runs.info import reached_info
+from fracrd.runs.info import mesh_info, reached_info
 from fracrd.runs.loop import TimeLoop
 from fracrd.runs.progress import duration
 from fracrd.simulation.integration import Integration
@@ -43,7 +43,7 @@ class FolderRun:
         `document` is the folder's case, which each checkpoint keeps. `info` is `run.json` so far, and
         `warnings` is the list to which new ones are added.
         """
-        self._info, self._warnings = info, warnings
+        self._info, self._warnings = info | mesh_info(self.space, self._speaks), warnings
         description = {"case": document, "species": list(self.case.species), "degree": self.case.mesh.degree}
         self._checkpoints = CheckpointWriter(self.folder.path, self.space, description)
         for message in self._schedule.warnings:

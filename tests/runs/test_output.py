@@ -121,12 +121,36 @@ def test_warnings_are_stored_once_each_and_outlast_a_resume(tmp_path):
         ({"fields": 1.5}, "output.fields: needs a whole number"),
         ({"fluxes": [["left"]]}, "output.fluxes: needs a list of sides"),
         ({"means": {"u_max": {"of": "u"}}}, "output.means.u_max: summary.csv already has"),
+        ({"means": {"m": {"of": "u", "over": "x < -1"}}}, "output.means.m.over: 'x < -1' covers none"),
+        ({"means": {"m": {"of": "u", "over": "inside(core)"}}}, "output.means.m.over: .*no cell group"),
         ({"means": {"m": {"over": "x < 1"}}}, "output.means.m.of: is required"),
     ],
 )
 def test_a_bad_output_key_is_named(output, message):
     with pytest.raises(fracrd.InputError, match=f"^{message}"):
         fracrd.solve(line({"u": {"initial": 1}}, output=output))
+
+
+def test_means_resolve_their_regions_within_the_cells():
+    means = {
+        "spot": {"of": "u", "over": "x^2 + y^2 < 1"},
+        "weighted": {"of": "u", "over": "x"},
+        "whole": {"of": "2*u"},
+        "undefined outside": {"of": "sqrt(x - 0.7)^2", "over": "x > 0.7"},
+        "moving": {"of": "x", "over": "x < t"},
+    }
+    case = line({"u": {"initial": "x^2 + y^2", "diffusivity": 0}}, size=2, cells=5, degree=2, step=0.5)
+    summary = fracrd.solve(case, overrides={"mesh.shape": "rectangle", "output.means": means}).summary
+    np.testing.assert_allclose(
+        [summary[name][-1] for name in means], [0.5, 10 / 3, 16 / 3, 0.65, 0.5], rtol=1e-3
+    )
+    assert np.isnan(summary["moving"][0])
+
+
+def test_a_run_says_what_mesh_it_got(tmp_path, capsys):
+    info = fracrd.run(line({"u": {"initial": 1}}, size=2, end=0.01), tmp_path).info
+    assert info["mesh"].startswith("1D, 16 ")
+    assert f"Mesh: {info['mesh']}\n" in capsys.readouterr().err
 
 
 def test_tables(tmp_path):
