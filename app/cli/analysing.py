@@ -1,5 +1,6 @@
 """The commands that say whether a pattern forms, whether it is resolved, and how it varies."""
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -8,18 +9,49 @@ import click
 from fracrd.cli.shared import out_option, quiet_option, serial, set_option
 
 
+def _default_folder(case: str, command: str) -> Path:
+    return Path("results", f"{Path(case).stem}-{command}")
+
+
+def _state(_: click.Context, __: click.Parameter, options: tuple[str, ...]) -> dict[str, float]:
+    pairs = [part.partition("=") for option in options for part in option.split(",")]
+    try:
+        return {name.strip(): float(value) for name, _, value in pairs}
+    except ValueError:
+        raise click.BadParameter("write species and numbers, such as u=1,v=0.5") from None
+
+
 @click.command()
 @click.argument("case")
 @out_option("results/CASE-stability")
 @set_option
+@click.option(
+    "--state",
+    multiple=True,
+    metavar="NAME=VALUE,...",
+    callback=_state,
+    help="Analyse the steady state nearest to these values.  [default: the mean of the initial data]",
+)
 @click.option("--json", "as_json", is_flag=True, help="Print the answer as JSON.")
 @serial
-def stability(case: str, out: Path | None, overrides: dict[str, Any], as_json: bool) -> None:
+def stability(
+    case: str, out: Path | None, overrides: dict[str, Any], state: dict[str, float], as_json: bool
+) -> None:
     """Predict whether and how a pattern forms."""
-    from fracrd.case.source import open_case
-    from fracrd.studies.stability.report import stability
+    from mpi4py import MPI
 
-    click.echo(stability(open_case(case, overrides), out, as_json))
+    from fracrd.parallel import blame
+    from fracrd.studies.reports import attempted, usable_folder
+    from fracrd.studies.stability.driver import stability
+
+    result = stability(case, overrides=overrides, state=state, comm=MPI.COMM_SELF)
+    with blame("--out"):
+        folder = usable_folder(out) if out else _default_folder(case, "stability")
+    click.echo(json.dumps(result.report, indent=2) if as_json else result)
+    with attempted(f"the plots in {folder}"):
+        result.save(folder)
+        if result.figures and not as_json:
+            click.echo(f"Plots: {', '.join(str(folder / f'{name}.png') for name in result.figures)}")
 
 
 @click.command()

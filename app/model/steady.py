@@ -11,7 +11,8 @@ from fracrd.model.kinetics import Kinetics, conservation_laws, lasting_totals, l
 from fracrd.model.model import Model
 
 _ITERATIONS = 120  # a triple root gains only a factor 2/3 from each
-_HALVINGS = 12
+_HALVINGS = 12  # of a Newton step, before its start is given up
+_CLOSE = 0.01  # a state that is typed with two or three digits is recognised
 
 
 def steady_state(model: Model, guess: np.ndarray) -> np.ndarray:
@@ -19,19 +20,34 @@ def steady_state(model: Model, guess: np.ndarray) -> np.ndarray:
     return steady_states(model, guess)[0]
 
 
-def steady_states(model: Model, guess: np.ndarray) -> np.ndarray:
-    """All that were found, a row each, nearest first."""
+def steady_states(model: Model, guess: np.ndarray, near: np.ndarray | None = None) -> np.ndarray:
+    """All that were found, a row each. The first is the nearest to `guess`, or to the numbers in `near`.
+
+    `near` has NaN for a species that is left open. If no state with the conserved totals of `guess` is close
+    to it, the totals are taken from `near`.
+    """
+    guess = np.asarray(guess, float)
     with np.errstate(all="ignore"):
-        equations = _SteadyEquations(model, np.asarray(guess, float))
-        found = equations.solve(equations.starts())
-        if not len(found):
-            raise InputError("species: the reactions balance at no uniform state near the initial data")
-        return equations.ranked(found)
+        equations = _SteadyEquations(model, guess, guess)
+        starts = equations.starts()
+        if near is not None:
+            moved = _SteadyEquations(model, guess, np.where(np.isnan(near), guess, near))
+            starts = np.vstack([moved.starts(), starts])
+        found = equations.ranked(equations.solve(starts), near)
+        if near is not None and len(moved.totals):
+            given = np.isfinite(near)
+            if not (len(found) and np.allclose(found[0, given], near[given], rtol=_CLOSE, atol=0)):
+                found = moved.ranked(moved.solve(moved.starts()), near)
+    if not len(found):
+        raise InputError("species: the reactions balance at no uniform state near the initial data")
+    return found
 
 
 class _SteadyEquations:
-    def __init__(self, model: Model, guess: np.ndarray) -> None:
-        self.kinetics, self.guess = Kinetics(model), guess
+    """Tempering ties the species to `initial`. The conserved totals are those of `guess`."""
+
+    def __init__(self, model: Model, initial: np.ndarray, guess: np.ndarray) -> None:
+        self.kinetics, self.initial, self.guess = Kinetics(model), initial, guess
         self.ties, weights, orders = np.transpose([long_time_limit(one) for one in model.species])
         self.scale = np.where(guess != 0, abs(guess), abs(guess).max() or 1.0)
         self.random = np.random.default_rng(0)
@@ -39,7 +55,7 @@ class _SteadyEquations:
         self.totals = lasting_totals(conservation_laws(self.net_rates(self.nearby)) * weights, orders)
 
     def net_rates(self, states: np.ndarray) -> np.ndarray:
-        return self.kinetics.rates(states) - self.ties * (states - self.guess)
+        return self.kinetics.rates(states) - self.ties * (states - self.initial)
 
     def residuals(self, states: np.ndarray) -> np.ndarray:
         return np.hstack([self.net_rates(states), (states - self.guess) @ self.totals.T])
@@ -99,14 +115,18 @@ class _SteadyEquations:
         dead = (abs(self.net_rates(nudged)) < 1e-290) & (self.net_rates(self.guess[None]) != 0)
         return small.all(axis=1) & ~dead.any(axis=1)
 
-    def ranked(self, found: np.ndarray) -> np.ndarray:
+    def ranked(self, found: np.ndarray, near: np.ndarray | None) -> np.ndarray:
         sizes = np.array([np.median(abs(column[column != 0])) if column.any() else 0 for column in found.T])
         scale = np.maximum(self.scale, sizes)
-        if self.keeps_sign() and (reachable := (found >= -1e-9 * scale).all(axis=1)).any():
+        negative = near is not None and (near < 0).any()
+        if not negative and self.keeps_sign() and (reachable := (found >= -1e-9 * scale).all(axis=1)).any():
             found = found[reachable]
         found = found[
             np.argsort(np.linalg.norm((found - self.guess) / scale, axis=1).round(9), kind="stable")
         ]
+        if near is not None:
+            distances = np.linalg.norm(np.nan_to_num((found - near) / scale), axis=1)
+            found = found[np.argsort(distances.round(9), kind="stable")]
         same = (abs(found[:, None] - found) <= 1e-5 * (abs(found) + self.scale)).all(axis=2)
         return found[~np.tril(same, -1).any(axis=1)]
 

@@ -1,9 +1,88 @@
-"""Tables for people, and extras whose failure must not cost a result."""
+"""What the studies' results share: aligned text, figures that show in a notebook, and their files."""
 
+import base64
+import html
+import io
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+from fracrd.errors import InputError
 from fracrd.parallel import log
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class StudyResult(ABC):
+    """Prints as the command's text. In a notebook it also shows its figures."""
+
+    @abstractmethod
+    def __repr__(self) -> str: ...
+
+    @abstractmethod
+    def _draw(self) -> "dict[str, Figure]": ...
+
+    @cached_property
+    def figures(self) -> "dict[str, Figure]":
+        """Matplotlib figures by name, drawn on first use. For example, `figure.savefig("figure.pdf")`."""
+        return self._draw()
+
+    def _repr_html_(self) -> str:
+        parts = [f"<pre>{html.escape(repr(self))}</pre>"]
+        with attempted("the figures"):
+            for name, figure in self.figures.items():
+                data, width = base64.b64encode(png(figure)).decode(), round(100 * figure.get_figwidth())
+                parts.append(f'<img alt="{name}" width="{width}" src="data:image/png;base64,{data}">')
+        return "\n".join(parts)
+
+    def _save_figures(self, folder: Path) -> None:
+        from fracrd.pictures.style import drafting
+
+        for name, figure in self.figures.items():
+            with drafting(folder / f"{name}.png") as draft:
+                draft.write_bytes(png(figure))
+
+
+def png(figure: "Figure") -> bytes:
+    """At the figure's own resolution, whatever the user's settings for `savefig` are."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    FigureCanvasAgg(figure).print_png(buffer := io.BytesIO())
+    return buffer.getvalue()
+
+
+@contextmanager
+def side_by_side(
+    count: int, size: tuple[float, float] | None = None
+) -> "Iterator[tuple[Figure, list[Axes]]]":
+    """A figure of panels in the shared style, which it keeps after the block."""
+    from fracrd.pictures.style import PANEL, columns_for, styled_figure
+
+    (width, height), columns = size or PANEL, columns_for(count)
+    rows = math.ceil(count / columns)
+    with styled_figure((columns * width, rows * height)) as figure:
+        yield figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+        figure.draw_without_rendering()
+
+
+def usable_folder(out: Any) -> Path:
+    folder = Path(out)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be used as a folder: {error.strerror}") from None
+    return folder
+
+
+def finite(value: float) -> float | None:
+    """For JSON, which has neither infinity nor NaN."""
+    return float(value) + 0.0 if math.isfinite(value) else None
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
@@ -13,6 +92,7 @@ def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
 
 @contextmanager
 def attempted(what: str) -> Iterator[None]:
+    """For an extra, whose failure must not cost a result."""
     try:
         yield
     except Exception as error:

@@ -6,41 +6,71 @@ from dataclasses import replace
 import mpmath
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.polynomial import Polynomial
 
+from fracrd.memory.kernel import Term
+from fracrd.studies.stability.analysis import analyse
+from fracrd.studies.stability.bounds import wavenumber_grid
 from fracrd.studies.stability.dispersion import Dispersion
+from fracrd.studies.stability.linearization import Coefficient, Linearization
 from fracrd.studies.stability.roots import find_roots
-from fracrd.studies.stability.thresholds import critical_diffusivity, stability_map, unstable_spans
-from fracrd.studies.stability.waves import Curve, dispersion_curve, fastest_wave, log_squares, unstable_bands
+from fracrd.studies.stability.thresholds import nearest_threshold, thresholds, unstable_spans
+from fracrd.studies.stability.waves import GrowthCurve, dispersion_curve, log_squares
 
 BRUSSELATOR = [[1, 4], [-2, -4]]
 GIERER_MEINHARDT = [[0.5, -3 / 16], [8, -1]]
 
 
-def relation(jacobian, diffusivity, alpha, tempering=0, caputo=False):
-    columns = (
-        np.broadcast_to(values, len(jacobian)).astype(float) for values in (diffusivity, alpha, tempering)
+def relation(jacobian, diffusivity, alpha, tempering=0, caputo=False, **others):
+    count = len(jacobian)
+    d, alpha, sigma = (
+        np.broadcast_to(values, count).astype(float) for values in (diffusivity, alpha, tempering)
     )
-    return Dispersion(np.array(jacobian, float), *columns, caputo)
+    fields = dict.fromkeys(["cross_diffusion", "taxis", "removal_jacobian"], np.zeros((count, count))) | {
+        "memories": tuple(
+            (Term(a, tempering=s),) for a, s in zip(alpha.tolist(), sigma.tolist(), strict=True)
+        ),
+        "jacobian": np.array(jacobian, float),
+        "diffusivity": d[:, None, None],
+        "velocity": np.zeros((count, 1)),
+        "velocity_jacobian": np.zeros((count, count, 1)),
+        "removal": np.zeros(count),
+    }
+    return Linearization(np.ones(count), caputo, **fields | others)
 
 
-def roots_at(relation, q):
-    return find_roots(relation, log_squares(np.array([q], float))).s
+def roots_at(model, q):
+    return find_roots(Dispersion(model), log_squares(np.array([q], float))).s
 
 
-def curve_of(relation):
-    return dispersion_curve(relation, np.array([k for span in unstable_spans(relation) for k in span[2:]]))
+def growth_of(model):
+    return analyse(model, np.empty(0))
+
+
+def last_diffusivity(model):
+    return Coefficient("diffusivity", len(model.state) - 1, len(model.state) - 1)
+
+
+def spans_of(model):
+    return unstable_spans(model, last_diffusivity(model))
+
+
+def with_last_diffusivity(model, d):
+    return model.with_size(last_diffusivity(model), d)
 
 
 def polynomial_roots(relation, q, denominator):
     """With one σ and rational orders, the determinant is a polynomial in w = (s + σ)^(1/denominator)."""
-    w, sigma, count = Polynomial([0, 1]), relation.tempering[0], len(relation.alpha)
+    alpha = np.array([term.alpha for (term,) in relation.memories])
+    w, sigma, count = Polynomial([0, 1]), relation.memories[0][0].tempering, len(alpha)
     diagonal = [
         w**power + q**2 * d
         if relation.caputo
         else w**denominator - sigma + q**2 * d * w ** (denominator - power)
         for power, d in zip(
-            (relation.alpha * denominator).round().astype(int), relation.diffusivity, strict=True
+            (alpha * denominator).round().astype(int), relation.diffusivity.ravel(), strict=True
         )
     ]
     determinant = 0 * w
@@ -109,23 +139,15 @@ def test_identical_copies_give_multiple_roots():
     ],
 )
 def test_the_eight_critical_diffusivities(jacobian, values):
-    found = [
-        critical_diffusivity(unstable_spans(relation(jacobian, [1, 5], a)), 5) for a in (0.2, 0.5, 0.8, 1)
-    ]
+    found = [nearest_threshold(spans_of(relation(jacobian, [1, 5], a)), 5).size for a in (0.2, 0.5, 0.8, 1)]
     assert found == pytest.approx(values, abs=5e-5)
-
-
-def test_the_map_follows_the_closed_form():
-    for alpha, (span,) in stability_map(relation(BRUSSELATOR, [1, 17], 0.5)).items():
-        exact = max(np.roots([1, -8 - 16 * np.sin(np.pi * alpha / 2) ** 2, 16]))
-        assert span[:2] == pytest.approx((exact, np.inf), rel=1e-3)
 
 
 @pytest.mark.parametrize(("rate", "length", "unit"), [(1, 1, 1), (1e-9, 1e5, 1e8), (1e7, 1e-9, 1e-12)])
 def test_the_fastest_wave_in_any_units(rate, length, unit):
     jacobian = rate * np.multiply(BRUSSELATOR, [[1, unit], [1 / unit, 1]])
     model = relation(jacobian, np.array([1, 17]) * length**2 * rate**0.5, 0.5)
-    wave = fastest_wave(curve_of(model))
+    wave = growth_of(model).fastest
     assert wave.wavenumber * length == pytest.approx(1.253, abs=5e-4)
     assert (wave.growth_rate / rate, wave.frequency / rate) == pytest.approx((0.00849, 0.07059), abs=5e-6)
 
@@ -135,9 +157,10 @@ def test_the_fastest_wave_in_any_units(rate, length, unit):
 )
 def test_stability_changes_at_the_critical_diffusivity(settings):
     model = relation(BRUSSELATOR, [1, 5], *settings)
-    critical = critical_diffusivity(unstable_spans(model), 5)
+    critical = nearest_threshold(spans_of(model), 5).size
     sides = [
-        curve_of(model.with_last_diffusivity(critical * factor)).growing.any() for factor in (0.9999, 1.0001)
+        growth_of(with_last_diffusivity(model, critical * factor)).curve.growing.any()
+        for factor in (0.9999, 1.0001)
     ]
     assert sides == [False, True]
 
@@ -147,31 +170,124 @@ def test_spans_agree_with_the_roots_of_random_models():
     for trial in range(24):
         jacobian = random.normal(size=(3, 3)) - 0.8 * np.eye(3)
         model = relation(jacobian, np.exp(random.normal(size=3)), random.uniform(0.3, 1, 3), trial % 3 / 10)
-        spans = unstable_spans(model := replace(model, caputo=trial % 2 == 0))
+        spans = spans_of(model := replace(model, caputo=trial % 2 == 0))
         for d in (0.02, 50):
-            grid = model.wavenumber_grid(0.1, 14)
-            verdicts.append(Curve.at(model.with_last_diffusivity(d), np.r_[-np.inf, grid]).growing.any())
-            assert verdicts[-1] == any(span.low < d < span.high for span in spans)
+            grid = wavenumber_grid(Dispersion(model), 0.1, 14)
+            verdicts.append(
+                GrowthCurve.at(
+                    Dispersion(with_last_diffusivity(model, d)), np.r_[-np.inf, grid]
+                ).growing.any()
+            )
+            assert verdicts[-1] == any(span.low.size < d < span.high.size for span in spans)
     assert 10 < sum(verdicts) < 38
 
 
 def test_a_conserved_total_is_neutral():
     for alpha in (0.2, 0.5, 1):
         exchange = relation(np.array([[1, 2], [-1, -2]]) / 3, [1, 1.9], alpha)
-        assert unstable_spans(exchange)[0].low == pytest.approx(2, rel=1e-4)
-        assert not curve_of(exchange).growing.any()
-        exchange = exchange.with_last_diffusivity(10)
-        ((low, high),) = unstable_bands(exchange, curve_of(exchange))
+        assert spans_of(exchange)[0].low.size == pytest.approx(2, rel=1e-4)
+        assert not growth_of(exchange).curve.growing.any()
+        exchange = with_last_diffusivity(exchange, 10)
+        ((low, high),) = growth_of(exchange).bands
         assert (low, high) == (0, pytest.approx((0.8 / 3) ** 0.5, rel=1e-4) if alpha == 1 else np.inf)
 
 
 def test_neutral_models_are_not_unstable():
     for jacobian, alpha in itertools.product(([[0]], [[0, -1], [1, 0]]), (0.5, 1)):
-        assert not curve_of(relation(jacobian, 1, alpha)).growing.any()
-        assert not curve_of(relation(jacobian, 1, alpha, caputo=True)).growing.any()
+        assert not growth_of(relation(jacobian, 1, alpha)).curve.growing.any()
+        assert not growth_of(relation(jacobian, 1, alpha, caputo=True)).curve.growing.any()
 
 
 @pytest.mark.parametrize("alpha", [0.5, 1])
 def test_with_an_immobile_activator_the_shortest_waves_win(alpha):
-    wave = fastest_wave(curve_of(relation(BRUSSELATOR, [0, 1], alpha)))
+    wave = growth_of(relation(BRUSSELATOR, [0, 1], alpha)).fastest
     assert (wave.wavenumber, wave.growth_rate) == (np.inf, pytest.approx(1, rel=1e-4))
+
+
+def random_transport(random, count):
+    def sparse(*shape):
+        return random.normal(size=shape) * (random.random(shape) < 0.5)
+
+    drifts = random.random() < 0.6
+    return {
+        "cross_diffusion": 0.4 * sparse(count, count) * (1 - np.eye(count)),
+        "taxis": sparse(count, count) * (1 - np.eye(count)),
+        "velocity": sparse(count, 1) * drifts,
+        "velocity_jacobian": sparse(count, count, 1) * drifts,
+    }
+
+
+def random_memory(random, caputo):
+    a, b = np.sort(random.uniform(0.2, 0.95, 2)).tolist()
+    choices = [
+        (Term(1.0, weight=2.0),),
+        (Term(a, cutoff=0.4),),
+        (Term(b, tempering=0.2),),
+        (Term(1.0), Term(rate=0.7, weight=1.5)),
+        (Term(1.0), Term(a, weight=0.5, tempering=0.3), Term(rate=2.0)),
+        *[((Term((a, b)),), (Term(1 + a), Term(b, weight=0.3)))[random.integers(2)]] * caputo,
+    ]
+    return choices[random.integers(len(choices))]
+
+
+def plain_determinant(model, s, q):
+    """F for an array of s, written as the equations stand, from the steppers' own transforms."""
+    time, moving, steady = [], [], []
+    for row, (levels, unit) in enumerate(zip(model.kernels, np.eye(len(model.state)), strict=True)):
+        memory = sum(s**level * kernel.laplace(s) for level, kernel in enumerate(levels))
+        time.append(np.outer(s * memory if model.caputo else s, unit))
+        if model.caputo:
+            steady.append(model.state[row])
+            moving.append(np.outer(s**0, unit))
+        else:
+            whole = levels[0].laplace(np.zeros(1))[0]
+            steady.append(model.state[row] / whole)
+            thinned = np.outer(steady[-1] * (whole - memory) / s, model.removal_jacobian[row])
+            moving.append((unit + thinned) / memory[:, None])
+    on_g = q**2 * (np.diag(model.diffusivity.ravel()) + model.cross_diffusion)
+    on_g = on_g + 1j * q * np.diag(model.velocity.ravel())
+    on_u = np.array(steady)[:, None] * (1j * q * model.velocity_jacobian[..., 0] - q**2 * model.taxis)
+    return np.linalg.det(np.stack(time, 1) - model.jacobian + on_g @ np.stack(moving, 1) + on_u)
+
+
+def random_model(seed):
+    random, count, caputo = np.random.default_rng(seed), 2 + seed % 2, seed % 3 == 0
+    others = random_transport(random, count)
+    others["memories"] = tuple(random_memory(random, caputo) for _ in range(count))
+    if seed % 3 == 1:
+        others |= {"removal": random.random(count), "removal_jacobian": random.normal(size=(count, count))}
+    jacobian = random.normal(size=(count, count)) - 1.5 * np.eye(count)
+    return relation(jacobian, np.exp(random.normal(size=count)), 1, 0, caputo, **others)
+
+
+@given(st.integers(0, 10**6), st.sampled_from([0.2, 0.7, 2]))
+@settings(max_examples=60, deadline=None, derandomize=True)
+def test_roots_with_any_flux_and_any_memory(seed, q):
+    """Each root is one, and there are as many to the right of a line as F winds round 0 there."""
+    model = random_model(seed)
+    found = roots_at(model, q)
+    if not model.drifts:
+        found = np.r_[found, found[found.imag > 0].conj()]
+    found = found[(found.real > -0.01) & (abs(found) < 1e3)]
+    beside = plain_determinant(model, found + 1e-3 * abs(found), q)
+    assert (abs(plain_determinant(model, found, q)) <= 1e-3 * abs(beside)).all()
+    heights = np.geomspace(1e-5, 1e3, 4000)
+    border = np.r_[1j * heights[::-1], -1j * heights, 1e3 * np.exp(1j * np.linspace(-1, 1, 200) * np.pi / 2)]
+    phases = np.unwrap(np.angle(plain_determinant(model, border + 1e-3, q)))
+    assert (found.real > 1e-3).sum() == round((phases[-1] - phases[0]) / (2 * np.pi))
+
+
+def test_thresholds_with_any_flux_and_any_memory():
+    verdicts = []
+    for seed in range(12):
+        model = random_model(seed)
+        places = np.argwhere(model.taxis)
+        coefficient = Coefficient("taxis", *places[0]) if len(places) else last_diffusivity(model)
+        spans = unstable_spans(model, coefficient)
+        edges = [edge.size * factor for edge in thresholds(spans) for factor in (0.9, 1.1)]
+        for size in edges or [1]:
+            changed = Dispersion(model.with_size(coefficient, size))
+            curve = dispersion_curve(changed, np.array([edge.log_k for span in spans for edge in span]), 0)
+            verdicts.append(curve.growing.any())
+            assert verdicts[-1] == any(span.low.size < size < span.high.size for span in spans), seed
+    assert 3 < sum(verdicts) < len(verdicts) - 3

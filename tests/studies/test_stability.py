@@ -1,21 +1,21 @@
 import json
 import math
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import tomli_w
 from matplotlib.colors import to_rgb
 from matplotlib.image import imread
+from reference import line
 from scipy.special import jnp_zeros
 from support import DATA, cli
 
 import fracrd
 from fracrd.case.source import SHIPPED, open_case
 from fracrd.studies.stability import plots
-from fracrd.studies.stability.analysis import analyse
-from fracrd.studies.stability.cautions import cautions
 from fracrd.studies.stability.geometry import Geometry
-from fracrd.studies.stability.report import stability
 
 CLASSICAL = {"parameters.alpha": 1, "parameters.d": 30}
 
@@ -42,6 +42,10 @@ def test_the_command_prints_json_alone_and_draws(tmp_path):
     assert folder.name == "brusselator-1d-stability"
     table = np.loadtxt(folder / "dispersion.csv", delimiter=",", skiprows=1)
     assert table[table[:, 1].argmax()] == pytest.approx(list(expected.values()), rel=2e-4)
+    alpha, low, high = np.loadtxt(folder / "threshold.csv", delimiter=",", skiprows=1, usecols=(1, 2, 3)).T
+    half = 4 + 8 * np.sin(np.pi * alpha / 2) ** 2
+    assert low == pytest.approx(half + np.sqrt(half**2 - 16), rel=1e-4)
+    assert len(alpha) == np.isinf(high).sum() == 20
 
     # In the left panel, below the legend, the marker sits on the curve's highest point.
     curve, mark = (coloured(folder / "dispersion.png", c)[60:, :720] for c in (plots.CURVE, plots.MARK))
@@ -72,7 +76,7 @@ def test_the_command_prints_json_alone_and_draws(tmp_path):
     ids=["equal", "mixed", "mixed-steady", "tempered-steady", "tempered", "caputo", "caputo-tempered"],
 )
 def test_a_simulated_wave_grows_as_predicted(overrides, oscillates):
-    wave = analyse(brusselator(overrides).validated()).growth.fastest
+    wave = SimpleNamespace(**fracrd.stability(brusselator(overrides)).fastest)
     assert (wave.frequency > 0) == oscillates
     # Half a wavelength, on which no other wave grows nearly as fast.
     small = {"mesh.size": math.pi / wave.wavenumber, "mesh.cells": 4, "output.probes": []}
@@ -110,18 +114,17 @@ def test_a_simulated_wave_grows_as_predicted(overrides, oscillates):
     ],
 )
 def test_warnings(overrides, expected):
-    said = list(cautions(analyse(brusselator(CLASSICAL | overrides).validated())))
+    said = fracrd.stability(brusselator(CLASSICAL | overrides)).warnings
     assert len(said) == len(expected), said
     assert all(map(re.search, expected, said)), said
 
 
 def test_the_advised_mesh_is_fine_enough():
     coarse = CLASSICAL | {"mesh.cells": 10, "mesh.degree": 2}
-    (advice,) = cautions(analyse(brusselator(coarse).validated()))
+    (advice,) = fracrd.stability(brusselator(coarse)).warnings
     cells = int(re.search(r"mesh.cells = (\d+)", advice)[1])
     counts = [
-        len([*cautions(analyse(brusselator(coarse | {"mesh.cells": n}).validated()))])
-        for n in (cells - 1, cells)
+        len(fracrd.stability(brusselator(coarse | {"mesh.cells": n})).warnings) for n in (cells - 1, cells)
     ]
     assert counts == [1, 0]
 
@@ -145,9 +148,9 @@ def test_a_mesh_file_and_a_conserved_mean():
         "species.v.reaction": "3*u - v",
         "species.u.initial": "3 + noise()",
     }
-    result = analyse(brusselator(exchange | {"mesh.file": str(SHIPPED / "cell.msh")}).validated())
-    assert result.states[0] == pytest.approx([1, 3])
-    assert not result.growth.bands
+    result = fracrd.stability(brusselator(exchange | {"mesh.file": str(SHIPPED / "cell.msh")}))
+    assert result.steady_state == pytest.approx({"u": 1, "v": 3})
+    assert result.unstable is False
 
 
 @pytest.mark.parametrize(
@@ -162,23 +165,48 @@ def test_a_mesh_file_and_a_conserved_mean():
 def test_a_plain_answer_where_there_is_nothing_to_analyse(tmp_path, key, value, state, cause):
     source = brusselator({f"species.u.{key}": value})
     (tmp_path / "map.png").write_text("of an earlier case")
-    report = json.loads(stability(source, tmp_path, as_json=True))
+    result = fracrd.stability(source, tmp_path)
+    report = json.loads((tmp_path / "stability.json").read_text())
     assert report["steady_state"] == (state and pytest.approx(state))
     assert [report[key] for key in ("unstable", "critical_diffusivity", "fastest")] == [None] * 3
     assert cause in report["reason"]
-    assert cause in stability(source, tmp_path, as_json=False)
+    assert cause in str(result)
     assert [path.name for path in tmp_path.iterdir()] == ["stability.json"]
 
 
 def test_a_failure_to_draw_costs_no_answer(tmp_path, caplog):
     (tmp_path / "dispersion.png.partial").mkdir()
-    assert "Unstable: waves grow for q > 0.9712" in stability(open_case(DATA / "wave.toml"), tmp_path, False)
+    assert "Unstable: waves grow for q > 0.9712" in str(fracrd.stability(DATA / "wave.toml", tmp_path))
     assert "could not be made" in caplog.text
 
 
 def test_bad_input_is_refused(tmp_path):
     (tmp_path / "file").touch()
-    with pytest.raises(fracrd.InputError, match="--out"):
-        stability(brusselator({}), tmp_path / "file", False)
+    with pytest.raises(fracrd.InputError, match="cannot be used as a folder"):
+        fracrd.stability(brusselator({}), tmp_path / "file")
     with pytest.raises(fracrd.InputError, match=r"species\.u\.boundary\.top"):
-        stability(brusselator({"species.u.boundary.top.value": 1}), tmp_path, False)
+        fracrd.stability(brusselator({"species.u.boundary.top.value": 1}))
+    for state, cause in (
+        ({"w": 1}, "no species 'w'"),
+        ({"u": math.nan}, "finite number"),
+        ([1, 2], "by species"),
+    ):
+        with pytest.raises(fracrd.InputError, match=cause):
+            fracrd.stability("brusselator-1d", state=state)
+
+
+def test_the_state_can_be_chosen(tmp_path):
+    bistable = line({"u": {"reaction": "u*(1 - u)*(u - 0.3)", "initial": 0.9}})
+    results = [fracrd.stability(bistable, state=state) for state in (None, {"u": 0.25}, {"u": 0})]
+    assert [result.steady_state["u"] for result in results] == pytest.approx([1, 0.3, 0])
+    assert [result.fastest["growth_rate"] for result in results] == pytest.approx([-0.7, 0.21, -0.3])
+    (tmp_path / "case.toml").write_text(tomli_w.dumps(bistable))
+    assert "Steady state: u = 0.3\n" in cli("stability", "case.toml", "--state", "u=0.3", cwd=tmp_path).stdout
+
+
+def test_the_function_writes_nothing_and_shows_itself(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    result = fracrd.stability("brusselator-1d", overrides={"parameters.alpha": 1})
+    assert "Critical diffusivity of v: 23.3137" in repr(result)
+    assert result._repr_html_().count("<img") == len(result.figures) == 2
+    assert not list(tmp_path.iterdir())

@@ -1,18 +1,23 @@
-"""The linear stability of a case's uniform steady state."""
+"""The linear stability of one uniform steady state: its fastest wave, and its thresholds."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fracrd.case.schema import Case
-from fracrd.errors import InputError
-from fracrd.model.kinetics import Kinetics, coordinates_in, effective
-from fracrd.model.steady import steady_states
+from fracrd.studies.stability.directions import climb, first_directions
 from fracrd.studies.stability.dispersion import Dispersion
-from fracrd.studies.stability.geometry import Geometry
-from fracrd.studies.stability.thresholds import Span, critical_diffusivity, unstable_spans
+from fracrd.studies.stability.linearization import Coefficient, Linearization
+from fracrd.studies.stability.thresholds import (
+    Edge,
+    Span,
+    nearest_threshold,
+    spans_in_domain,
+    thresholds,
+    unstable_spans,
+)
 from fracrd.studies.stability.waves import (
-    Curve,
+    GrowthCurve,
     Wave,
     dispersion_curve,
     fastest_wave,
@@ -20,61 +25,95 @@ from fracrd.studies.stability.waves import (
     unstable_bands,
 )
 
+_MOST_COUPLINGS = 5  # coefficients of taxis and cross-diffusion whose thresholds are found
+
 
 @dataclass(frozen=True)
-class Growth:
-    relation: Dispersion
-    curve: Curve
-    bands: list[tuple[float, float]]
-    fastest: Wave | None
+class Threshold:
+    """The unstable sizes of a coefficient whose own is `value`, for all waves and for the domain's."""
+
+    coefficient: Coefficient
+    value: float
     spans: list[Span]
-    fitting: Curve  # at the domain's own lowest wavenumbers
+    spans_in_domain: list[Span] | None
+
+    @property
+    def edge(self) -> Edge | None:
+        return nearest_threshold(self.spans, abs(self.value))
 
     @property
     def critical(self) -> float | None:
-        return critical_diffusivity(self.spans, self.relation.diffusivity[-1])
+        return self._signed(self.edge)
+
+    @property
+    def critical_in_domain(self) -> float | None:
+        return self._signed(nearest_threshold(self.spans_in_domain or [], abs(self.value)))
+
+    def ranges(self, spans: list[Span]) -> list[tuple[float, float]]:
+        """Of the coefficient itself, which may be negative."""
+        if self.value < 0:
+            return [(-span.high.size, -span.low.size + 0.0) for span in reversed(spans)]
+        return [span.sizes for span in spans]
+
+    def _signed(self, edge: Edge | None) -> float | None:
+        return math.copysign(edge.size, self.value) if edge else None
 
 
 @dataclass(frozen=True)
-class Stability:
-    """The first row of `states` is the one analysed. Where there is no `growth`, `obstacle` says why."""
+class Growth:
+    """`relation`, `curve` and `bands` are for the direction of the fastest wave."""
 
-    case: Case
-    geometry: Geometry
-    states: np.ndarray
-    growth: Growth | None = None
-    obstacle: str | None = None
+    relation: Dispersion
+    curve: GrowthCurve
+    bands: list[tuple[float, float]]
+    fastest: Wave | None
+    thresholds: list[Threshold]  # first that of the last species' diffusivity
+    fitting: GrowthCurve | None  # at the domain's own lowest wavenumbers, if its waves are the Laplacian's
 
 
-def analyse(case: Case) -> Stability:
-    geometry = Geometry(case)
-    guess = geometry.mean_initial()
-    try:
-        states = steady_states(case.equations(), guess)
-    except InputError as error:
-        return Stability(
-            case, geometry, np.empty((0, len(guess))), None, f"No uniform steady state ({error})"
+def analyse(linear: Linearization, lowest: np.ndarray) -> Growth:
+    """`lowest` are the lowest wavenumbers that fit the domain."""
+    last, log_k = len(linear.state) - 1, log_squares(lowest)
+    laplacian = linear.isotropic and not linear.drifts and len(lowest) > 0
+    couplings = [
+        Coefficient(kind, *map(int, place))
+        for kind in ("taxis", "cross_diffusion")
+        for place in np.argwhere(getattr(linear, kind))
+    ]
+    found = [
+        Threshold(
+            coefficient,
+            linear.value(coefficient),
+            unstable_spans(linear, coefficient),
+            spans_in_domain(linear, coefficient, log_k) if laplacian and len(lowest) > 1 else None,
         )
-    jacobian = Kinetics(case.equations()).jacobians(states[:1])[0]
-    diffusivity = np.array(
-        [effective(species.transport.diffusivity).value for species in case.equations().species]
-    )
-    for species, row, d in zip(case.equations().species, jacobian, diffusivity, strict=True):
-        name = species.name
-        if d < 0:
-            raise InputError(f"species.{name}.diffusivity: must not be negative, but is {d:g}")
-        if used := coordinates_in(species.transport.diffusivity):
-            cause = f"species.{name}.diffusivity: depends on {used}"
-        elif not np.isfinite(row).all():
-            cause = f"species.{name}.reaction: has no finite slope at the steady state"
-        else:
-            continue
-        return Stability(case, geometry, states, None, f"No dispersion relation ({cause})")
-
-    relation = Dispersion.of_case(case, jacobian, diffusivity)
-    spans = unstable_spans(relation)
+        for coefficient in [Coefficient("diffusivity", last, last), *couplings[:_MOST_COUPLINGS]]
+    ]
     # Next to a threshold, only the wave that sets it grows.
-    curve = dispersion_curve(relation, np.array([log_k for span in spans[:8] for log_k in span[2:]]))
-    fitting = Curve.at(relation, log_squares(geometry.wavenumbers()))
-    growth = Growth(relation, curve, unstable_bands(relation, curve), fastest_wave(curve), spans, fitting)
-    return Stability(case, geometry, states, growth)
+    edges = [edge for threshold in found for edge in thresholds(threshold.spans[:8])]
+    hints = np.array([edge.log_k for threshold in found for span in threshold.spans[:8] for edge in span])
+    relation = Dispersion(linear, _fastest_direction(linear, edges, hints))
+    curve = dispersion_curve(relation, hints)
+    wave = None if relation.stationary_only else fastest_wave(curve)
+    if wave and wave.frequency > 0 and not relation.real:  # so that the crests move along the direction
+        relation, curve = Dispersion(linear, -relation.direction), replace(curve, s=curve.s.conj())
+    wave = wave and replace(wave, frequency=abs(wave.frequency))
+    fitting = GrowthCurve.at(relation, log_k) if laplacian else None
+    return Growth(relation, curve, unstable_bands(relation, curve), wave, found, fitting)
+
+
+def _fastest_direction(linear: Linearization, edges: list[Edge], hints: np.ndarray) -> np.ndarray:
+    directions = first_directions(linear)
+    if linear.isotropic:
+        return directions[0]
+
+    def rate(direction: np.ndarray) -> float:
+        wave = fastest_wave(dispersion_curve(Dispersion(linear, direction), hints, zooms=4))
+        return wave.growth_rate if wave else -math.inf
+
+    directions = np.array([*directions, *{edge.direction for edge in edges}])
+    rates = np.array([rate(direction) for direction in directions])
+    best = rates.max()
+    # Of equals, the first is along a drift or a principal axis.
+    start = directions[np.argmax(rates >= (best - 1e-7 * abs(best) if np.isfinite(best) else best))]
+    return climb(rate, start, best) if np.isfinite(best) else start

@@ -18,7 +18,7 @@ class Pieces(NamedTuple):
     path: np.ndarray
     ends: np.ndarray
     logs: np.ndarray
-    slopes: np.ndarray
+    derivatives: np.ndarray
 
     @property
     def changes(self) -> np.ndarray:
@@ -39,7 +39,7 @@ def trace(relations: Sequence[Dispersion], corners: np.ndarray, log_k: np.ndarra
     """
 
     def sample(z: np.ndarray, path: np.ndarray) -> np.ndarray:
-        return np.array([relation.sample(z, log_k[path], shift)[:3] for relation in relations]).swapaxes(0, 1)
+        return np.array([relation(z, log_k[path], shift) for relation in relations]).swapaxes(0, 1)
 
     shares = np.arange(_FIRST_PIECES)[:, None] / _FIRST_PIECES
     sides = corners[:-1, None] + shares * np.diff(corners, axis=0)[:, None]
@@ -50,9 +50,9 @@ def trace(relations: Sequence[Dispersion], corners: np.ndarray, log_k: np.ndarra
     values, done = np.array([at_nodes[..., :-count], at_nodes[..., count:]]), []
     for depth in range(_DEPTH):
         pieces = Pieces(path, ends, values[:, 0], values[:, 1])
-        rises, changes = pieces.slopes * (ends[1] - ends[0]), pieces.changes
+        rises, changes = pieces.derivatives * (ends[1] - ends[0]), pieces.changes
         rough = (abs(rises[1] - rises[0]) > 0.7) | (abs(changes - rises.mean(axis=0)) > 0.1)
-        rough = (rough | (abs(changes.imag) > 1.2)) & (values[:, 2].real.min(axis=0) < SINGULAR)
+        rough = (rough | (abs(changes.imag) > 1.2)) & (values[:, 3].real.min(axis=0) < SINGULAR)
         rough = rough.any(axis=0) & (abs(ends[1] - ends[0]) > 1e-14 * abs(ends[0])) & (depth < _DEPTH - 1)
         done.append([part[..., ~rough] for part in pieces])
         if not rough.any():

@@ -1,201 +1,221 @@
-"""The dispersion relation of a uniform steady state.
+"""The dispersion relation of a uniform steady state, for the waves of one direction n.
 
-A wave of wavenumber q grows like e^{st} where F = det(diag(x) − J) = 0, with k = q² and
+The wave e^{st + iq n·x} solves the linearized equations where, with k = q²,
 
-    riemann-liouville:   x = s + k d (s + σ)^{1−α}
-    caputo:              x = (s + σ)^α + k d
+    F = det(T(s) − J + (k D + iq V) G(s) + k X + iq U) = 0
 
-F is evaluated at z = log(s + shift), and in logarithms throughout. The principal branch is then the strip
-|Im z| < π, and the slowest waves, such as s = q^{−200} at α = 0.99, do not underflow.
+T is the time derivative's transform: s, or s K̂(s) in the Caputo form. G gives what moves, g, from u: 1/K̂(s),
+or 1 in the Caputo form. D holds diffusion and cross-diffusion, and V the velocities. X = −g₀χ is taxis, and
+U = g₀ ∂v/∂u. A removal r that depends on the species adds u₀ (G(s) − G(0))/s × ∂r/∂u to G.
+
+F is evaluated at z = log(s + shift), so that the principal branch is the strip |Im z| < π.
 """
 
-import cmath
 import math
-from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.linalg import matrix_balance
 from scipy.sparse.csgraph import connected_components
 
-from fracrd.case.schema import Case
+from fracrd.studies.stability.determinant import Entries, log_determinant
+from fracrd.studies.stability.linearization import Linearization
+from fracrd.studies.stability.transforms import (
+    Monomial,
+    Transform,
+    TransformTable,
+    derivative_transform,
+    kernel_transform,
+)
 
 # Every species is given a decay of this share of its fastest rate. That settles the neutral modes of
 # conservation laws, whose sign would otherwise be left to rounding.
 DAMPING = 1e-12
+_ONE = [Monomial(1.0)]
 
 
-class Sample(NamedTuple):
+class Determinant(NamedTuple):
     log: np.ndarray  # log F
-    slope: np.ndarray  # d log F / dz
-    condition: np.ndarray  # of the matrix; F carries this many rounding errors
+    derivative: np.ndarray  # d log F / dz
     sensitivity: np.ndarray  # d log F / d log DAMPING
+    condition: np.ndarray  # F carries this many rounding errors
 
 
-@dataclass(frozen=True, eq=False)
 class Dispersion:
-    jacobian: np.ndarray
-    diffusivity: np.ndarray
-    alpha: np.ndarray
-    tempering: np.ndarray
-    caputo: bool = False
-    idle_rate: float = 1.0  # the scale of rates where the reactions have none
+    """Where there is only a stationary threshold, endless trapping is left out of the relation."""
 
-    @classmethod
-    def of_case(cls, case: Case, jacobian: np.ndarray, diffusivity: np.ndarray) -> "Dispersion":
-        alpha, tempering = np.array([one.power_law for one in case.equations().species], float).T
-        return cls(jacobian, diffusivity, alpha, tempering, case.caputo, 1 / case.time.end)
-
-    def with_last_diffusivity(self, value: float) -> "Dispersion":
-        return replace(self, diffusivity=np.r_[self.diffusivity[:-1], value])
-
-    @cached_property
-    def reactions(self) -> tuple[np.ndarray, np.ndarray]:
-        """A matrix with the principal minors of J, whatever the species' units, and each species' damping."""
-        groups = connected_components(self.jacobian != 0, connection="strong")[1]
-        matrix = matrix_balance(self.jacobian * (groups[:, None] == groups), permute=False)[0]
-        sizes = abs(matrix).max(axis=1)
-        for members in (groups == group for group in np.unique(groups)):
-            block = matrix[np.ix_(members, members)]
-            if not block.any():
-                sizes[members] = sizes[sizes > 0].min() if sizes.any() else self.idle_rate
-            elif np.linalg.cond(block / sizes[members, None]) > 0.01 / DAMPING:
-                sizes[members] = sizes[members].max()  # unequal dampings can cancel, or even feed a mode
-        return np.ascontiguousarray(matrix), DAMPING * sizes
+    def __init__(self, linear: Linearization, direction: np.ndarray | None = None) -> None:
+        self.linear, count = linear, len(linear.state)
+        self.direction = n = np.eye(linear.velocity.shape[1])[0] if direction is None else direction
+        self.stationary_only = linear.stationary_only
+        classical = (linear.mobile_share == 0) & self.stationary_only
+        moving = (linear.state * np.where(classical, 1, linear.mobile_share))[:, None]
+        self._on_g = {
+            1.0: np.diag((linear.diffusivity @ n @ n).clip(0)) + linear.cross_diffusion,
+            0.5: 1j * np.diag(_component(linear.velocity, n)),
+        }
+        self._on_u = {1.0: -moving * linear.taxis, 0.5: 1j * moving * _component(linear.velocity_jacobian, n)}
+        self.real = not (self._on_g[0.5].any() or self._on_u[0.5].any())  # roots then come in conjugate pairs
+        felt = (self._on_g[1] != 0).any(axis=0) | self._on_g[0.5].any(axis=0)
+        self.time_derivatives: list[Transform] = [[Monomial(1.0, power=1)]] * count
+        self.kernels: list[Transform] = [_ONE] * count  # 1/G
+        if linear.caputo:
+            self.time_derivatives = [derivative_transform(levels) for levels in linear.kernels]
+        else:
+            for row in np.flatnonzero(felt & ~classical):
+                self.kernels[row] = kernel_transform(linear.kernels[row][0])
+        self._table = TransformTable([_ONE, *self.time_derivatives, *self.kernels])
+        remembers = np.array([_singularity([kernel]) < math.inf for kernel in self.kernels])
+        self._removal = (remembers * linear.state)[:, None] * linear.removal_jacobian
 
     @cached_property
-    def rates(self) -> tuple[float, float]:
-        """The slowest and the fastest rate of the reactions."""
-        matrix, dampings = self.reactions
-        rates = np.r_[abs(np.linalg.eigvals(matrix)), dampings / DAMPING]
-        return float(rates[rates > 100 * dampings.min()].min()), float(rates.max())
-
-    @cached_property
-    def fractional(self) -> np.ndarray:
-        return (self.alpha < 1) & (self.caputo | (self.diffusivity > 0))
+    def singularity(self) -> float:
+        """The pole or branch point nearest to 0 is at minus this. It is infinite if F is a polynomial."""
+        return _singularity([*self.time_derivatives, *self.kernels])
 
     @property
     def shift(self) -> float:
         """The branch cut is s ≤ −shift."""
-        return float(self.tempering[self.fractional].min()) if self.fractional.any() else 0.0
+        return self.singularity if self.singularity < math.inf else 0.0
 
     @cached_property
-    def _terms(self) -> np.ndarray:
-        """The log c, σ and p of the two terms c (s + σ)^p of each x. The second is multiplied by k."""
-        zero = np.zeros(len(self.alpha))
-        with np.errstate(divide="ignore"):
-            log_d = np.log(self.diffusivity)
-        if self.caputo:
-            return np.array([[zero, self.tempering, self.alpha], [log_d, zero, zero]])
-        return np.array([[zero, zero, zero + 1], [log_d, self.tempering, (1 - self.alpha) * self.fractional]])
+    def reactions(self) -> tuple[np.ndarray, np.ndarray]:
+        """A matrix with the principal minors of J, whatever the species' units, and each species' rate."""
+        jacobian = self.linear.jacobian
+        groups, units = _balance(jacobian)
+        matrix = jacobian * (groups[:, None] == groups) * units / units[:, None]
+        sizes = abs(matrix).max(axis=1)
+        for members in (groups == group for group in np.unique(groups)):
+            block = matrix[np.ix_(members, members)]
+            if not block.any():
+                sizes[members] = sizes[sizes > 0].min() if sizes.any() else self.linear.default_rate
+            elif np.linalg.cond(block / sizes[members, None]) > 0.01 / DAMPING:
+                sizes[members] = sizes[members].max()  # unequal dampings can cancel, or even feed a mode
+        return matrix, sizes
 
-    def sample(self, z: np.ndarray, log_k: np.ndarray, shift: float) -> Sample:
-        values = _evaluate(z.astype(complex), log_k.astype(float), float(shift), self._terms, *self.reactions)
-        return Sample(values[0], values[1], values[2].real, values[3])
+    @cached_property
+    def rates(self) -> tuple[float, float]:
+        """The slowest and the fastest rate of the reactions."""
+        matrix, sizes = self.reactions
+        rates = np.r_[abs(np.linalg.eigvals(matrix)), sizes]
+        return float(rates[rates > 100 * DAMPING * sizes.min()].min()), float(rates.max())
 
-    def extent(self, log_k: np.ndarray, shift: float) -> tuple[np.ndarray, np.ndarray]:
-        """For each k, bounds on Re z. Below them F is constant, and above them diag(x) outweighs J."""
-        matrix, dampings = self.reactions
-        floor, rates = math.log(dampings.min()) - 10, abs(matrix).sum(axis=1) + dampings
-        lows, highs = [np.full(len(log_k), floor)], [np.full(len(log_k), -np.inf)]
-        for term, factor in zip(self._terms, (0 * np.nan_to_num(log_k), log_k), strict=True):
-            for log_c, sigma, power in term.T[term[2] > 0]:
-                scale = np.where(np.isfinite(factor), factor + log_c, floor)
-                if sigma == shift:
-                    lows.append((floor - scale) / power)
-                else:
-                    lows.append(np.full(len(log_k), math.log(abs(sigma - shift)) - 36))
-        for rate, log_d, alpha, sigma in zip(
-            rates, self._terms[1, 0], self.alpha, self.tempering, strict=True
-        ):
-            highs.append(np.full(len(log_k), math.log(8 * (sigma + shift) or 1e-300)))
-            highs.append(np.full(len(log_k), math.log(4 * rate) / (alpha if self.caputo else 1)))
-            highs.append((math.log(4) + log_k + log_d) / alpha)
-        return np.min(lows, axis=0) - 1, np.max(highs, axis=0) + 1
+    @cached_property
+    def entries(self) -> Entries:
+        """The functions are 1, then each species' T, then its G, then its (G(s) − G(0))/s.
+
+        A change of the species' units balances the matrix. Entries that do not affect F are left out.
+        """
+        count = len(self.linear.state)
+        parts = [(i, i, 1, 0, 1 + i) for i in range(count)]
+        matrices = [(-self.linear.jacobian, 0.0, np.zeros(count, int))]
+        for power, on_g in self._on_g.items():
+            matrices += [
+                (on_g, power, 1 + count + np.arange(count)),
+                (self._on_u[power], power, matrices[0][2]),
+            ]
+            matrices += [
+                (np.outer(on_g[:, w], self._removal[w]), power, np.full(count, 1 + 2 * count + w))
+                for w in np.flatnonzero(self._removal.any(axis=1))
+            ]
+        for matrix, power, functions in matrices:
+            parts += [(i, j, matrix[i, j], power, functions[j]) for i, j in np.argwhere(matrix)]
+        row, column, value, powers, function = map(np.array, zip(*parts, strict=True))
+        entries = Entries(row, column, np.log(value.astype(complex)), powers.astype(float), function)
+        own = self._log_k_at(self.rates[1], entries)[(row == column)[powers > 0]]
+        sizes = np.zeros((count, count))
+        log_sizes = self._log_sizes(self.rates[1], entries) + powers * (np.median(own) if len(own) else 0)
+        np.add.at(sizes, (row, column), np.exp(log_sizes.clip(-600, 600)) * (row != column))
+        groups, units = _balance(sizes)
+        entries = entries._replace(log=entries.log + np.log(units[column] / units[row]))
+        return Entries(*(part[groups[row] == groups[column]] for part in entries))
+
+    def __call__(self, z: np.ndarray, log_k: np.ndarray, shift: float) -> Determinant:
+        values = log_determinant(
+            self._functions(z, shift), log_k.astype(float), self.entries, self.reactions[1], DAMPING
+        )
+        return Determinant(values[0], values[1], values[2], values[3].real)
+
+    def matrices(self, log_k: np.ndarray) -> np.ndarray:
+        """For each k, the matrix whose eigenvalues are the roots, if T is linear in s and G is constant."""
+        entries, count = self.entries, len(self.linear.state)
+        functions = np.exp(self._functions(np.zeros(1), 0.0)[0, :, 0].real)
+        functions[1 : 1 + count] = [_at_zero(transform) for transform in self.time_derivatives]
+        scales = entries.power * np.where(entries.power > 0, log_k[:, None], 0)
+        matrices = np.zeros((len(log_k), count, count), complex)
+        values = np.exp(entries.log + scales) * functions[entries.function]
+        np.add.at(matrices, (slice(None), entries.row, entries.column), -values)
+        matrices /= [[sum(part.weight * part.degree for part in one)] for one in self.time_derivatives]
+        return matrices.real if self.real else matrices
 
     def log_k_at(self, rate: float) -> np.ndarray:
-        """For each mobile species, the log k at which its diffusion matches a rate of reaction."""
-        mobile = self.diffusivity > 0
-        memory = 0 if self.caputo else (1 - self.alpha[mobile]) * np.log(rate + self.tempering[mobile])
-        return math.log(rate) - np.log(self.diffusivity[mobile]) - memory
+        """For each term of transport, the log k at which it matches a rate of reaction."""
+        return self._log_k_at(rate, self.entries)
 
-    def wavenumber_grid(self, spacing: float, margin: float) -> np.ndarray:
-        """Values of log k: even where diffusion and reaction compete, and ever sparser over a margin.
+    def _log_k_at(self, rate: float, entries: Entries) -> np.ndarray:
+        moves = entries.power > 0
+        return (math.log(rate) - self._log_sizes(rate, entries)[moves]) / entries.power[moves]
 
-        Untempered subdiffusion stalls as s → 0, so that no wave is too short to grow: the grid goes on.
-        """
-        scales = np.concatenate([self.log_k_at(rate) for rate in self.rates])
-        low, high = (scales.min() - 2, scales.max() + 2) if len(scales) else (-2, 2)
-        stalls = not self.caputo and (self.fractional & (self.tempering == 0)).any()
-        gaps = np.cumsum(spacing * 1.3 ** np.arange(60))
-        core = np.linspace(low, high, min(math.ceil((high - low) / spacing), 400) + 1)
-        return np.r_[low - gaps[gaps < margin][::-1], core, high + gaps[gaps < (2e4 if stalls else margin)]]
+    def _log_sizes(self, rate: float, entries: Entries) -> np.ndarray:
+        return (entries.log + self._functions(np.log([rate]), 0.0)[0, entries.function, 0]).real
 
+    def _functions(self, z: np.ndarray, shift: float) -> np.ndarray:
+        count, values = len(self.linear.state), self._table(z, shift)
+        values[:, 1 + count :] *= -1
+        if not self._removal.any():
+            return values
+        quotients = np.zeros((2, count, len(z)), complex)
+        for row, series in self._series.items():
+            quotients[:, row] = _difference_quotient(z, shift, values[:, 1 + count + row], series)
+        return np.concatenate([values, quotients], axis=1)
 
-@njit(cache=True, error_model="numpy")
-def _evaluate(
-    z: np.ndarray,
-    log_k: np.ndarray,
-    shift: float,
-    terms: np.ndarray,
-    jacobian: np.ndarray,
-    dampings: np.ndarray,
-) -> np.ndarray:
-    """The fields of a `Sample`. Each row of the matrix is divided by its largest entry."""
-    n = len(dampings)
-    out, matrix = np.zeros((4, len(z)), np.complex128), np.empty((n, 2 * n), np.complex128)
-    logs, turns = np.empty(2, np.complex128), np.empty(2, np.complex128)
-    slopes, shrink = np.empty(n, np.complex128), np.empty(n)
-    for point in range(len(z)):
-        for i in range(n):
-            for term in range(2):
-                power, offset = terms[term, 2, i], terms[term, 1, i] - shift
-                base, turn = z[point], 1 + 0j  # log(s + σ), and its derivative
-                if offset != 0 and power != 0:
-                    top = max(base.real, math.log(abs(offset)))
-                    own = cmath.exp(base - top)
-                    total = own + offset * math.exp(-top) + 1e-150
-                    base, turn = top + cmath.log(total), own / total
-                logs[term] = power * base + (terms[term, 0, i] + (log_k[point] if term else 0.0))
-                turns[term] = power * turn
-            top = max(logs[0].real, logs[1].real, math.log(dampings[i] / DAMPING))
-            shrink[i], slopes[i] = math.exp(-top), 0
-            out[0, point] += top
-            for j in range(n):
-                matrix[i, j], matrix[i, n + j] = -shrink[i] * jacobian[i, j], i == j
-            for term in range(2):
-                if logs[term].real - top > -700:
-                    value = cmath.exp(logs[term] - top)
-                    matrix[i, i] += value
-                    slopes[i] += turns[term] * value
-            matrix[i, i] += shrink[i] * dampings[i]
-        out[0, point] += _invert(matrix)
-        for i in range(n):
-            diagonal = matrix[i, n + i]
-            out[1, point] += diagonal * slopes[i]
-            out[2, point] = max(out[2, point].real, abs(diagonal) * shrink[i] * dampings[i] / DAMPING)
-            out[3, point] += diagonal * shrink[i] * dampings[i]
-    return out
+    @cached_property
+    def _series(self) -> dict[int, tuple[float, ...]]:
+        """Where the removal varies: the radius of G's series at 0, and its first three terms, by Cauchy."""
+        found = {}
+        for row in np.flatnonzero(self._removal.any(axis=1)):
+            radius = _singularity([self.kernels[row]])
+            circle = np.exp(2j * np.pi * np.arange(32) / 32)
+            values = 1 / self.linear.kernels[row][0].laplace(radius / 4 * circle)
+            found[int(row)] = radius, *(np.fft.fft(values)[:3].real / 32 / (radius / 4) ** np.arange(3))
+        return found
 
 
-@njit(cache=True, error_model="numpy")
-def _invert(matrix: np.ndarray) -> complex:
-    """Gauss-Jordan elimination of [A | I] to [I | A⁻¹]. Returns log det A, even at a root."""
-    n, total = len(matrix), 0j
-    for column in range(n):
-        best = column
-        for row in range(column + 1, n):
-            if abs(matrix[row, column]) > abs(matrix[best, column]):
-                best = row
-        pivot = matrix[best, column] if abs(matrix[best, column]) > 1e-60 else 1e-60 + 0j
-        total += cmath.log(pivot if best == column else -pivot)
-        for j in range(column, 2 * n):
-            matrix[best, j], matrix[column, j] = matrix[column, j], matrix[best, j] / pivot
-        for row in range(n):
-            factor = matrix[row, column]
-            if row != column and factor != 0:
-                for j in range(column, 2 * n):
-                    matrix[row, j] -= factor * matrix[column, j]
-    return total
+def _difference_quotient(z: np.ndarray, shift: float, g: np.ndarray, series: tuple[float, ...]) -> np.ndarray:
+    """log((G(s) − G(0))/s) and its derivative by z, from those of G. Next to s = 0 the series is used."""
+    radius, at_zero, first, second = series
+    with np.errstate(all="ignore"):
+        top, shifted = np.maximum(g[0].real, math.log(at_zero)), np.exp(z)
+        rise = np.exp(g[0] - top) - at_zero * np.exp(-top)
+        log_s, inner = (z, 1) if not shift else (z + np.log(1 - shift / shifted), 1 / (1 - shift / shifted))
+        if shift:  # e^z may overflow or underflow
+            tiny = z.real < math.log(shift) - 40
+            log_s, inner = np.where(tiny, np.log(-shift + 0j), log_s), np.where(tiny, 0, inner)
+            log_s, inner = np.where(z.real > 700, z, log_s), np.where(z.real > 700, 1, inner)
+        far = top + np.log(rise) - log_s, g[1] * np.exp(g[0] - top) / rise - inner
+        near = first + second * (shifted - shift)
+        return np.where(log_s.real < math.log(1e-5 * radius), [np.log(near), second * shifted / near], far)
+
+
+def _balance(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The groups of species that affect each other both ways, and units that balance each group's block."""
+    groups = connected_components(matrix != 0, connection="strong")[1]
+    with np.errstate(invalid="ignore"):  # SciPy casts the units to integers, which it then does not use
+        return groups, matrix_balance(matrix * (groups[:, None] == groups), permute=False, separate=True)[1][
+            0
+        ]
+
+
+def _component(vectors: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    """Exactly 0 for a vector at right angles to the direction."""
+    along = vectors @ direction
+    return np.where(abs(along) > 1e-14 * abs(vectors).max(axis=-1), along, 0)
+
+
+def _singularity(transforms: list[Transform]) -> float:
+    return min(part.singularity for transform in transforms for part in transform)
+
+
+def _at_zero(linear: Transform) -> float:
+    return sum(part.weight * part.offset**part.power for part in linear)

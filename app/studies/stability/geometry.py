@@ -11,9 +11,10 @@ from scipy.sparse.linalg import eigsh
 from fracrd.case.schema import Case
 from fracrd.case.tables.mesh import AXIS_COUNTS, MeshTable
 from fracrd.expressions.formula import Formula
-from fracrd.expressions.parser import NOISE
+from fracrd.expressions.parser import INSIDE, NOISE
 from fracrd.expressions.program import Program
 from fracrd.fem.forms import assemble
+from fracrd.fem.points import Evaluator, Nodes
 from fracrd.fem.quadrature import Quadrature
 from fracrd.fem.space import Space
 from fracrd.meshes.domain import bounding_box
@@ -21,6 +22,7 @@ from fracrd.meshes.locate import cell_diameters
 from fracrd.parallel import blame
 from fracrd.simulation.domain import build_domain
 from fracrd.simulation.initial import initial_fields
+from fracrd.studies.stability.linearization import Linearization, NoDispersionRelation
 
 _CELLS = {1: 2000, 2: 900, 3: 400}  # of the mesh that stands in for a shape's own, by dimension
 _MODES = 24
@@ -34,11 +36,12 @@ class Geometry:
         domain = build_domain(_stand_in(case.mesh), MPI.COMM_SELF)
         self._small = domain.mesh.topology.index_map(0).size_global < 4000
         self._space = Space(domain, 2 if self._small else 1)
-        self._sides = {}
+        self.axes, self._facets, self._sides = domain.mesh.geometry.dim, {}, {}
         for name, species in case.species.items():
             for side in species.boundary:
                 with blame(f"species.{name}.boundary.{side}"):
-                    self._sides[side] = self._space.nodes_on(domain.facets(side))
+                    self._facets[side] = domain.facets(side)
+                    self._sides[side] = self._space.nodes_on(self._facets[side])
 
     @property
     def cell_size(self) -> float:
@@ -47,6 +50,15 @@ class Geometry:
         if mesh.file:
             return float(np.quantile(cell_diameters(self._space.mesh), 0.9))
         return max(np.divide(mesh.size, mesh.cells)) * (1 if mesh.shape in AXIS_COUNTS else 2)
+
+    def check_plane_waves(self, linear: Linearization) -> None:
+        """A uniform drift or tensor is the same at every point only where the coordinates are Cartesian."""
+        if self._space.dimension < self.axes and not linear.isotropic:
+            raise NoDispersionRelation("mesh: on a surface or a curve, a velocity or a tensor turns with it")
+        if self._case.mesh.symmetry and (
+            linear.velocity[:, 0].any() or linear.velocity_jacobian[..., 0].any()
+        ):
+            raise NoDispersionRelation("mesh.symmetry: a drift along the radius keeps no state uniform")
 
     def mean_initial(self) -> np.ndarray:
         """Noise is averaged with its own negative, so that 2 + noise() has a mean of exactly 2."""
@@ -57,8 +69,12 @@ class Geometry:
             if isinstance(species.initial, Formula):
                 calls = sorted(name for name in species.initial.names if name.startswith(NOISE))
                 draws = np.random.default_rng(0).uniform(-1, 1, (len(calls), len(row)))
-                program = Program([species.initial.tree], calls)
-                exact = (program(rule.points, draws)[0] + program(rule.points, -draws)[0]) / 2
+                regions = sorted(name for name in species.initial.names if name.startswith(INSIDE))
+                flags = [rule.inside(name.removeprefix(INSIDE)) for name in regions]
+                program = Program([species.initial.tree], calls + regions)
+                exact = np.mean(
+                    [program(rule.points, np.vstack([sign * draws, *flags]))[0] for sign in (1, -1)], 0
+                )
                 row[:] = np.where(np.isfinite(exact), exact, row)
         means = np.average(values, axis=1, weights=rule.weights)
         return np.where(abs(means) > 1e-12 * abs(values).max(axis=1), means, 0)
@@ -80,7 +96,7 @@ class Geometry:
         gradients = ufl.dot(ufl.grad(space.trial), ufl.grad(space.test))
         stiffness, mass = (
             csr_array(matrix.getValuesCSR()[::-1])[free][:, free]
-            for matrix in (assemble(space.compile(gradients * ufl.dx)), space.mass)
+            for matrix in (assemble(space.compile(space.volume * gradients * ufl.dx)), space.mass)
         )
         start = np.random.default_rng(0).random(len(free))
         squares = eigsh(
@@ -90,21 +106,26 @@ class Geometry:
 
     def disturbing_sides(self, state: np.ndarray) -> list[str]:
         """The keys of the boundary conditions that a uniform state does not meet."""
-        keys, names = [], list(self._case.species)
-        for level, (name, species) in zip(state, self._case.species.items(), strict=True):
+        keys, model = [], self._case.equations()
+        fields = np.outer(state, np.ones(self._space.owned))
+        for level, species in zip(state, model.species, strict=True):
             for side, condition in species.boundary.items():
                 formula = condition.value or condition.flux
-                assert formula
-                points = np.ascontiguousarray(self._space.points[:, self._sides[side]])
-                fields, program = np.outer(state, np.ones(points.shape[1])), Program([formula.tree], names)
+                if not formula or (
+                    condition.flux and species.transport.velocity
+                ):  # drift has its own warning
+                    continue
+                evaluate = Evaluator(
+                    [formula.tree], model.names, Nodes(self._space, self._sides[side], self._facets[side])
+                )
                 for t in self._case.time.end * np.array([0, 0.382, 1]):
-                    values = program(points, fields, t)
+                    values = evaluate(fields, t)
                     if condition.value:
                         met = abs(values - level) <= 1e-6 * abs(level)
                     else:
-                        met = abs(values) <= abs(program(points, fields * (1 + 1e-6), t) - values)
+                        met = abs(values) <= abs(evaluate(fields * (1 + 1e-6), t) - values)
                     if not met.all():
-                        keys.append(f"species.{name}.boundary.{side}")
+                        keys.append(f"species.{species.name}.boundary.{side}")
                         break
         return keys
 

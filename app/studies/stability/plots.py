@@ -1,35 +1,40 @@
-"""The dispersion curve, and the map of instability over α and d."""
+"""The dispersion curve, and the map of instability over α and a coefficient."""
 
 import math
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from fracrd.pictures.style import COLOURS, drawing, panels, plain
-from fracrd.studies.stability.analysis import Growth
+from fracrd.pictures.style import COLOURS, plain
+from fracrd.studies.reports import side_by_side
+from fracrd.studies.stability.analysis import Growth, Threshold
+from fracrd.studies.stability.order_map import OrderMap, alike
+from fracrd.studies.stability.report import described
 from fracrd.studies.stability.roots import find_roots
-from fracrd.studies.stability.thresholds import Span, alike, stability_map, usual_diffusivity, varied_orders
-from fracrd.studies.stability.waves import Curve, log_squares
+from fracrd.studies.stability.thresholds import Span, thresholds, usual_size
+from fracrd.studies.stability.waves import GrowthCurve, log_squares
 
 CURVE, MARK, UNSTABLE = COLOURS[0], COLOURS[1], "#f6ddb0"
 
 
-def draw_dispersion(growth: Growth, target: Path) -> None:
+def draw_dispersion(growth: Growth) -> Figure:
     q = _wavenumbers(growth)
-    curve, roots = Curve.at(growth.relation, log_squares(q)), find_roots(growth.relation, log_squares(q))
+    curve, roots = (
+        GrowthCurve.at(growth.relation, log_squares(q)),
+        find_roots(growth.relation, log_squares(q)),
+    )
     wave, fitting = growth.fastest, growth.fitting
-    moves = np.nan_to_num(abs(np.diff(curve.s)))
-    jumps = 2 + np.flatnonzero(
-        moves[1:-1] > 10 * (moves[:-2] + moves[2:])
-    )  # where another root takes the lead
-    with panels(target, 2) as (rates, frequencies):
+    moves = np.nan_to_num(abs(np.diff(curve.s.real + 1j * abs(curve.s.imag))))
+    # The curve is broken where another root takes the lead.
+    jumps = 2 + np.flatnonzero(moves[1:-1] > 10 * (moves[:-2] + moves[2:]))
+    with side_by_side(2) as (figure, (rates, frequencies)):
         for axes, part, label in (
             (rates, np.real, "growth rate Re s"),
-            (frequencies, np.imag, "frequency Im s"),
+            (frequencies, lambda s: abs(np.imag(s)), "frequency |Im s|"),
         ):
             for band, (low, high) in enumerate(growth.bands):
                 axes.axvspan(low, min(high, q[-1]), color=UNSTABLE, lw=0, label=None if band else "unstable")
@@ -53,43 +58,56 @@ def draw_dispersion(growth: Growth, target: Path) -> None:
             rates.plot(
                 q[roots.wave[others]], roots.s[others].real, ".", ms=1, color="0.6", label="other roots"
             )
-        if len(fitting.s) and fitting.wavenumbers[-1] > q[-1]:
+        if fitting and fitting.wavenumbers[-1] > q[-1]:
             rates.plot(fitting.wavenumbers, fitting.s.real, "|", color="black", ms=6, label="fits the domain")
         if np.isnan(curve.s).any():
-            _note(frequencies, "no curve: no root on the\nprincipal branch, algebraic decay")
+            shift = growth.relation.shift
+            decay = f"decay at the rate {shift:.3g}" if shift else "algebraic decay"
+            _note(frequencies, f"no curve: no root on the\nprincipal branch, {decay}")
         handles, labels = rates.get_legend_handles_labels()
-        rates.figure.legend(handles, labels, loc="outside upper center", ncols=5)
+        figure.legend(handles, labels, loc="outside upper center", ncols=5)
+    return figure
 
 
-def draw_map(growth: Growth, names: list[str], target: Path) -> None:
-    relation, spans = growth.relation, stability_map(growth.relation)
-    own, varied = usual_diffusivity(relation), varied_orders(relation)
-    edges = [edge for column in spans.values() for span in column for edge in span[:2] if 0 < edge < math.inf]
-    shown = np.clip([own, *edges], *np.multiply(sorted([own, growth.critical or own]), [1e-3, 1e3]))
-    low, high = (shown.min() / 2, shown.max() * 2) if edges else (own / 30, own * 30)
-    with drawing(target, (4.2, 3.2)) as figure:
-        axes = figure.add_subplot(yscale="log", xlim=(0.05, 1), ylim=(low, high))
-        _shade(axes, spans, low / 10, high * 10)
-        point = relation.alpha[varied][0], relation.diffusivity[-1]
+def draw_map(growth: Growth, curves: OrderMap, names: list[str]) -> Figure:
+    """A panel for each threshold. Beside taxis or cross-diffusion, a diffusivity with none is left out."""
+    shown = list(zip(growth.thresholds, curves.spans, strict=True))
+    if len(shown) > 1 and not any(map(thresholds, shown[0][1].values())):
+        shown = shown[1:]
+    with side_by_side(len(shown), (4.2, 3.2)) as (figure, all_axes):
         handles: list[Artist] = [Patch(color=UNSTABLE, label="unstable")]
-        if point[1]:
-            handles += axes.plot(*point, "o", color=MARK, ms=5, label="this case", clip_on=False, zorder=4)
-        if not any(spans.values()):
-            _note(axes, "stable for every order and diffusivity")
-        if high < 100 * low:
-            axes.yaxis.set_major_formatter("{x:g}")
-            axes.yaxis.set_minor_formatter(lambda d, _: f"{d:g}" if f"{d:e}"[0] in "235" else "")
-        axes.set_xlim(left=min(spans))
-        axes.set_xlabel(plain(f"order α of {', '.join(np.array(names)[varied])}"))
-        axes.set_ylabel(plain(f"diffusivity d of {names[-1]}"))
+        for axes, (threshold, spans) in zip(all_axes, shown, strict=True):
+            _map_panel(axes, threshold, spans, usual_size(growth.relation.linear, threshold.coefficient))
+            if threshold.value:
+                point = curves.order, abs(threshold.value)
+                handles[1:] = axes.plot(
+                    *point, "o", color=MARK, ms=5, label="this case", clip_on=False, zorder=4
+                )
+            axes.set_xlabel(plain(f"order α of {', '.join(names[row] for row in curves.species)}"))
+            label = described(threshold.coefficient, names, symbol=True)
+            axes.set_ylabel(plain("minus the " * (threshold.value < 0) + label))
         figure.legend(handles=handles, loc="outside upper center", ncols=2)
+    return figure
+
+
+def _map_panel(axes: Axes, threshold: Threshold, spans: dict[float, list[Span]], own: float) -> None:
+    edges = [edge.size for column in spans.values() for edge in thresholds(column)]
+    shown = np.clip([own, *edges], *np.multiply(sorted([own, abs(threshold.critical or own)]), [1e-3, 1e3]))
+    low, high = (shown.min() / 2, shown.max() * 2) if edges else (own / 30, own * 30)
+    axes.set(yscale="log", xlim=(min(0.05, *spans), max(1, *spans)), ylim=(low, high))
+    _shade(axes, spans, low / 10, high * 10)
+    if not any(spans.values()):
+        _note(axes, "stable for every order and every value")
+    if high < 100 * low:
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter(lambda d, _: f"{d:g}" if f"{d:e}"[0] in "235" else "")
 
 
 def _shade(axes: Axes, spans: dict[float, list[Span]], low: float, high: float) -> None:
     """Neighbouring orders are joined where their spans correspond, and otherwise meet halfway."""
     for a, b in pairwise(spans):
         left, right = (
-            np.clip(np.reshape([span[:2] for span in spans[order]], (-1, 2)), low, high) for order in (a, b)
+            np.clip(np.reshape([span.sizes for span in spans[order]], (-1, 2)), low, high) for order in (a, b)
         )
         strips = [([a, b], left, right)]
         if not alike(spans[a], spans[b]):
@@ -114,7 +132,7 @@ def _wavenumbers(growth: Growth) -> np.ndarray:
     return np.linspace(0, max(marks) * (1.5 if closed else 3), 400)
 
 
-def _growth_limits(curve: Curve) -> tuple[float, float]:
+def _growth_limits(curve: GrowthCurve) -> tuple[float, float]:
     """Strong damping is cut off, or it would flatten the part that matters."""
     rates = np.r_[0, curve.s.real[np.isfinite(curve.s)]]
     top, bottom = rates.max(), rates.min()

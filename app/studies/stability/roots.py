@@ -8,15 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fracrd.studies.stability.bounds import root_bounds
 from fracrd.studies.stability.contour import SINGULAR, trace
-from fracrd.studies.stability.dispersion import Dispersion
+from fracrd.studies.stability.dispersion import DAMPING, Dispersion
 
 MARGIN = 1e-9  # a root within this angle of the branch cut, or of the imaginary axis, counts as on it
 _CUTS = 200
 
 
 class Roots(NamedTuple):
-    """Of a conjugate pair only the upper root is listed. A multiple root is repeated."""
+    """Without drift, only the upper root of a conjugate pair is listed. A multiple root is repeated."""
 
     wave: np.ndarray  # which of the wavenumbers
     s: np.ndarray
@@ -25,7 +26,9 @@ class Roots(NamedTuple):
 
 def find_roots(relation: Dispersion, log_k: np.ndarray) -> Roots:
     """`log_k` holds log q², and may hold −∞."""
-    plain = np.full(len(log_k), not relation.fractional.any()) | (np.isinf(log_k) & (not relation.caputo))
+    plain = np.full(len(log_k), relation.singularity == np.inf) | (
+        np.isinf(log_k) & (not relation.linear.caputo)
+    )
     found = []
     for method, waves in ((_eigenvalues, np.flatnonzero(plain)), (_fractional_roots, np.flatnonzero(~plain))):
         with np.errstate(all="ignore"):
@@ -36,21 +39,24 @@ def find_roots(relation: Dispersion, log_k: np.ndarray) -> Roots:
 
 def _eigenvalues(relation: Dispersion, log_k: np.ndarray) -> Roots:
     """With no fractional power left there is no cut, and F is a characteristic polynomial."""
-    matrix, dampings = relation.reactions
-    losses = np.exp(log_k[:, None] + np.log(relation.diffusivity)) + relation.caputo * relation.tempering
-    s = np.linalg.eigvals(matrix - losses[:, :, None] * np.eye(len(matrix))).astype(complex)
-    neutral = np.maximum(MARGIN * abs(s), dampings.min() + 4e-16 * abs(s).max(axis=1, keepdims=True))
+    s = (
+        np.linalg.eigvals(relation.matrices(log_k)).astype(complex)
+        if len(log_k)
+        else np.zeros((0, 1), complex)
+    )
+    damping = DAMPING * relation.reactions[1].min()
+    neutral = np.maximum(MARGIN * abs(s), damping + 4e-16 * abs(s).max(axis=1, keepdims=True))
     s.real[abs(s.real) <= neutral] = 0
-    upper = s.imag >= 0
+    upper = (s.imag >= 0) | (not relation.real)
     return Roots(np.nonzero(upper)[0], s[upper], s[upper].real > 0)
 
 
 def _fractional_roots(relation: Dispersion, log_k: np.ndarray) -> Roots:
     shift = relation.shift
     wave: np.ndarray = np.arange(len(log_k))
-    left, right = relation.extent(log_k, shift)
-    # The lower edge keeps clear of the real roots.
-    low: np.ndarray = left - 0.1377j
+    left, right = root_bounds(relation, log_k, shift)
+    # Where roots come in pairs the upper half will do, with an edge that keeps clear of the real roots.
+    low: np.ndarray = left - 1j * (0.1377 if relation.real else np.pi - MARGIN)
     high: np.ndarray = right + 1j * (np.pi - MARGIN)
     waves, roots = [wave[:0]], [low[:0]]
     for cut in range(_CUTS):
@@ -65,12 +71,14 @@ def _fractional_roots(relation: Dispersion, log_k: np.ndarray) -> Roots:
         low, high = _cut(*(a[~settled] for a in (low, high, mean, spread)))
         wave = np.tile(wave[~settled], 2)
     wave, z = np.concatenate(waves), np.concatenate(roots)
-    z.imag[abs(z.imag) < 1e-7] = 0
-    at_roots = relation.sample(z, log_k[wave], shift)
+    z.imag[abs(z.imag) < (1e-7 if relation.real else 1e-14)] = 0
+    at_roots = relation(z, log_k[wave], shift)
     s = np.exp(z) - shift
     # A root that moves in step with the damping would, without it, lie at the branch point.
-    kept = (z.imag >= 0) & ~(abs(at_roots.sensitivity) > 0.2 * abs(at_roots.slope))
-    growing = s.real > MARGIN * abs(s) + 1e-14 * shift if shift else z.imag < np.pi / 2 - MARGIN
+    kept = ((z.imag >= 0) | (not relation.real)) & ~(
+        abs(at_roots.sensitivity) > 0.2 * abs(at_roots.derivative)
+    )
+    growing = s.real > MARGIN * abs(s) + 1e-14 * shift if shift else abs(z.imag) < np.pi / 2 - MARGIN
     s.imag[z.imag == 0] = 0
     return Roots(wave[kept], s[kept], growing[kept])
 
@@ -79,8 +87,8 @@ def _moments(relation: Dispersion, low: np.ndarray, high: np.ndarray, log_k: np.
     """The count, mean and variance of the roots in each box, from ∮ z^m d log F."""
     corners = np.array([low, high.real + 1j * low.imag, high, low.real + 1j * high.imag, low])
     pieces = trace([relation], corners, log_k, relation.shift)
-    change, length, slopes = pieces.changes[0], pieces.ends[1] - pieces.ends[0], pieces.slopes[:, 0]
-    tilt = (slopes[1] - slopes[0]) * length**2 / 12  # ∫ (z − middle) d log F
+    change, length, derivatives = pieces.changes[0], pieces.ends[1] - pieces.ends[0], pieces.derivatives[:, 0]
+    tilt = (derivatives[1] - derivatives[0]) * length**2 / 12  # ∫ (z − middle) d log F
 
     def integral(parts: np.ndarray) -> np.ndarray:
         total = np.zeros(len(low), complex)
@@ -105,8 +113,8 @@ def _newton(
     settled, active = np.zeros(len(z), bool), np.arange(len(z))
     alone = (count == 1) | (abs(high - low) < 0.3)  # so that any zero of F is the one sought
     for _ in range(14):
-        at = relation.sample(z[active], log_k[active], relation.shift)
-        step = np.nan_to_num(count[active] / at.slope, nan=1)
+        at = relation(z[active], log_k[active], relation.shift)
+        step = np.nan_to_num(count[active] / at.derivative, nan=1)
         target = z[active] - step
         z[active] = _clipped(target, low[active], high[active])
         near = (abs(step) < 1e-8 + 1e-13 * abs(target)) | ((at.condition > SINGULAR) & alone[active])

@@ -1,0 +1,88 @@
+"""`fracrd.stability`: from a case to the analysis of its steady state."""
+
+import math
+import os
+from collections.abc import Mapping
+from numbers import Real
+
+import numpy as np
+from mpi4py import MPI
+
+from fracrd.case.source import CaseLike, Source, open_case
+from fracrd.errors import InputError, suggest
+from fracrd.model.steady import steady_states
+from fracrd.parallel import on_root, warn
+from fracrd.studies.reports import attempted, usable_folder
+from fracrd.studies.stability.analysis import analyse
+from fracrd.studies.stability.cautions import cautions
+from fracrd.studies.stability.geometry import Geometry
+from fracrd.studies.stability.linearization import NoDispersionRelation, linearize
+from fracrd.studies.stability.result import Stability
+
+
+def stability(
+    case: CaseLike,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    overrides: Mapping[str, object] | None = None,
+    state: Mapping[str, float] | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Stability:
+    """Predict whether small waves grow on a uniform steady state, without running the case.
+
+    Args:
+        case: A path, the name of a shipped case, or a dict shaped like a case file.
+        out: A folder for the report, the tables and the figures. Without it no file is written.
+        overrides: Values for keys of the case, such as `{"parameters.d": 20}`.
+        state: Values of some species, such as `{"u": 1}`. The steady state nearest to them is analysed, in
+            place of the one nearest to the mean of the initial data.
+        comm: The ranks that call this together. The first does the work, and each gets the result.
+
+    Raises:
+        InputError: The case is not valid. One with nothing to analyse gives a result with a `reason`.
+
+    Example:
+        >>> result = fracrd.stability("brusselator-1d")
+        >>> result.unstable, round(result.critical_diffusivity, 2)
+        (True, 14.93)
+    """
+    result = on_root(comm, lambda: _analysed(open_case(case, overrides), state or {}))
+    folder = None if out is None else on_root(comm, lambda: usable_folder(out))
+    for message in result.warnings:
+        warn(comm, message)
+    if folder and comm.rank == 0:
+        with attempted(f"the plots in {folder}"):
+            result.save(folder)
+    return result
+
+
+def _analysed(source: Source, wanted: Mapping[str, float]) -> Stability:
+    case = source.validated()
+    model, geometry = case.equations(), Geometry(case)
+    near, mean = _by_species(wanted, model.names), geometry.mean_initial()
+    try:
+        states = steady_states(model, mean, near)
+    except InputError as error:
+        return Stability(case, np.empty((0, len(mean))), None, f"No uniform steady state ({error})", [])
+    growth, reason = None, None
+    try:
+        linear = linearize(model, states[0], geometry.axes, 1 / case.time.end)
+        geometry.check_plane_waves(linear)
+    except NoDispersionRelation as cause:
+        reason = f"No dispersion relation ({cause})"
+    else:
+        growth = analyse(linear, geometry.wavenumbers())
+    return Stability(case, states, growth, reason, [*cautions(case, geometry, states[0], growth)])
+
+
+def _by_species(wanted: Mapping[str, float], names: list[str]) -> np.ndarray | None:
+    """With NaN for the species that are not named."""
+    if not isinstance(wanted, Mapping):
+        raise InputError(f'state: needs values by species, such as {{"{names[0]}": 1}}')
+    for name, value in wanted.items():
+        if name not in names:
+            hint = suggest(str(name), names) or f"; the case has {', '.join(names)}"
+            raise InputError(f"state: there is no species {str(name)[:60]!r}{hint}")
+        if not isinstance(value, Real) or not math.isfinite(value):
+            raise InputError(f"state: {name} needs a finite number, not {repr(value)[:40]}")
+    return np.array([wanted.get(name, np.nan) for name in names], float) if wanted else None

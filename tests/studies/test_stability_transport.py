@@ -1,0 +1,159 @@
+"""Stability with drift, taxis, cross-diffusion and tensors, against closed forms."""
+
+import math
+
+import numpy as np
+import pytest
+from reference import line
+from scipy.optimize import minimize_scalar
+
+import fracrd
+
+CHI = "species.u.taxis.c"
+CLASSICAL = {"parameters.alpha": 1, "parameters.d": 30}
+PLANE = {"mesh.shape": "rectangle", "mesh.cells": 200, "mesh.periodic": ["x", "y"], "output.probes": []}
+BRUSSELATOR = np.array([[1, 4], [-2, -4]])
+
+
+def keller_segel(chi=1, form="riemann-liouville", **cells):
+    """Cells at a density of 2. Waves grow where 2 × 3χ > 0.5 (4 + 1.5 q²)."""
+    species = {
+        "u": {"initial": "2 + 0.01*noise()", "diffusivity": 0.5, "taxis": {"c": chi}} | cells,
+        "c": {"initial": 0, "diffusivity": 1.5, "reaction": "3*u - 4*c"},
+    }
+    return line(species, size=5, cells=100) | {"model": {"form": form}}
+
+
+def highest(matrix, longest=10):
+    """The wavenumber at which a matrix has its greatest eigenvalue, and that eigenvalue."""
+
+    def leading(q):
+        return max(np.linalg.eigvals(matrix(q)), key=lambda s: s.real)
+
+    grid = np.linspace(0, longest, 500)
+    best = grid[np.argmax([leading(q).real for q in grid])]
+    bounds = best - grid[1], best + grid[1]
+    q = minimize_scalar(lambda q: -leading(q).real, bounds=bounds, options={"xatol": 1e-9}).x
+    return {"wavenumber": q, "growth_rate": leading(q).real, "frequency": abs(leading(q).imag)}
+
+
+@pytest.mark.parametrize(
+    ("form", "cells"),
+    [
+        ("riemann-liouville", {}),
+        ("riemann-liouville", {"alpha": 0.6, "tempering": 0.3}),
+        ("riemann-liouville", {"alpha": 0.6}),
+        ("caputo", {"alpha": 0.6}),
+    ],
+)
+def test_the_keller_segel_threshold(form, cells):
+    result = fracrd.stability(keller_segel(1, form, **cells))
+    assert result.steady_state == pytest.approx({"u": 2, "c": 1.5})
+    threshold = result.thresholds[CHI]
+    assert threshold["critical"] == pytest.approx(1 / 3, rel=1e-4)
+    assert threshold["critical_in_domain"] == pytest.approx((4 + 1.5 * (math.pi / 5) ** 2) / 12, rel=1e-6)
+    assert result.unstable_wavenumbers == [[0, pytest.approx((8 / 1.5) ** 0.5, rel=1e-4)]]
+    assert "Critical taxis of u by c: 0.3333" in str(result)
+    fading = form != "caputo" and cells == {"alpha": 0.6}
+    assert (result.fastest is None, "No growth rate" in str(result)) == (fading, fading)
+    assert fracrd.stability(keller_segel(0.33, form, **cells)).unstable is False
+
+
+@pytest.mark.parametrize("chi", [1, 1e7])
+def test_the_fastest_wave_of_chemotaxis(chi):
+    exact = highest(lambda q: [[-0.5 * q**2, 2 * chi * q**2], [3, -4 - 1.5 * q**2]], 3 * chi**0.5)
+    result = fracrd.stability(keller_segel(chi))
+    assert result.fastest == pytest.approx(exact, rel=1e-4)
+    assert result.unstable_wavenumbers[0][1] == pytest.approx(((12 * chi - 4) / 1.5) ** 0.5, rel=1e-3)
+
+
+def test_coefficients_that_depend_on_the_species_are_taken_at_the_chosen_state():
+    case = keller_segel("0.7/c", diffusivity="u/10")
+    threshold = fracrd.stability(case, state={"u": 4}).thresholds[CHI]
+    assert (threshold["value"], threshold["critical"]) == pytest.approx((0.7 / 3, 0.4 * 4 / 12), rel=1e-4)
+
+
+def test_a_repellent_that_the_cells_use_up():
+    overrides = {"species.c.reaction": "12 - 3*u - 4*c"}
+    threshold = fracrd.stability(keller_segel(-1), overrides=overrides).thresholds[CHI]
+    assert threshold["unstable"] == [[None, pytest.approx(-1 / 3, rel=1e-4)]]
+
+
+@pytest.mark.parametrize(("amount", "length", "time"), [(1e15, 1e-6, 1e3), (1e-12, 1e5, 1e-7)])
+def test_the_threshold_in_any_units(amount, length, time):
+    d = length**2 / time
+    overrides = {"species.u.initial": 2 * amount, "mesh.size": 5 * length, "species.c.diffusivity": 1.5 * d}
+    overrides |= {"species.c.reaction": f"(3*u/{amount} - 4*c)/{time}", "species.u.diffusivity": 0.5 * d}
+    result, plain = fracrd.stability(keller_segel(d), overrides=overrides), fracrd.stability(keller_segel())
+    assert result.thresholds[CHI]["critical"] == pytest.approx(d / 3, rel=1e-4, abs=0)
+    assert result.fastest["growth_rate"] * time == pytest.approx(plain.fastest["growth_rate"], rel=1e-6)
+
+
+def test_cross_diffusion_makes_a_pattern_of_equal_diffusivities():
+    overrides = CLASSICAL | {"parameters.d": 1, "species.v.cross_diffusion": {"u": "-u/8"}}
+    assert fracrd.stability("brusselator-1d", overrides=overrides).unstable is False
+    overrides["species.v.cross_diffusion"] = {"u": -3}
+    result = fracrd.stability("brusselator-1d", overrides=overrides)
+    assert result.fastest == pytest.approx(
+        highest(lambda q: BRUSSELATOR - q**2 * np.array([[1, 0], [-3, 1]])), rel=1e-4
+    )
+    # The determinant is k² + (3 + 4e) k + 4.
+    assert result.thresholds["species.v.cross_diffusion.u"]["critical"] == pytest.approx(-7 / 4)
+
+
+def test_backward_cross_diffusion_is_called_ill_posed():
+    overrides = {"species.u.cross_diffusion": {"v": 8}, "species.v.cross_diffusion": {"u": 8}}
+    result = fracrd.stability("brusselator-1d", overrides=CLASSICAL | overrides)
+    assert (result.unstable, result.fastest["growth_rate"]) == (True, None)
+    assert any("ill-posed" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("velocity", [[-20], [12, -16]])
+def test_a_differential_flow_makes_travelling_stripes(velocity):
+    overrides = (
+        CLASSICAL | (PLANE if velocity[1:] else {}) | {"parameters.d": 1, "species.v.velocity": velocity}
+    )
+    result = fracrd.stability("brusselator-1d", overrides=overrides)
+    exact = highest(lambda q: BRUSSELATOR - np.diag([q**2, q**2 + 20j * q]))
+    assert result.fastest == pytest.approx(exact, rel=1e-4)
+    s = max(np.linalg.eigvals(BRUSSELATOR - np.diag([0, 20j * exact["wavenumber"]])), key=lambda s: s.real)
+    assert result.direction == pytest.approx(-np.sign(s.imag) * np.divide(velocity, 20), abs=1e-3)
+    assert any("drift meets the boundary" in text for text in result.warnings) == (len(velocity) == 1)
+
+
+def test_tensors_set_the_direction_of_the_stripes():
+    """The ratio of the diffusivities decides. It is greatest along no principal axis of either tensor."""
+    first, second = np.array([[1, 0], [0, 2]]), np.array([[20, 9], [9, 25]])
+    overrides = CLASSICAL | PLANE | {"species.u.diffusivity": first, "species.v.diffusivity": second}
+    result = fracrd.stability("brusselator-1d", overrides=overrides)
+    ratios, vectors = np.linalg.eig(np.linalg.solve(first, second))
+    n = vectors[:, ratios.argmax()]
+    assert abs(result.direction @ n) == pytest.approx(1, abs=1e-5)
+    assert result.critical_diffusivity == pytest.approx(22.5 * (12 + 128**0.5) / ratios.max(), rel=1e-5)
+    exact = highest(lambda q: BRUSSELATOR - q**2 * np.diag([n @ first @ n, n @ second @ n]))
+    assert result.fastest == pytest.approx(exact, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("overrides", "cause"),
+    [
+        ({"species.u.velocity": "x"}, "species.u.velocity: depends on x"),
+        ({"species.u.taxis": {"v": "sin(t)"}}, "species.u.taxis.v: depends on t"),
+        ({"species.u.velocity": "u"}, "species.u.velocity: needs a memory with tempering"),
+        ({"species.u.velocity": 1, "mesh.symmetry": "spherical"}, "a drift along the radius"),
+        ({"species.u.velocity": [0, 0, 1], "mesh.shape": "sphere"}, "on a surface"),
+    ],
+)
+def test_it_says_why_there_is_no_relation(overrides, cause):
+    result = fracrd.stability("brusselator-1d", overrides=overrides)
+    assert result.unstable is None
+    assert cause in result.reason
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [("velocity", [1]), ("diffusivity", "1 - u"), ("diffusivity", [[1, 2], [2, 1]]), ("diffusivity", [[1]])],
+)
+def test_unsound_coefficients_are_refused(key, value):
+    with pytest.raises(fracrd.InputError, match=f"^species.u.{key}: "):
+        fracrd.stability("brusselator-1d", overrides=PLANE | {f"species.u.{key}": value})
