@@ -59,8 +59,7 @@ class CheckpointWriter:
     def _commit(self, draft: Path, final: Path, checksums: list[int] | None) -> None:
         replace_file(draft / _SUMS, json.dumps({"crc32": checksums}), durable=True)
         draft.rename(final)
-        sync(final.parent)
-        sync(self._run)
+        sync(final.parent, self._run)
         for old in _listed(self._run)[KEPT:]:
             shutil.rmtree(old.rename(old.with_name(old.name + DRAFT)))
 

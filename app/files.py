@@ -6,9 +6,11 @@ import io
 import os
 import re
 from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 DRAFT = ".partial"
+_WAITING = 16  # files that wait for the disk at once, and so share its delay
 _NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
 
 
@@ -28,8 +30,13 @@ def replace_file(path: Path, text: str, durable: bool = False) -> None:
         sync(path.parent)
 
 
-def sync(path: Path) -> None:
-    """Wait until the disk holds a file's contents, or a folder's list of names."""
+def sync(*paths: Path) -> None:
+    """Wait until the disk holds the contents of files, and the lists of names of folders."""
+    with ThreadPoolExecutor(_WAITING) as pool:
+        list(pool.map(_sync, paths))
+
+
+def _sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)

@@ -100,10 +100,8 @@ class FileRecorder:
 
     def sync(self) -> None:
         """Wait for the disk to hold the fields, so that no checkpoint counts on what a power cut may lose."""
-        with together(self._comm):
-            for path in [*self._unsynced, self._folder / "fields"]:
-                if path.exists():  # or the user has made room, which must not end the run
-                    sync(path)
+        with together(self._comm):  # a file that the user has deleted to make room must not end the run
+            sync(*filter(Path.exists, [*self._unsynced, self._folder / "fields"]))
         self._unsynced.clear()
 
     def state(self) -> dict[str, np.ndarray]:

@@ -116,8 +116,7 @@ class FolderRun:
         def write() -> None:
             self.recorder.publish()
             if status != "running":  # nobody resumes a finished run, so its tables must last too
-                for path in self.recorder.lists():
-                    sync(path)
+                sync(*self.recorder.lists())
             self.folder.write_info(self._info, durable=status != "running")
 
         on_root(self.comm, write)

@@ -3,10 +3,13 @@ import pickle
 import numpy as np
 import pytest
 from mpi4py import MPI
+from mesh_samples import GROUPS, SQUARE
 from reference import brusselator, line
+from support import python
 
 import fracrd
 from fracrd.case.source import open_case
+from fracrd.meshes.geo import convert_geo
 from fracrd.runs.sampling import Sampler
 from fracrd.simulation.integration import Integration, build_space
 
@@ -25,6 +28,31 @@ def test_solve_gives_what_run_gives_and_writes_nothing(tmp_path, monkeypatch):
     assert held.grid(2) == stored.grid(2)
     assert held.folder is None
     assert set(stored.info) - set(held.info) == {"id", "checkpoint_time"}
+
+
+ON_RANKS = """
+import sys, numpy as np, fracrd
+from mpi4py import MPI
+output = {"pictures": False, "fields": 2, "means": {"m": {"of": "u", "over": "x < 0.3"}}}
+tiny = {"shape": "interval", "size": 1, "cells": 2}  # which leaves one rank without a cell
+for name, mesh, point in ("tiny", tiny, [0.3]), ("file", {"file": "square.msh"}, [0.3, 0.6]):
+    species = {"u": {"initial": "cos(3*x + y)", "alpha": 0.5}}
+    case = {"mesh": mesh, "species": species, "time": {"step": 0.1, "end": 1}, "output": output}
+    alone = fracrd.solve(case, comm=MPI.COMM_SELF)
+    for results in fracrd.solve(case), fracrd.run(case, name, quiet=True):
+        np.testing.assert_allclose(results.fields["u"], alone.fields["u"], atol=1e-10)
+        np.testing.assert_allclose(results.at(point)["u"], alone.at(point)["u"], atol=1e-10)
+        np.testing.assert_allclose(results.summary["m"], alone.summary["m"], atol=1e-10)
+        grid = results.grid()
+        if name == "file":
+            assert np.array_equal(grid["inside(half)"], grid.cell_centers().points[:, 0] < 0.5)
+"""
+
+
+def test_every_rank_gets_the_whole_results(tmp_path):
+    (tmp_path / "square.geo").write_text(SQUARE + GROUPS)
+    convert_geo(tmp_path / "square.geo", tmp_path / "square.msh")
+    python("-m", "mpi4py", "-c", ON_RANKS, ranks=3, cwd=tmp_path, timeout=100)
 
 
 def test_a_failed_solve_keeps_its_states():
