@@ -24,8 +24,9 @@ from fracrd.fem.points import facet_nodes
 from fracrd.fem.space import Space
 from fracrd.meshes.domain import cell_facets
 
-# γ for the degrees 1 to 4.
-STRENGTH = {1: 0.03, 2: 0.005, 3: 0.0015, 4: 0.0006}
+# γ for each degree: about where a carried step leaves the least ripples 10 to 20 cells away. A third of it
+# damps too little, and three times as much makes the elements too stiff, which spreads the ripples again.
+STRENGTH = {1: 0.03, 2: 0.015, 3: 0.003, 4: 0.0015}
 
 
 class GradientJumps:
