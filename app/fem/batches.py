@@ -5,6 +5,7 @@ that fit the cache do that several times faster than a DOLFINx form with quadrat
 Arrays end in the axes (point, cell).
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import basix
@@ -12,7 +13,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fracrd.fem.space import Space
-from fracrd.meshes.domain import cell_facets
+from fracrd.meshes.domain import bounding_box, cell_facets
 
 _BATCH_POINTS = 12_000  # ten arrays of this length fit a core's second cache
 
@@ -151,3 +152,23 @@ def facet_batches(space: Space, facets: np.ndarray, degree: int) -> list[CellBat
         for rule, column in zip(facet_rules(space, degree), chosen.T, strict=True)
         for batch in cell_batches(space, *rule, cells=np.flatnonzero(column))
     ]
+
+
+def first_place(
+    space: Space, batches: Sequence[CellBatch], faults: Sequence[np.ndarray]
+) -> tuple[int, str] | None:
+    """The fault with the least coordinates over all ranks, and its place in words."""
+    found = []
+    for batch, fault in zip(batches, faults, strict=True):
+        if fault.any():
+            bad = np.flatnonzero(fault)
+            first = bad[np.lexsort(batch.points[::-1, bad])[0]]
+            found.append((tuple(batch.points[:, first]), int(fault.flat[first])))
+    everywhere = [one for one in space.comm.allgather(min(found, default=None)) if one]
+    if not everywhere:
+        return None
+    point, kind = min(everywhere)
+    low, high = bounding_box(space.mesh)
+    digits = 4 - int(np.floor(np.log10((high - low).max())))  # five digits of the mesh's size
+    place = (f"{round(x, digits) + 0.0:.6g}" for x in point[: space.mesh.geometry.dim])
+    return kind, f"({', '.join(place)})"

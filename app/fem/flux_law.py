@@ -21,7 +21,7 @@ class FluxLaw:
 
     def __init__(self, name: str, transport: Transport, species: Collection[str], axes: int) -> None:
         def tree(formula: Formula) -> Node:
-            return _real_roots(formula.tree, species)
+            return real_roots(formula.tree, species)
 
         self._own, self._axes = Field(name, moving=True), axes
         self._normal = NORMAL[:axes]
@@ -88,7 +88,9 @@ def _add_multiple(base: Vector, factor: Node, vector: Vector) -> list[Node]:
     return [_sum([a, product(factor, b)]) for a, b in zip(base, vector, strict=True)]
 
 
-def _real_roots(root: Node, species: Collection[str]) -> Node:
+def real_roots(root: Node, species: Collection[str]) -> Node:
+    """The tree with max(a, 0) under each root whose argument a uses a species; itself if it has none."""
+
     def clip(node: Node, args: tuple[Node, ...]) -> Node:
         fractional = node.op == "^" and not (args[1].op == "number" and args[1].value.is_integer())
         if (fractional or node.op == "sqrt") and symbols(args[0]) & set(species):

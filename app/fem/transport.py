@@ -110,7 +110,7 @@ class TransportOperator:
                     self._plain[row] = Diffusion(space, diffusivity)
                 continue
             self._general[row] = SpeciesTransport(space, species, self._names)
-            check = TransportCheck(space, species, self._names)
+            check = TransportCheck(space, model, row)
             if self.constant(row):
                 check({}, 0.0)
             else:

@@ -1,0 +1,93 @@
+"""A condition on some coefficients that allows for the error of the computed species."""
+
+from collections.abc import Callable, Sequence
+from itertools import product
+
+import basix
+import numpy as np
+from mpi4py import MPI
+
+from fracrd.expressions.formula import Formula
+from fracrd.fem.batches import CellBatch, cell_batches, first_place
+from fracrd.fem.integrand import Field, Integrand, Nodal
+from fracrd.fem.space import Space
+
+_INSET = 1e-7  # coefficients are checked this far inside a cell from its nodes, since 1/x is fine up to x = 0
+_RIPPLE = 0.01  # of a species' range: the error that a front may leave in cells where the species is flat
+_RESIDUE = 1e-3  # of a species' greatest size so far: the error in time that its decay may leave
+_SHARES = (1, 0.3, 0.1)  # of the error to try; all of it may take u(1 − u) from below 0 to beyond 1
+
+NOT_FINITE = 1
+Judge = Callable[[np.ndarray], np.ndarray]  # from a row for each formula to a fault's number for each point
+
+
+class Requirement:
+    """The formulas must be finite and pass the `judge`, at the nodes of each cell.
+
+    A diffusivity such as u or 1 − u is 0 at a front, and the error of the computed u makes it negative there.
+    So a point passes if a change of the species within that error mends it. The error is taken to be the
+    species' range in the cell, plus `_RIPPLE` and `_RESIDUE`. There is none at a field's `prescribed` nodes,
+    nor in initial data, unless these are negative, as those from an earlier run may be.
+    """
+
+    def __init__(
+        self, space: Space, formulas: Sequence[Formula], names: Sequence[str], judge: Judge, prescribed: Nodal
+    ) -> None:
+        self._space, self._judge, self._prescribed = space, judge, prescribed
+        self._integrand = Integrand(space, [formula.tree for formula in formulas], names)
+        self.fields = self._integrand.fields
+        self._timed = any("t" in formula.names for formula in formulas)
+        self.varies = self._timed or bool(self.fields)
+        centre = basix.geometry(space.mesh.basix_cell()).mean(axis=0)
+        nodes = space.functions.element.basix_element.points
+        self._batches = space.cached(
+            "check batches", lambda: cell_batches(space, nodes + _INSET * (centre - nodes))
+        )
+        self._peaks = dict.fromkeys(self.fields, 0.0)
+
+    def violation(self, nodal: Nodal, t: float) -> tuple[int, str] | None:
+        """The number of a fault and its place, if there is one. Collective."""
+        margins = {}
+        for field in self.fields:
+            ends = np.array([-nodal[field].min(initial=np.inf), nodal[field].max(initial=-np.inf)])
+            self._space.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
+            self._peaks[field] = max(self._peaks[field], *ends)
+            margins[field] = _RIPPLE * ends.sum() + _RESIDUE * self._peaks[field]
+        faults = []
+        for batch in self._batches:
+            points, inputs = self._integrand.inputs(batch, nodal)
+            faults.append(fault := self._faults(points, inputs, t))
+            if not (margins and fault.any()):
+                continue
+            bad = np.flatnonzero(fault)
+            points, inputs = points.take(bad, axis=1), inputs.take(bad, axis=1)
+            errors = np.array([self._error(batch, bad, nodal, f, margins[f], t) for f in self.fields])
+            for shift in _shifts(len(errors)):
+                shifted = inputs.copy()
+                shifted[: len(errors)] += shift[:, None] * errors
+                fault[bad[self._faults(points, shifted, t) == 0]] = 0
+                if not fault.any():
+                    break
+        return first_place(self._space, self._batches, faults)
+
+    def _faults(self, points: np.ndarray, inputs: np.ndarray, t: float) -> np.ndarray:
+        values = self._integrand.program(points, inputs, t)
+        fault = self._judge(values).astype(np.int8, copy=False)
+        if not np.isfinite(values.sum()):  # t^−0.5 may be infinite at the start alone
+            fault[~np.isfinite(values).all(axis=0)] = 0 if t == 0 and self._timed else NOT_FINITE
+        return fault
+
+    def _error(
+        self, batch: CellBatch, points: np.ndarray, nodal: Nodal, field: Field, margin: float, t: float
+    ) -> np.ndarray:
+        nodes, local = batch.dofs.ravel()[points], nodal[field]
+        error = np.ptp(local[batch.dofs], axis=0)[points % len(batch.cells)] + margin
+        exact = local[nodes] >= 0 if t == 0 else self._prescribed[field][nodes]
+        return np.where(exact, 1000 * _INSET * error, error)  # the inset itself changes the value a little
+
+
+def _shifts(species: int) -> np.ndarray:
+    """Each species up and down: in all combinations for up to three, or else alone and all together."""
+    alone = np.vstack([np.eye(species), np.ones(species)])
+    signs = np.array(list(product((1, -1, 0), repeat=species))) if species <= 3 else np.r_[alone, -alone]
+    return np.concatenate([share * signs[signs.any(axis=1)] for share in _SHARES])
