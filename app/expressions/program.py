@@ -14,11 +14,15 @@ UNARY = (
     *("neg", "abs", "sign", "floor", "sqrt", "exp", "log", "log10", "sin", "cos", "tan", "asin", "acos"),
     *("atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "erf", "erfc", "gamma", "digamma"),
 )
-_BINARY = ("^", "<", "<=", ">", ">=", "==", "!=", "min", "max", "atan2")
-_OPCODES = ("field", "point", "time", "store", "+", "-", "*", "/", "where", "lookup", *_BINARY, *UNARY)
+_BINARY = ("^", "==", "!=", "atan2")
+_MIRRORED = {">": "<", ">=": "<="}
+# These have a vectorised loop each. The rest are worked out one value at a time.
+_LOOPS = ("field", "point", "time", "store", "+", "-", "*", "/", "where", "lookup", "<", "<=", "min", "max")
+_OPCODES = (*_LOOPS, *_BINARY, *UNARY)
 _FIELD, _POINT, _TIME, _STORE, _ADD, _SUBTRACT, _MULTIPLY, _DIVIDE, _WHERE, _LOOKUP = range(10)
-_FIRST_BINARY = _LOOKUP + 1
+_BELOW, _AT_MOST, _MIN, _MAX, _FIRST_BINARY = range(10, 15)
 _FIRST_UNARY = _FIRST_BINARY + len(_BINARY)
+_ABS, _SQRT = _OPCODES.index("abs"), _OPCODES.index("sqrt")
 _BLOCK = 264  # small enough for the first cache; no power of two, so registers spread over its sets
 _WIDTH = 7  # an instruction: operation, target, three arguments, and a lookup's start and slopes
 _NOTHING = np.empty((0, 0))
@@ -72,6 +76,8 @@ class Program:
             return start
         if node.op == "lookup":
             return self._emit("lookup", *(args[1:] * 3)[:3], args[0], node.args[0].slopes)
+        if node.op in _MIRRORED:
+            return self._emit(_MIRRORED[node.op], args[1], args[0])
         if node.op == "neg":
             return self._emit("*", self._compile(number(-1), [], fields), args[0])
         if node.op == "^" and node.args[1].op == "number" and abs(node.args[1].value) in range(1, 17):
@@ -138,6 +144,24 @@ def _run(
             elif op == _WHERE:
                 for i in range(count):
                     r[to, i] = r[b, i] if r[a, i] != 0 else r[c, i]
+            elif op == _BELOW:
+                for i in range(count):
+                    r[to, i] = 1.0 if r[a, i] < r[b, i] else 0.0
+            elif op == _AT_MOST:
+                for i in range(count):
+                    r[to, i] = 1.0 if r[a, i] <= r[b, i] else 0.0
+            elif op == _MIN:
+                for i in range(count):
+                    r[to, i] = np.minimum(r[a, i], r[b, i])
+            elif op == _MAX:
+                for i in range(count):
+                    r[to, i] = np.maximum(r[a, i], r[b, i])
+            elif op == _ABS:
+                for i in range(count):
+                    r[to, i] = abs(r[a, i])
+            elif op == _SQRT:
+                for i in range(count):
+                    r[to, i] = np.sqrt(r[a, i])
             elif op == _LOOKUP:
                 place, slopes, value = int(code[line, 5]), int(code[line, 6]), np.nan
                 last_a = last_b = last_c = np.nan
@@ -161,20 +185,12 @@ def _function(op: int, a: float, b: float) -> float:
     k = op - _FIRST_BINARY
     # fmt: off
     if k == 0: return a**b
-    if k == 1: return 1.0 * (a < b)
-    if k == 2: return 1.0 * (a <= b)
-    if k == 3: return 1.0 * (a > b)
-    if k == 4: return 1.0 * (a >= b)
-    if k == 5: return 1.0 * (a == b)
-    if k == 6: return 1.0 * (a != b)
-    if k == 7: return np.minimum(a, b)
-    if k == 8: return np.maximum(a, b)
-    if k == 9: return math.atan2(a, b)
+    if k == 1: return 1.0 * (a == b)
+    if k == 2: return 1.0 * (a != b)
+    if k == 3: return math.atan2(a, b)
     k = op - _FIRST_UNARY
-    if k == 1: return abs(a)
     if k == 2: return np.sign(a)
     if k == 3: return np.floor(a)
-    if k == 4: return np.sqrt(a)
     if k == 5: return math.exp(a)
     if k == 6: return math.log(a)
     if k == 7: return math.log10(a)
