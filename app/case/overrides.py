@@ -127,13 +127,17 @@ def _parameter(name: str, table: Mapping[str, Any], texts: object) -> str:
     return name
 
 
+def is_path(key: str) -> bool:
+    return bool(re.fullmatch(_PATHS, key))
+
+
 def _from_here(keys: list[str], value: Any) -> Any:
     """A path typed on the command line is relative to the shell's folder, if it is found there."""
     if isinstance(value, dict):
         return {key: _from_here([*keys, key], item) for key, item in value.items()}
     if isinstance(value, list) and keys == ["fit", "data"]:
         return [_from_here([*keys, str(k)], item) for k, item in enumerate(value)]
-    if isinstance(value, str) and re.fullmatch(_PATHS, ".".join(keys)):
+    if isinstance(value, str) and is_path(".".join(keys)):
         try:
             return str(Path(value).resolve(strict=True))
         except (OSError, ValueError):

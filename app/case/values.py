@@ -59,7 +59,7 @@ def _whole(value: Any, info: ValidationInfo) -> int:
     return round(real)
 
 
-def _path(value: Any, info: ValidationInfo) -> Path:
+def read_path(value: Any, info: ValidationInfo) -> Path:
     if not isinstance(value, str) or not value or "\0" in value:
         raise InputError("needs a path in quotes")
     return scope_of(info).folder / (Path.home() / value[2:] if value.startswith("~/") else value)
@@ -100,7 +100,7 @@ LISTED = BeforeValidator(lambda value: value if isinstance(value, list) else [va
 
 Real = Annotated[float, BeforeValidator(read_number)]
 Whole = Annotated[int, BeforeValidator(_whole)]
-Location = Annotated[Path, BeforeValidator(_path)]
+Location = Annotated[Path, BeforeValidator(read_path)]
 Column = Annotated[str | int, BeforeValidator(_column)]
 OfSpace = Annotated[Formula, PlainValidator(_formula()), AS_TEXT]
 OfSpaceTime = Annotated[Formula, PlainValidator(_formula("t")), AS_TEXT]

@@ -9,6 +9,7 @@ from typing import Any
 from mpi4py import MPI
 
 from fracrd.case.functions import samples_of
+from fracrd.case.overrides import is_path
 from fracrd.case.schema import Case
 from fracrd.case.tables.initial import EarlierRun
 from fracrd.checkpoint import CheckpointWriter
@@ -40,6 +41,8 @@ def copy_inputs(case: Case, document: dict[str, Any], run: Path, made: list[Path
         ):
             if data.file and data.file.is_file():  # a run does not need it
                 entry["file"] = copier.file(data.file, "data")
+            if data.set:
+                entry["set"] = {key: copier.setting(key, value) for key, value in data.set.items()}
     for name, species in case.species.items():
         if isinstance(species.initial, EarlierRun):
             with blame(f"species.{name}.initial"):
@@ -72,6 +75,14 @@ class _Copier:
             name = original.name.encode(errors="replace").decode()  # case.toml holds only Unicode
             self._copies[original] = shutil.copyfile(original, self.new_folder(kind) / name)
         return self.relative(self._copies[original])
+
+    def setting(self, key: str, value: Any) -> Any:
+        """One of an experiment's overrides, with the file that it may name."""
+        if not is_path(key) or not Path(value).exists():
+            return value
+        if key.startswith("mesh."):
+            return self.relative(copy_mesh(Path(value), self.new_folder("mesh")))
+        return self.earlier_run(Path(value)) if key.endswith(".run") else self.file(Path(value), "function")
 
     def earlier_run(self, original: Path) -> str:
         if original not in self._copies:

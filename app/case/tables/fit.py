@@ -1,12 +1,14 @@
 """The `[fit]` table: which parameters are free, and the measurements that decide them."""
 
 import math
+from collections.abc import Iterator
 from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, StrictStr, ValidationInfo, field_validator, model_validator
 
+from fracrd.case.overrides import is_path
 from fracrd.case.tables.base import KeyFault, Table
-from fracrd.case.values import LISTED, Column, Location, choice, read_number, scope_of
+from fracrd.case.values import LISTED, Column, Location, choice, read_number, read_path, scope_of
 from fracrd.errors import InputError, suggest
 from fracrd.expressions.parser import canonical
 
@@ -25,6 +27,14 @@ def _column_or_number(value: Any, info: ValidationInfo) -> str | float:
 
 
 ColumnOrNumber = Annotated[str | float, BeforeValidator(_column_or_number)]
+
+
+def _dotted(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in table.items():
+        if isinstance(value, dict) and value:
+            yield from _dotted(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
 
 
 class MeasurementsTable(Table):
@@ -54,6 +64,12 @@ class MeasurementsTable(Table):
     """`log` fits the logarithms, so that a faint tail counts as much as the peak."""
     set: dict[str, Any] = {}
     """Overrides for this experiment alone, such as `{ "parameters.v" = 2 }`."""
+
+    @field_validator("set")
+    @classmethod
+    def _as_overrides(cls, table: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
+        """TOML nests a dotted key that has no quotes. A path starts from the case's folder."""
+        return {key: str(read_path(value, info)) if is_path(key) else value for key, value in _dotted(table)}
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -1,0 +1,129 @@
+"""Reasons to distrust a fit."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from fracrd.case.source import Source
+from fracrd.errors import InputError
+from fracrd.studies.fit.measurements import FLOOR
+from fracrd.studies.fit.optimiser import DIFFERENCE, Search
+from fracrd.studies.fit.series import Layout
+from fracrd.studies.fit.uncertainty import Uncertainty
+
+_INSEPARABLE = 0.995  # a correlation that makes an error ten times what it would be alone
+_TIED = 0.95  # one that is named where it leaves a parameter undetermined
+_PATTERN = 2.8  # standard deviations of the residuals' correlation with their neighbours; chance is 0.3%
+_UNEQUAL = 4  # a ratio of scatters at which the errors are clearly wrong for both tables
+_EXACT = 1e-7  # relative residuals below this are the solvers' own
+
+
+def about_search(search: Search) -> Iterator[str]:
+    if search.failures:
+        count = len(search.failures)
+        yield f"{count} trial run(s) failed, and the fit went on; the last cause: {search.failures[-1]}"
+    yield from dict.fromkeys(f"the best fit's run: {text}" for text in search.best.prediction.warnings)
+
+
+def about_parameters(search: Search, uncertainty: Uncertainty) -> Iterator[str]:
+    coordinates, z = search.coordinates, search.best.z
+    names, values = coordinates.names, coordinates.values(z)
+    reach = uncertainty.quantile * uncertainty.errors * coordinates.slopes(z)
+    remedy = "fix one of them, or add an experiment that separates them"
+    for group in uncertainty.unseen:
+        if len(group) == 1:
+            yield f"the data cannot determine {names[group[0]]}: near this value it has no effect on the fit"
+        else:
+            yield f"the data cannot tell {' and '.join(names[k] for k in group)} apart; {remedy}"
+    seen = np.flatnonzero(np.isfinite(reach))
+    for i, j in itertools.combinations(seen, 2):
+        loose = reach[i] > abs(values[i]) and reach[j] > abs(values[j])
+        if abs(correlation := uncertainty.correlation[i, j]) > (_TIED if loose else _INSEPARABLE):
+            pair = f"{names[i]} and {names[j]}"
+            yield f"the data can hardly tell {pair} apart: their correlation is {correlation:.4f}; {remedy}"
+    aim = z + search.remaining_step()
+    for k, name in enumerate(names):
+        for side, bounds, ends in zip(
+            ("lower", "upper"), (coordinates.low, coordinates.high), coordinates.bounds, strict=True
+        ):
+            if abs(z[k] - ends[k]) < 2 * DIFFERENCE or (
+                search.converged and k in seen and abs(aim[k] - ends[k]) < 1e-9
+            ):
+                yield (
+                    f"{name} sits at its {side} bound {bounds[k]:g}, where its interval does not hold; "
+                    "widen the bound, or fix the parameter"
+                )
+        if k in seen and 2 * reach[k] > coordinates.high[k] - coordinates.low[k]:
+            yield f"the data cannot determine {name}: its 95% interval is wider than its bounds"
+
+
+def about_residuals(search: Search, layouts: Sequence[Layout]) -> Iterator[str]:
+    scatters = {}
+    for data, predicted, layout in zip(
+        search.experiments.data, search.best.prediction.values, layouts, strict=True
+    ):
+        if data.logarithmic and (faint := np.count_nonzero(predicted < FLOOR * data.values)):
+            yield f"{data.key}: at {faint} of the measurements the model is negative or far too small"
+        plain = data.residuals(predicted)
+        if abs(plain).max() <= _EXACT * (1 if data.logarithmic else abs(data.values).max()):
+            continue
+        residuals = plain * data.weights / abs(plain * data.weights).max()
+        orders = [curve.rows for curve in layout.curves] or [np.argsort(predicted)]
+        pairs = sum(len(rows) - 1 for rows in orders)
+        correlation = sum(residuals[rows[1:]] @ residuals[rows[:-1]] for rows in orders) / (
+            residuals @ residuals
+        )
+        if correlation * math.sqrt(pairs) > _PATTERN:
+            yield (
+                f"{data.key}: the residuals show a pattern (neighbours' correlation is {correlation:.2f}); "
+                "the model may lack something, or the fit a better start, and the errors are too small"
+            )
+        if len(residuals) >= 5:
+            scatters[data.key] = np.sqrt(np.mean((plain * data.weights) ** 2))
+    if scatters:
+        least, most = min(scatters, key=scatters.__getitem__), max(scatters, key=scatters.__getitem__)
+        if (ratio := scatters[most] / scatters[least]) > _UNEQUAL:
+            yield f"{most} scatters {ratio:.2g} times as much as {least}; weigh them by the key error"
+
+
+def about_resolution(search: Search, uncertainty: Uncertainty) -> Iterator[str]:
+    """One finer run changes the residuals by Δr, which would move the fit by −J⁺ Δr."""
+    best, coordinates = search.best, search.coordinates
+    for what, refine in (("a finer mesh", _finer_mesh), ("a finer tolerance or step", _finer_time)):
+        (finer,) = search.experiments.predict([coordinates.named(best.z)], change=refine)
+        if finer.failure:
+            yield f"the effect of {what} could not be checked: {finer.failure}"
+            continue
+        shifts = -uncertainty.inverse @ (search.experiments.residuals(finer) - best.residuals)
+        ratios = abs(shifts) / np.maximum(uncertainty.errors, _EXACT)
+        if ratios.max() > 1:
+            k = int(np.argmax(ratios))
+            shift = shifts[k] * coordinates.slopes(best.z)[k]
+            keys = (
+                "raise mesh.cells or mesh.degree"
+                if refine is _finer_mesh
+                else "lower time.tolerance or time.step"
+            )
+            name = coordinates.names[k]
+            yield f"{what} would move {name} by about {shift:+.2g}, {ratios[k]:.2g} times its error; {keys}"
+
+
+def _finer_mesh(source: Source) -> Source:
+    """A file does not give its curves, so its degree is raised instead."""
+    mesh = source.validated().mesh
+    if mesh.file:
+        if mesh.degree == 4:
+            raise InputError("a mesh file at degree 4 cannot be refined")
+        return source.overridden({"mesh.degree": mesh.degree + 1})
+    factor = 1.5 if mesh.shape in ("box", "ball") else 2  # twice the cells would cost a solid 30 times
+    return source.overridden({"mesh.cells": [math.ceil(factor * count) for count in mesh.cells]})
+
+
+def _finer_time(source: Source) -> Source:
+    """A quarter of the step, or a tenth of the tolerance, removes nine tenths of the error."""
+    clock = source.validated().time
+    if clock.step:
+        return source.overridden({"time.step": clock.step / 4})
+    return source.overridden({"time.tolerance": max(clock.tolerance / 10, min(clock.tolerance, 1e-11))})

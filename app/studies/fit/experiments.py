@@ -1,0 +1,149 @@
+"""From values of the free parameters to a prediction of every measurement, in as few runs as can be."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fracrd.case.names import build_scope
+from fracrd.case.source import Source
+from fracrd.errors import InputError, RunError
+from fracrd.expressions.parser import canonical, parse
+from fracrd.expressions.tree import symbols
+from fracrd.parallel import blame
+from fracrd.studies.fit.measurements import Measurements, Sites
+from fracrd.studies.fit.observable import Observable
+from fracrd.studies.fit.trials import Trial, TrialRun
+from fracrd.studies.fit.workers import Pool
+
+Steps = Sequence[np.ndarray | None]  # one run's log of steps for each experiment
+_KEPT_RUNS = 4  # for each experiment, beyond those of the last request
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """`values` has an array for each table of measurements, unless there was a `failure`."""
+
+    values: list[np.ndarray] = field(default_factory=list)
+    steps: Steps = ()
+    warnings: list[str] = field(default_factory=list)
+    failure: Exception | None = None
+
+
+class Experiment:
+    """The tables of measurements that have the same `set`, and so share a run."""
+
+    def __init__(self, source: Source, data: Mapping[int, Measurements], pool: Pool) -> None:
+        first = next(iter(data.values()))
+        self.rows, self._source, self._overrides = list(data), source, first.settings.set
+        if self._overrides:
+            with blame(f"{first.key}.set"):
+                self.source({}).validated()
+        own = self.source({})
+        scope, end = build_scope(own.document, own.folder), own.validated().time.end
+        for table in data.values():
+            if (last := table.sites.times.max()) > end * (1 + 1e-12):
+                raise InputError(f"time.end: must reach {last:g}, the last time of {table.key}")
+        tables = {key: table for key, table in own.document.items() if key != "parameters"}
+        mentioned = set(_names_in(tables, list(scope.functions)))
+        self.run_parameters = [name for name in scope.parameters if canonical(name) in mentioned]
+        # Sampling the start takes no step, and shows a slip in `model` before the first run.
+        start = pool.runner(Trial(own, [Sites(np.zeros(1), None)]))
+        if start.failure:
+            raise start.failure
+        self.observables = []
+        for table in data.values():
+            with blame(f"{table.key}.model"):
+                self.observables.append(Observable(table, list(start.samples[0]), scope))
+
+    def source(self, values: Mapping[str, float]) -> Source:
+        document = self._source.document
+        changed = document | {"parameters": document["parameters"] | dict(values)}
+        return Source(changed, self._source.name, self._source.folder).overridden(self._overrides)
+
+
+class Experiments:
+    def __init__(self, source: Source, data: Sequence[Measurements], pool: Pool) -> None:
+        self.data, self._pool = data, pool
+        plain = Source({k: v for k, v in source.document.items() if k != "fit"}, source.name, source.folder)
+        groups: dict[str, dict[int, Measurements]] = {}
+        for row, table in enumerate(data):
+            groups.setdefault(repr(table.settings.set), {})[row] = table
+        self._experiments = [Experiment(plain, group, pool) for group in groups.values()]
+        self._measured = [table.sites for table in data]
+        self._runs: dict[tuple[object, ...], TrialRun] = {}
+
+    def predict(
+        self,
+        points: Sequence[Mapping[str, float]],
+        steps: Steps | None = None,
+        sites: Sequence[Sites] | None = None,
+        change: Callable[[Source], Source] | None = None,
+    ) -> list[Prediction]:
+        """At each point, on the `steps` of an earlier prediction if they are given.
+
+        `sites` stand in place of the measurements' own, and `change` is applied to each experiment's case.
+        A parameter that only `model` uses, such as a scale or an offset, costs no run.
+        """
+        runs = self._runs if sites is None and change is None else {}
+        sites, trials = sites or self._measured, {}
+        plans: list[Any] = []
+        for values in points:
+            try:
+                plan = []
+                for k, experiment in enumerate(self._experiments):
+                    source, replay = experiment.source(values), steps[k] if steps else None
+                    scope = build_scope(source.document, source.folder)
+                    used = (scope.parameters[name] for name in experiment.run_parameters)
+                    key = (k, None if replay is None else replay.tobytes(), *used)
+                    if key not in runs:
+                        own = [sites[row] for row in experiment.rows]
+                        trials[key] = Trial(change(source) if change else source, own, replay)
+                    plan.append((experiment, scope, key))
+                plans.append(plan)
+            except InputError as error:
+                plans.append(error)
+        runs |= zip(trials, self._pool.run(list(trials.values())), strict=True)
+        predictions = [self._assemble(plan, runs, sites) for plan in plans]
+        for key in list(runs)[: -len(trials) - _KEPT_RUNS * len(self._experiments)]:
+            del runs[key]
+        return predictions
+
+    def _assemble(self, plan: Any, runs: Mapping[Any, TrialRun], sites: Sequence[Sites]) -> Prediction:
+        if isinstance(plan, Exception):
+            return Prediction(failure=plan)
+        values = [np.empty(0)] * len(self.data)
+        for experiment, scope, key in plan:
+            if runs[key].failure:
+                return Prediction(failure=runs[key].failure)
+            for row, model, samples in zip(
+                experiment.rows, experiment.observables, runs[key].samples, strict=True
+            ):
+                try:
+                    values[row] = model(scope, sites[row], samples)
+                except InputError as error:
+                    return Prediction(failure=error)
+                if not (finite := np.isfinite(values[row])).all():
+                    when = sites[row].times[np.argmin(finite)]
+                    cause = f"{self.data[row].key}.model: {model.text[:60]!r} is not finite at t = {when:g}"
+                    return Prediction(failure=RunError(cause))
+        own = [runs[key] for _, _, key in plan]
+        return Prediction(values, [run.steps for run in own], [text for run in own for text in run.warnings])
+
+    def residuals(self, prediction: Prediction) -> np.ndarray:
+        """Of all measurements, each divided by its error."""
+        pairs = zip(self.data, prediction.values, strict=True)
+        return np.concatenate([table.residuals(values) * table.weights for table, values in pairs])
+
+
+def _names_in(value: Any, functions: list[str]) -> Iterator[str]:
+    """Those in every text that reads as an expression."""
+    if isinstance(value, str):
+        with suppress(InputError):
+            yield from symbols(parse(value, functions))
+    elif isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            if not isinstance(item, float):
+                yield from _names_in(item, functions)

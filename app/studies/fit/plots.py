@@ -1,0 +1,84 @@
+"""The figure of a fit: for each table the data, the model and its band, with the residuals below."""
+
+import math
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from fracrd.pictures.style import COLOUR_MAP, COLOURS, columns_for, plain, styled_figure
+from fracrd.studies.fit.result import Fit, FittedData
+
+_PANEL = (3.6, 3.5)  # inches, with the residuals
+_CROWD = 300  # measurements from which the markers shrink
+
+
+def draw_fit(fit: Fit) -> Figure:
+    columns = columns_for(len(fit.tables))
+    rows = math.ceil(len(fit.tables) / columns)
+    entries = [plain(f"{name} = {parameter}") for name, parameter in fit.parameters.items()]
+    per_line = 2 * columns
+    lines = [",   ".join(entries[k : k + per_line]) for k in range(0, len(entries), per_line)]
+    lines += ["(not converged)"] * (not fit.converged)
+    with styled_figure((columns * _PANEL[0], rows * _PANEL[1] + 0.15 * len(lines))) as figure:
+        figure.suptitle("\n".join(lines), fontsize=8)
+        grid = figure.add_gridspec(2 * rows, columns, height_ratios=[3, 1] * rows)
+        for k, table in enumerate(fit.tables):
+            above = figure.add_subplot(grid[2 * (k // columns), k % columns])
+            below = figure.add_subplot(grid[2 * (k // columns) + 1, k % columns], sharex=above)
+            _draw_table(above, below, table)
+            if len(fit.tables) > 1:
+                above.set_title(plain(table.data.name, 40), fontsize=9)
+        figure.align_ylabels()
+    return figure
+
+
+def _draw_table(above: Axes, below: Axes, table: FittedData) -> None:
+    data, layout = table.data, table.layout
+    label, count = plain(data.labels["value"], 40), len(layout.curves)
+    if data.logarithmic:
+        above.set_yscale("log")
+    if layout.logarithmic or (data.logarithmic and not count):
+        above.set_xscale("log", nonpositive="mask")
+    if not count:
+        _draw_points(
+            above, below, table, np.arange(len(data.values)), table.predicted, COLOURS[0], "measured"
+        )
+        above.plot(*[np.sort(table.predicted)] * 2, color=COLOURS[1], label="fit")
+    for k, curve in enumerate(layout.curves):
+        colour = COLOURS[k] if count <= len(COLOURS) else colormaps[COLOUR_MAP](0.9 * k / count)
+        _draw_points(above, below, table, curve.rows, curve.abscissae, colour, curve.label or "measured")
+        line, named = (COLOURS[1], "") if count == 1 else (colour, "_")  # a legend skips "_…"
+        if table.curves:
+            values, reach = table.curves[k]
+            above.plot(curve.grid, values, color=line, label=f"{named}fit")
+            band = values - reach, values + reach
+            above.fill_between(
+                curve.grid, *band, color=line, alpha=0.25, linewidth=0, label=f"{named}95% band"
+            )
+        else:
+            above.plot(curve.abscissae, table.predicted[curve.rows], color=line, label=f"{named}fit")
+    if data.logarithmic:
+        above.set_ylim(data.values.min() / 3, data.values.max() * 3)
+    above.set_ylabel(label)
+    above.tick_params(which="both", labelbottom=False)
+    above.legend(ncols=1 + (count > 6))
+    below.axhline(0, color="0.4", linewidth=0.6)
+    below.set_ylim(np.array([-1.1, 1.1]) * np.abs(below.get_ylim()).max())
+    along = {"": f"fitted {label}", "time": "$t$"}.get(layout.along, f"${layout.along}$")
+    below.set_xlabel(plain(data.labels[layout.along], 40) if layout.along in data.labels else along)
+    kind = "ln ratio" if data.logarithmic else "residual"
+    below.set_ylabel(kind if data.errors is None else f"{kind} / σ")
+
+
+def _draw_points(
+    above: Axes, below: Axes, table: FittedData, rows: np.ndarray, at: np.ndarray, colour: object, label: str
+) -> None:
+    data = table.data
+    size = 3.2 if len(data.values) < _CROWD else 1.2
+    looks = {"color": colour, "markersize": size, "markerfacecolor": "none", "markeredgewidth": size / 4}
+    if data.errors is not None and len(data.values) < _CROWD:
+        above.errorbar(at, data.values[rows], data.errors[rows], fmt="none", ecolor=colour, elinewidth=0.5)
+    above.plot(at, data.values[rows], "o", label=label, **looks)
+    below.plot(at, (table.residuals * data.weights)[rows], "o", **looks)

@@ -1,0 +1,158 @@
+"""What a fit found."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fracrd.case.source import Source
+from fracrd.studies.fit.measurements import Measurements
+from fracrd.studies.fit.series import Layout
+from fracrd.studies.reports import aligned
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class FittedParameter:
+    """A `value`, its standard `error`, and its 95% `interval`, which is cut at the `bounds`.
+
+    The error is infinite where the data do not determine the parameter.
+    """
+
+    value: float
+    error: float
+    interval: tuple[float, float]
+    bounds: tuple[float, float]
+
+    def __format__(self, _: str) -> str:
+        return f"{self.rounded(self.value)} ± {self.error:.2g}"
+
+    def rounded(self, number: float) -> str:
+        """To the error's second digit."""
+        if not (0 < self.error < math.inf and number and math.isfinite(number)):
+            return f"{number:.6g}"
+        digits = math.floor(math.log10(abs(number))) - math.floor(math.log10(self.error)) + 2
+        return f"{number:.{min(max(digits, 2), 9)}g}"
+
+
+@dataclass(frozen=True)
+class FittedData:
+    """A table's `predicted` values. `curves` has the model and its 95% half-width on each curve's grid."""
+
+    data: Measurements
+    layout: Layout
+    predicted: np.ndarray
+    curves: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
+
+    @property
+    def residuals(self) -> np.ndarray:
+        return self.data.residuals(self.predicted)
+
+
+def root_mean_square(*parts: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.concatenate(parts) ** 2)))
+
+
+@dataclass(frozen=True, repr=False)
+class Fit:
+    """The answer of `fracrd.fit`. It prints as a table.
+
+    Attributes:
+        parameters: For each free parameter, its `value`, standard `error` and 95% `interval`.
+        correlation: The parameters' correlations, as a matrix in their order.
+        converged: Whether the search reached a minimum.
+        aic: Akaike's criterion. Of two models of the same data, prefer the one that is lower by 2 or more.
+        runs: How many runs the fit took, its checks included.
+        warnings: Reasons to distrust the answer, and the rows of data that were left out.
+        case: The case with the fitted values, to pass to `fracrd.solve` or `fracrd.run`.
+        tables: For each `[[fit.data]]`, the `predicted` values and the `residuals`.
+        seconds: The "total", the sum over all "runs", and the "setup" within those.
+        signal: The signal that interrupted the fit, or 0.
+    """
+
+    parameters: dict[str, FittedParameter]
+    correlation: np.ndarray
+    converged: bool
+    aic: float
+    runs: int
+    warnings: list[str]
+    case: Source
+    tables: list[FittedData]
+    seconds: dict[str, float]
+    signal: int = 0
+
+    @property
+    def rms(self) -> float:
+        """Of the residuals, without their weights; of natural logarithms where `scale = "log"`."""
+        return root_mean_square(*(table.residuals for table in self.tables))
+
+    def plot(self) -> "Figure":
+        """The figure of `fit.png`: data, fit and its 95% band above, and the residuals below.
+
+        Example:
+            >>> result.plot().savefig("fit.pdf")  # doctest: +SKIP
+        """
+        from fracrd.studies.fit.plots import draw_fit
+
+        return draw_fit(self)
+
+    def as_dict(self) -> dict[str, Any]:
+        """The contents of `fit.json`, in which what is not finite is None."""
+        data = [
+            {
+                "name": table.data.name,
+                "points": len(table.predicted),
+                "rms": root_mean_square(table.residuals),
+            }
+            for table in self.tables
+        ]
+        report = {
+            "format": FORMAT,
+            "converged": self.converged,
+            "parameters": {name: vars(parameter) for name, parameter in self.parameters.items()},
+            "correlation": self.correlation.tolist(),
+            "rms": self.rms,
+            "aic": self.aic,
+            "runs": self.runs,
+            "warnings": self.warnings,
+            "data": data,
+            "seconds": self.seconds,
+        }
+        return _finite(report)
+
+    def residual_rows(self) -> Iterator[list[object]]:
+        """The rows of `residuals.csv`, after its headings. `data` is the table's place in `fit.data`."""
+        yield ["data", "line", "t", "x", "y", "z", "value", "error", "model", "residual"]
+        for number, table in enumerate(self.tables):
+            data, blank = table.data, [""] * len(table.predicted)
+            places = [blank] * 3 if data.sites.points is None else data.sites.points.T.tolist()
+            errors = blank if data.errors is None else data.errors.tolist()
+            columns = [data.lines.tolist(), data.sites.times.tolist(), *places, data.values.tolist(), errors]
+            for row in zip(*columns, table.predicted.tolist(), table.residuals.tolist(), strict=True):
+                yield [number, *row]
+
+    def __repr__(self) -> str:
+        names, count = list(self.parameters), sum(len(table.predicted) for table in self.tables)
+        rows = [["parameter", "value ± error", "95% interval", *(["correlation"] + [""] * (len(names) - 1))]]
+        for name, row in zip(names, self.correlation, strict=True):
+            parameter = self.parameters[name]
+            interval = " to ".join(map(parameter.rounded, parameter.interval))
+            rows.append([name, f"{parameter}", interval, *(f"{value:+.2f}" for value in row)])
+        rows = [[*row[:3], "  ".join(row[3:]) * (len(names) > 1)] for row in rows]
+        outcome = "Converged" if self.converged else "Interrupted" if self.signal else "Not converged"
+        head = f"{outcome} after {self.runs} runs: rms {self.rms:.4g} over {count} values, AIC {self.aic:.1f}"
+        return "\n".join([head, *(f"  {line}" for line in aligned(rows))])
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

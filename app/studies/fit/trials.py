@@ -1,0 +1,111 @@
+"""One run of a fit, in memory, on a mesh and forms that all its runs share."""
+
+import logging
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import numpy as np
+from mpi4py import MPI
+
+from fracrd.case.schema import Case
+from fracrd.case.source import Source
+from fracrd.case.tables.mesh import MeshTable
+from fracrd.errors import InputError, RunError
+from fracrd.fem.space import Space
+from fracrd.meshes import MeshError
+from fracrd.parallel import blame, collect_garbage, log, recorded_warnings
+from fracrd.runs.sampling import Sampler, sampled_at
+from fracrd.simulation.integration import Integration, build_space
+from fracrd.studies.fit.measurements import Sites
+
+_KEPT_MESHES = 8  # a parameter may change the mesh, and then each run has another
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A case to sample at each of some `sites`. `replay` is an earlier run's steps, to be taken again."""
+
+    source: Source
+    sites: Sequence[Sites]
+    replay: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class TrialRun:
+    """For each of the sites, the value of each column and species there; or else the `failure`."""
+
+    samples: list[dict[str, np.ndarray]] = field(default_factory=list)
+    steps: np.ndarray | None = None
+    warnings: list[str] = field(default_factory=list)
+    failure: Exception | None = None
+    seconds: float = 0.0
+    setup_seconds: float = 0.0
+
+
+class Runner:
+    """Collective over `comm`. `signals` is the list from `caught_signals`."""
+
+    def __init__(self, comm: MPI.Comm, signals: Sequence[int] = ()) -> None:
+        self.comm, self._signals = comm, signals
+        self._meshes: dict[MeshTable, tuple[Space, dict[bytes, Sampler]]] = {}
+
+    def __call__(self, trial: Trial) -> TrialRun:
+        began = time.perf_counter()
+        try:
+            with _held_back() as warnings:
+                times = np.concatenate([sites.times for sites in trial.sites])
+                case = sampled_at(trial.source.validated(), times)
+                placed = [sites.points for sites in trial.sites if sites.points is not None]
+                points, places = np.unique(
+                    np.vstack([np.empty((0, 3)), *placed]), axis=0, return_inverse=True
+                )
+                space, sampler = self._prepared(case, points)
+                options = {} if trial.replay is None else {"replay": trial.replay}
+                integration, ready = Integration(case, space, **options), time.perf_counter()
+                times, rows = np.unique(times, return_inverse=True)
+                found = sampler.run(integration, times, signals=self._signals)
+        except (InputError, RunError, MeshError) as error:
+            return TrialRun(failure=error.with_traceback(None), seconds=time.perf_counter() - began)
+        samples = []
+        for sites in trial.sites:
+            own, rows = np.split(rows, [len(sites.times)])
+            samples.append({name: column[own] for name, column in found.columns.items()})
+            if sites.points is not None:
+                where, places = np.split(places, [len(own)])
+                samples[-1] |= {name: values[own, where] for name, values in found.at_points.items()}
+        steps = getattr(integration.stepper, "log", None)
+        del integration
+        collect_garbage(self.comm)
+        return TrialRun(samples, steps, warnings, None, time.perf_counter() - began, ready - began)
+
+    def space(self, case: Case) -> Space:
+        if case.mesh not in self._meshes:
+            if len(self._meshes) == _KEPT_MESHES:
+                self._meshes.popitem()
+            self._meshes[case.mesh] = build_space(case, self.comm), {}
+        return self._meshes[case.mesh][0]
+
+    def _prepared(self, case: Case, points: np.ndarray) -> tuple[Space, Sampler]:
+        space, key = self.space(case), points.tobytes()
+        samplers = self._meshes[case.mesh][1]
+        if key not in samplers:
+            with blame("fit.data: the measurements' places, taken as probes"):
+                samplers[key] = Sampler(space, points)
+        return space, samplers[key]
+
+
+@contextmanager
+def _held_back() -> Iterator[list[str]]:
+    """Collect warnings without showing them. Only those of the best fit's run matter."""
+
+    def hide(_: logging.LogRecord) -> bool:
+        return False
+
+    log.addFilter(hide)
+    try:
+        with recorded_warnings() as warnings:
+            yield warnings
+    finally:
+        log.removeFilter(hide)
