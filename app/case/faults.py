@@ -4,6 +4,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from fracrd.errors import InputError
+
 _CAUSES = {
     "missing": "is required",
     "dict_type": "needs a table",
@@ -18,10 +20,14 @@ _CAUSES = {
 }
 
 
-def describe(error: ValidationError, document: Any) -> str:
+class CaseFault(InputError):
+    """A fault whose message already names its key in full."""
+
+
+def describe(error: ValidationError, document: Any, *table: str) -> str:
     """A table in a list is named by its place from 0, as in `fit.data.1.file`."""
     fault = error.errors()[0]
-    context, keys = fault.get("ctx", {}), []
+    context, keys = fault.get("ctx", {}), list(table)
     for part in fault["loc"]:
         if isinstance(part, str):
             keys.append(part)

@@ -11,6 +11,7 @@ from fracrd.case.tables.base import KeyFault
 from fracrd.case.tables.functions import FunctionTable
 from fracrd.data import grids, images
 from fracrd.data.tables import read_columns
+from fracrd.data.tabulation import on_grid
 from fracrd.errors import InputError
 from fracrd.expressions.samples import Samples
 from fracrd.parallel import log
@@ -18,7 +19,10 @@ from fracrd.parallel import log
 
 def samples_of(table: FunctionTable) -> Samples:
     if not table.file:
-        return Samples(grid_axes(table.points), _array(table.values, "values"))
+        axes = _axes(table.points)
+        return Samples(
+            axes, on_grid(table.values, axes) if callable(table.values) else _array(table.values, "values")
+        )
     try:
         stamp = table.file.stat()
     except OSError as error:
@@ -37,7 +41,7 @@ def samples_of(table: FunctionTable) -> Samples:
         raise KeyFault("file", str(error)) from None
 
 
-def grid_axes(points: Any) -> list[np.ndarray]:
+def _axes(points: Any) -> list[np.ndarray]:
     nested = isinstance(points, list) and points and isinstance(points[0], list)
     axes = [_array(axis, "points") for axis in (points if nested else [points])]
     if any(axis.ndim != 1 for axis in axes) or len(axes) > 3:

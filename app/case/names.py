@@ -1,18 +1,22 @@
 """The names that a case defines: its parameters, functions and species."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pydantic import ValidationError
 
-from fracrd.case.faults import describe
+from fracrd.case.calls import argument_ranges
+from fracrd.case.faults import CaseFault, describe
 from fracrd.case.functions import samples_of
 from fracrd.case.tables.base import KeyFault
 from fracrd.case.tables.functions import FunctionTable
 from fracrd.case.values import Scope, constant
+from fracrd.data.tabulation import tabulate
 from fracrd.errors import InputError
 from fracrd.expressions.formula import RESERVED
 from fracrd.expressions.parser import BUILT_IN, CALLED, canonical, parse
@@ -20,6 +24,7 @@ from fracrd.expressions.samples import Samples
 from fracrd.expressions.tree import symbols
 
 _KINDS = ("parameters", "functions", "species")
+_UNCALLED = Samples([np.zeros(1)], np.zeros(1))
 
 
 def build_scope(document: Mapping[str, Any], folder: Path) -> Scope:
@@ -28,31 +33,72 @@ def build_scope(document: Mapping[str, Any], folder: Path) -> Scope:
     _check_names(tables)
     parameters: dict[str, float] = {}
     functions: dict[str, Samples] = {}
-    needs = dependencies(document)
+    needs, bounded = _dependencies(document), []
     try:
         order = list(TopologicalSorter(needs).static_order())
     except CycleError as error:
         raise InputError(f"parameters: {' → '.join(error.args[1][:10])} is a circular definition") from None
-    for name in order:
+    python = [name for name, written in tables["functions"].items() if callable(written)]
+    for name in (name for name in order if name not in python):
         kind = "functions" if name in tables["functions"] else "parameters"
         used = {other: parameters[other] for other in needs[name] if other in parameters}
         scope, written = Scope(used, (), folder, functions), tables[kind][name]
-        try:
-            if kind == "functions":
-                functions[name] = samples_of(FunctionTable.model_validate(written, context=scope))
-            else:
+        with _blamed(kind, name, written):
+            if called := set(needs[name]) & set(python):
+                raise InputError(f"cannot call the Python function {called.pop()}; give its value instead")
+            if kind == "parameters":
                 parameters[name] = constant(written, scope)
-        except ValidationError as error:
-            fault = describe(error, written)
-            raise InputError(f"functions.{name}{'' if fault[0] == ':' else '.'}{fault}") from None
-        except InputError as error:
-            key = f".{error.key}" if isinstance(error, KeyFault) else ""
-            raise InputError(f"{kind}.{name}{key}: {error}") from None
+            else:
+                table = FunctionTable.model_validate(written, context=scope)
+                functions[name] = samples_of(table)
+                bounded += [name] * (table.beyond == "refuse")
     ordered = {name: parameters[name] for name in tables["parameters"]}
-    return Scope(ordered, tuple(tables["species"]), folder, functions)
+    scope = Scope(ordered, tuple(tables["species"]), folder, functions)
+    for name in python:  # over the range that the case needs, which the parameters decide
+        with _blamed("functions", name, None):
+            ranges = argument_ranges(name, document, scope)
+            function = tables["functions"][name]
+            functions[name] = Samples(*tabulate(function, ranges)) if ranges else _UNCALLED
+    for name in bounded:
+        with _blamed("functions", name, None):
+            _check_reach(functions[name], argument_ranges(name, document, scope))
+    return scope
 
 
-def dependencies(document: Mapping[str, Any]) -> dict[str, list[str]]:
+def as_tables(functions: Mapping[str, Any], scope: Scope) -> dict[str, Any]:
+    """The case's functions, with each Python function replaced by its samples."""
+
+    def sampled(samples: Samples) -> dict[str, Any]:
+        points = [axis.tolist() for axis in samples.axes]
+        return {"points": points, "values": samples.values.tolist(), "beyond": "refuse"}
+
+    return {name: sampled(scope.functions[name]) if callable(f) else f for name, f in functions.items()}
+
+
+@contextmanager
+def _blamed(kind: str, name: str, written: Any) -> Iterator[None]:
+    try:
+        yield
+    except ValidationError as error:
+        raise InputError(describe(error, written, kind, name)) from None
+    except CaseFault:
+        raise
+    except InputError as error:
+        key = f".{error.key}" if isinstance(error, KeyFault) else ""
+        raise InputError(f"{kind}.{name}{key}: {error}") from error.__cause__
+
+
+def _check_reach(samples: Samples, ranges: list[tuple[float, float]]) -> None:
+    for axis, (low, high) in zip(samples.axes, ranges, strict=False):
+        slack = 1e-9 * (axis[-1] - axis[0])
+        if low < axis[0] - slack or high > axis[-1] + slack:
+            raise InputError(
+                f"is known from {axis[0]:g} to {axis[-1]:g}, but is called from {low:g} to {high:g}; "
+                'give more of it, or set its beyond = "constant"'
+            )
+
+
+def _dependencies(document: Mapping[str, Any]) -> dict[str, list[str]]:
     """For each parameter and function, those that its definition uses."""
     parameters, functions = document.get("parameters", {}), document.get("functions", {})
     spelling = {canonical(name): name for name in parameters}

@@ -11,7 +11,7 @@ import tomli_w
 from pydantic import ValidationError
 
 from fracrd.case.faults import describe
-from fracrd.case.names import build_scope
+from fracrd.case.names import as_tables, build_scope
 from fracrd.case.overrides import apply_overrides
 from fracrd.case.schema import FORMAT, Case
 from fracrd.case.text import read_toml
@@ -46,8 +46,9 @@ class Source:
         if version != FORMAT:
             raise InputError(f"format: this fracrd reads case format {FORMAT}, not {repr(version)[:20]}")
         scope = build_scope(document, self.folder)
+        named = {"parameters": scope.parameters, "functions": as_tables(document.get("functions", {}), scope)}
         try:
-            return Case.model_validate(document | {"parameters": scope.parameters}, context=scope)
+            return Case.model_validate(document | named, context=scope)
         except ValidationError as error:
             raise InputError(describe(error, document)) from None
 

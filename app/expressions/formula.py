@@ -28,11 +28,8 @@ class Formula:
         noisy: bool = False,
         functions: Mapping[str, Samples] | None = None,
     ) -> "Formula":
-        known = {"pi": number(math.pi), "π": number(math.pi)}
-        known |= {canonical(name): number(value) for name, value in parameters.items()}
-        known |= {canonical(name): symbol(name) for name in variables}
         functions = functions or {}
-        known |= {CALLED + canonical(name): Node("samples", samples=of) for name, of in functions.items()}
+        known = known_names(parameters, functions) | {canonical(name): symbol(name) for name in variables}
         tree = parse(text, functions)
         for call in (node for node in walk([tree]) if node.op == "lookup"):
             name, samples = call.args[0].name, known[call.args[0].name].samples
@@ -62,6 +59,13 @@ class Formula:
     @property
     def names(self) -> set[str]:
         return symbols(self.tree)
+
+
+def known_names(parameters: Mapping[str, float], functions: Mapping[str, Samples]) -> dict[str, Node]:
+    """What to substitute for the parser's symbols."""
+    known = {"pi": number(math.pi), "π": number(math.pi)}
+    known |= {canonical(name): number(value) for name, value in parameters.items()}
+    return known | {CALLED + canonical(name): Node("samples", samples=of) for name, of in functions.items()}
 
 
 def jacobian(trees: Sequence[Node], species: Sequence[str]) -> tuple[list[tuple[int, int]], Program]:

@@ -33,7 +33,7 @@ def copy_inputs(case: Case, document: dict[str, Any], run: Path, made: list[Path
         else:
             samples, archive = samples_of(function), copier.new_folder("function") / "values.npz"
             write_grid(archive, samples.axes, samples.values)
-            document["functions"][name] = {"file": copier.relative(archive)}
+            document["functions"][name] = {"file": copier.relative(archive), "beyond": function.beyond}
     if case.fit:
         entries = document["fit"]["data"]
         for data, entry in zip(

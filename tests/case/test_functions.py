@@ -1,5 +1,7 @@
 """Tables, images and arrays as functions in expressions."""
 
+import math
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -8,6 +10,7 @@ from PIL import Image
 from scipy.interpolate import RegularGridInterpolator
 from support import DATA
 
+import fracrd
 from fracrd import InputError
 from fracrd.case.source import open_case
 from fracrd.expressions.algebra import derivative
@@ -89,6 +92,9 @@ LINE = {"points": [0, 1], "values": [0, 1]}
         ("0", {"f": LINE | {"values": [1, np.nan]}}, "functions.f: .* finite"),
         ("0", {"f": {"file": "none.csv"}}, "functions.f.file: .*none.csv: No such file"),
         ("0", {"f": {"flie": "a"}}, "functions.f.flie: unknown key"),
+        ("f(u)", {"f": np.sin}, "functions.f: is called on u, whose range"),
+        ("f(t)", {"f": np.log}, r"functions.f: .* not finite at \(0\)"),
+        ("f(t)", {"f": lambda: 0}, "functions.f: the Python function raised TypeError"),
         ("grad(u)", {}, "taxis"),
         ("interp(x)", {}, r"\[functions\]"),
         (lambda u: u, {}, "species.u.reaction: needs a number or an expression in quotes"),
@@ -103,3 +109,32 @@ def test_repeated_measurements_are_no_function(tmp_path):
     (tmp_path / "f.csv").write_text("t,c\n0,1\n1,2\n0,3\n")
     with pytest.raises(InputError, match="lines 2 and 4 differ at 0"):
         tree("f(t)", f={"file": tmp_path / "f.csv"})
+
+
+def test_a_python_function_is_sampled_over_the_range_that_the_case_needs():
+    node = tree("f(3*t - x)*g(x, t)", f=lambda s: math.sin(9 * s) if s < 0.3 else 2, g=lambda x, t: 1 + x * t)
+    x = np.linspace(0, 2, 99)
+    exact = np.where(1.5 - x < 0.3, np.sin(9 * (1.5 - x)), 2) * (1 + x / 2)
+    np.testing.assert_allclose(values(node, x, t=0.5), exact, atol=1e-7)
+    assert values(tree("f(t)", f=lambda t: t > 0.3), t=0.3 - 1e-15) == 0
+    assert values(tree("f(u)", f={"points": [1, 4], "values": np.sqrt}), u=2.5) == 1.5
+
+
+def test_a_run_keeps_its_files_arrays_and_python_functions(tmp_path):
+    (tmp_path / "f.csv").write_text("t,c\n0,0\n1,2\n")
+    case = case_with("f(t) + g(t) + h(t)", f={"file": tmp_path / "f.csv"}, g=LINE, h=lambda t: 1 - t)
+    case["species"]["u"] |= {"initial": lambda x: x[0] ** 2, "diffusivity": 0}
+    case |= {"time": {"step": 0.01, "end": 1}, "output": {"pictures": False}}
+    first = fracrd.run(case, tmp_path / "run", quiet=True)
+    np.testing.assert_allclose(first.state()["u"], first.points[:, 0] ** 2 + 2, atol=1e-3)
+    (tmp_path / "f.csv").unlink()
+    again = fracrd.run(tmp_path / "run" / "case.toml", tmp_path / "again", quiet=True)
+    np.testing.assert_allclose(again.state()["u"], first.state()["u"], atol=1e-12)
+    with pytest.raises(InputError, match=r"functions\.h: is known from 0 to 1, but is called from 0 to 2"):
+        fracrd.resume(tmp_path / "run", overrides={"time.end": 2})
+    del case["functions"]["h"]
+    (tmp_path / "f.csv").write_text("t,c\n0,0\n1,2\n")
+    fracrd.run(case, tmp_path / "short", overrides={"species.u.reaction": "f(t) + g(t)"}, quiet=True)
+    (tmp_path / "f.csv").unlink()
+    longer = fracrd.resume(tmp_path / "short", overrides={"time.end": 2}, quiet=True)
+    assert longer.summary["u_min"][-1] == pytest.approx(4.5, abs=1e-3)

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from fracrd.case.tables.base import KeyFault, Positive, Table
-from fracrd.case.values import LISTED, Column, Location
+from fracrd.case.values import LISTED, Column, Location, choice
 from fracrd.errors import InputError
 
 
@@ -20,7 +20,12 @@ class FunctionTable(Table):
     points: Any = None
     """In place of a file: the arguments, or a list of two or three axes of a grid."""
     values: Any = None
-    """The value at each of `points`. On a grid, `values[i][j]` belongs to the i-th x and the j-th y."""
+    """The value at each of `points`. On a grid, `values[i][j]` belongs to the i-th x and the j-th y.
+
+    From Python it may be a function, which is then sampled at the points.
+    """
+    beyond: Annotated[str, choice("constant", "refuse")] = "constant"
+    """Past its ends the function stays `constant`, or fracrd will `refuse` a case that calls it there."""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:

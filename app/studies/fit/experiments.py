@@ -1,16 +1,16 @@
 """From values of the free parameters to a prediction of every measurement, in as few runs as can be."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from fracrd.case.calls import expressions_in
 from fracrd.case.names import build_scope
 from fracrd.case.source import Source
 from fracrd.errors import InputError, RunError
-from fracrd.expressions.parser import canonical, parse
+from fracrd.expressions.parser import canonical
 from fracrd.expressions.tree import symbols
 from fracrd.parallel import blame
 from fracrd.studies.fit.measurements import Measurements, Sites
@@ -46,8 +46,8 @@ class Experiment:
         for table in data.values():
             if (last := table.sites.times.max()) > end * (1 + 1e-12):
                 raise InputError(f"time.end: must reach {last:g}, the last time of {table.key}")
-        tables = {key: table for key, table in own.document.items() if key != "parameters"}
-        mentioned = set(_names_in(tables, list(scope.functions)))
+        tables = {key: table for key, table in own.document.items() if key not in ("parameters", "fit")}
+        mentioned = symbols(*expressions_in(tables, list(scope.functions)))
         self.run_parameters = [name for name in scope.parameters if canonical(name) in mentioned]
         # Sampling the start takes no step, and shows a slip in `model` before the first run.
         start = pool.runner(Trial(own, [Sites(np.zeros(1), None)]))
@@ -67,11 +67,10 @@ class Experiment:
 class Experiments:
     def __init__(self, source: Source, data: Sequence[Measurements], pool: Pool) -> None:
         self.data, self._pool = data, pool
-        plain = Source({k: v for k, v in source.document.items() if k != "fit"}, source.name, source.folder)
         groups: dict[str, dict[int, Measurements]] = {}
         for row, table in enumerate(data):
             groups.setdefault(repr(table.settings.set), {})[row] = table
-        self._experiments = [Experiment(plain, group, pool) for group in groups.values()]
+        self._experiments = [Experiment(source, group, pool) for group in groups.values()]
         self._measured = [table.sites for table in data]
         self._runs: dict[tuple[object, ...], TrialRun] = {}
 
@@ -136,14 +135,3 @@ class Experiments:
         """Of all measurements, each divided by its error."""
         pairs = zip(self.data, prediction.values, strict=True)
         return np.concatenate([table.residuals(values) * table.weights for table, values in pairs])
-
-
-def _names_in(value: Any, functions: list[str]) -> Iterator[str]:
-    """Those in every text that reads as an expression."""
-    if isinstance(value, str):
-        with suppress(InputError):
-            yield from symbols(parse(value, functions))
-    elif isinstance(value, dict | list):
-        for item in value.values() if isinstance(value, dict) else value:
-            if not isinstance(item, float):
-                yield from _names_in(item, functions)
