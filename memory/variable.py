@@ -19,7 +19,7 @@ import numpy as np
 from numba import njit
 from numpy.polynomial import polynomial
 
-from .kernel import Kernel, Value
+from .kernel import Kernel
 from .spectrum import Spectrum
 from .sweep import aligned_block
 
@@ -109,10 +109,6 @@ class Memory:
         _sweep(
             self._block, self._stored, self._table, order, self._differences, self._columns.start, self.size
         )
-
-    def scale(self, factor: Value) -> None:
-        """Multiply the past. The caller does the same to the differences."""
-        self.fields[...] *= factor
 
     def state(self) -> dict[str, np.ndarray]:
         spectrum = np.array([self.spectrum.horizon, self.spectrum.tolerance])

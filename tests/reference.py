@@ -56,8 +56,11 @@ def brusselator(d=17, alpha=0.5, initial="0.1*noise()", **common):
 def solve(case, **overrides):
     """The nodes, (3, n), and the last fields, (species, n). Write `time__step` for `time.step`."""
     simulation = fracrd.Simulation(case, overrides={k.replace("__", "."): v for k, v in overrides.items()})
-    simulation.advance(simulation._stepper.case.time.steps)
-    return simulation._stepper.space.points, simulation._stepper.values.copy()
+    for _ in simulation:
+        pass
+    functions = list(simulation.functions.values())
+    points = functions[0].function_space.tabulate_dof_coordinates().T
+    return points, np.array([function.x.array for function in functions])
 
 
 def at_origin(case, **overrides):

@@ -7,7 +7,9 @@ from pydantic import (
     model_validator,
 )
 
+from fracrd.case.scheme import choose_scheme
 from fracrd.case.tables.base import KeyFault, Table, written
+from fracrd.case.tables.events import EventTable
 from fracrd.case.tables.fit import FitTable
 from fracrd.case.tables.functions import FunctionTable
 from fracrd.case.tables.mesh import MeshTable
@@ -16,10 +18,12 @@ from fracrd.case.tables.petsc import PetscOptions
 from fracrd.case.tables.species import SpeciesTable
 from fracrd.case.tables.time import MAX_STEPS, MemoryTable, TimeTable
 from fracrd.case.values import (
+    LISTED,
     Whole,
     choice,
 )
-from fracrd.model.model import Model
+from fracrd.model.meaning import check_meaning
+from fracrd.model.model import Event, Model
 
 FORMAT = 1
 MAX_SPECIES = 200
@@ -27,23 +31,37 @@ MAX_SPECIES = 200
 
 class ModelTable(Table):
     form: Annotated[str, choice("riemann-liouville", "caputo")] = "riemann-liouville"
+    """Where the memory acts: on transport alone (`riemann-liouville`), or on reactions too (`caputo`)."""
     reaction_rule: Annotated[str, choice("nodal", "quadrature")] = "nodal"
+    """Whether reactions are taken at the nodes (`nodal`), or integrated as in the paper (`quadrature`)."""
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
+    """The seed of `noise()`."""
 
 
 class Case(Table):
-    synonyms = {"domain": "mesh", "solver": "petsc", "version": "format"}
+    synonyms = {"domain": "mesh", "solver": "petsc", "version": "format", "event": "events"}
     format: Whole = FORMAT
+    """The version of the case file's format."""
     mesh: MeshTable
+    """The domain and its cells."""
     model: ModelTable = written({})
+    """What holds for all species."""
     parameters: dict[str, float] = {}
+    """Names for numbers, or for expressions in other parameters. Any expression can use them."""
     functions: dict[str, FunctionTable] = {}
     """Tables and images that expressions call by name."""
     species: Annotated[dict[str, SpeciesTable], Field(min_length=1, max_length=MAX_SPECIES)]
+    """A table for each species, under its name."""
+    events: Annotated[tuple[EventTable, ...], LISTED] = written([])
+    """Doses and bleaches, which keep the memory."""
     time: TimeTable
+    """How long the run is, and how it steps."""
     memory: MemoryTable = written({})
+    """How the past is stored."""
     output: OutputTable = written({})
+    """What is saved."""
     petsc: PetscOptions = {}
+    """PETSc's options in place of the chosen solver's, as in `pc_type = "gamg"`."""
     fit: FitTable | None = None
     """The free parameters and the measurements for `fracrd fit`. A run does not use them."""
 
@@ -51,11 +69,15 @@ class Case(Table):
     def _consistent(self) -> Self:
         if self.caputo and self.time.start == "paper":
             raise KeyFault("time.start", "the paper's start has no meaning in the caputo form")
-        horizon = self.memory.horizon or self.time.end
-        if horizon < self.time.end * (1 - 1e-12):
-            raise KeyFault("memory.horizon", f"must reach time.end = {self.time.end:g}")
-        if horizon / self.time.step > MAX_STEPS:
-            raise KeyFault("memory.horizon", f"spans more than {MAX_STEPS:,} steps, which is the limit")
+        model = self.equations()
+        check_meaning(model)
+        choose_scheme(model, self.time, self.memory)
+        if self.time.step:
+            horizon = self.memory.horizon or self.time.end
+            if horizon < self.time.end * (1 - 1e-12):
+                raise KeyFault("memory.horizon", f"must reach time.end = {self.time.end:g}")
+            if horizon / self.time.step > MAX_STEPS:
+                raise KeyFault("memory.horizon", f"spans more than {MAX_STEPS:,} steps, which is the limit")
         self.output.check_columns(self.species)
         return self
 
@@ -65,18 +87,23 @@ class Case(Table):
 
     @property
     def scheme(self) -> str:
-        return self.time.scheme or ("newton" if self.caputo else "stabilized")
+        return choose_scheme(self.equations(), self.time, self.memory)
 
     @property
     def horizon_steps(self) -> int:
+        """How many equal steps the modes are fitted for."""
+        assert self.time.step
         return max(self.time.steps, round((self.memory.horizon or 0) / self.time.step))
 
     def memory_order(self, species: SpeciesTable) -> float:
-        """The order of the species' fractional operator; 0 where it has none."""
-        if self.caputo:
-            return species.alpha
-        return 0.0 if species.diffusivity.constant == 0 else 1 - species.alpha
+        alpha = species.alpha.tree.value
+        return alpha if self.caputo else 0.0 if species.transport().immobile else 1 - alpha
 
     def equations(self) -> Model:
         species = tuple(table.equation(name, self.caputo) for name, table in self.species.items())
-        return Model(species, self.parameters)
+        events = [
+            Event(f"events.{k}", t, table.add, table.scale)
+            for k, table in enumerate(self.events)
+            for t in table.time
+        ]
+        return Model(species, self.parameters, tuple(sorted(events, key=lambda event: event.time)))

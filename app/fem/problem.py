@@ -1,13 +1,16 @@
-"""All terms of a case's equations, discrete in space."""
+"""All terms of a model's equations, discrete in space."""
 
 import numpy as np
 
-from fracrd.case.schema import Case
+from fracrd.expressions.algebra import derivative
+from fracrd.expressions.tree import symbols, walk
 from fracrd.fem.boundaries import Boundaries
-from fracrd.fem.diffusion import Diffusion
-from fracrd.fem.sources import NodalSource, QuadratureSource
+from fracrd.fem.sources import Blocks, NodalSource, QuadratureSource
 from fracrd.fem.space import Space
-from fracrd.parallel import blame
+from fracrd.fem.transport import TransportOperator
+from fracrd.model.model import Model
+
+_NO_DERIVATIVE = {"<", "<=", ">", ">=", "==", "!=", "sign", "floor"}
 
 
 class Problem:
@@ -15,16 +18,15 @@ class Problem:
     those join the other nodal values before the step's one product with the mass matrix.
     """
 
-    def __init__(self, case: Case, space: Space) -> None:
-        self.case, self.space, self.names = case, space, list(case.species)
-        self.diffusion, self.boundaries = [], []
-        for row, (name, species) in enumerate(case.species.items()):
-            with blame(f"species.{name}.diffusivity"):
-                self.diffusion.append(Diffusion(space, species.diffusivity))
-            self.boundaries.append(Boundaries(space, species.boundary, row, self.names))
+    def __init__(self, model: Model, space: Space, reaction_rule: str = "nodal") -> None:
+        self.model, self.space, self.names = model, space, model.names
+        self.transport = TransportOperator(space, model)
+        self.boundaries = [
+            Boundaries(space, species.boundary, row, self.names) for row, species in enumerate(model.species)
+        ]
         self.fluxes = [flux for sides in self.boundaries for flux in sides.fluxes]
-        reactions = dict(enumerate(species.reaction for species in case.species.values()))
-        self._nodal = case.model.reaction_rule == "nodal"
+        reactions = dict(enumerate(species.reaction for species in model.species))
+        self._nodal = reaction_rule == "nodal"
         if self._nodal:
             self.reactions = NodalSource(space, reactions, self.names, space.mass)
         else:
@@ -36,14 +38,35 @@ class Problem:
         if self._nodal:
             self.reactions.program(self.space.points, fields, t, out)
 
+    def subtract_jacobian(self, fields: np.ndarray, t: float, blocks: Blocks) -> None:
+        """That of the reactions and the boundary fluxes."""
+        for source in (self.reactions, *self.fluxes):
+            source.subtract_jacobian(fields, t, blocks)
+
+    @property
+    def linear(self) -> bool:
+        """Whether the Jacobian is the same for all values and times."""
+        changing, model = {"t", *self.names}, self.model
+        trees = [species.reaction.tree for species in model.species]
+        trees += [side.flux.tree for one in model.species for side in one.boundary.values() if side.flux]
+        steps = (node for node in walk(trees) if node.op in _NO_DERIVATIVE)
+        return (
+            all(map(self.transport.constant, range(len(self.names))))
+            and symbols(*steps).isdisjoint(self.names)
+            and symbols(*(derivative(tree, name) for tree in trees for name in self.names)).isdisjoint(
+                changing
+            )
+        )
+
     def impose(self, fields: np.ndarray, t: float) -> None:
         for row, sides in zip(fields, self.boundaries, strict=True):
             row[sides.nodes] = sides.values(t)
 
-    def check_start(self, fields: np.ndarray) -> None:
-        """The first step needs every source at t = 0."""
+    def check_start(self, fields: np.ndarray, t: float = 0.0) -> None:
+        """The first step needs every source at its time t."""
+        self.transport.check(fields, 0.0)
         for source in (self.reactions, *self.fluxes):
             key = "reaction" if source is self.reactions else "boundary"
-            for row, values in zip(source.rows, source.values(fields, 0.0), strict=True):
+            for row, values in zip(source.rows, source.values(fields, t), strict=True):
                 complaint = f"species.{self.names[row]}.{key}: is not finite for the initial data"
                 self.space.require(np.isfinite(values), source.points, complaint)

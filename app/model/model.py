@@ -11,6 +11,7 @@ from fracrd.model.species import Species
 class Event:
     """At `time`, each species in `scale` is multiplied by a factor, and then each in `add` gets a dose."""
 
+    key: str
     time: float
     add: Mapping[str, Formula]
     scale: Mapping[str, Formula]
@@ -31,6 +32,11 @@ class Model:
     @property
     def caputo(self) -> bool:
         return self.species[0].caputo
+
+    def moves(self, species: Species) -> bool:
+        """Whether any flux needs what moves of this species."""
+        carried = any(species.name in other.transport.cross_diffusion for other in self.species)
+        return carried or not species.transport.immobile
 
     @property
     def formulas(self) -> list[Formula]:

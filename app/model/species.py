@@ -1,6 +1,6 @@
 """One species' equation."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 
 from fracrd.expressions.formula import Formula
@@ -66,6 +66,22 @@ class Species:
         terms = [term.evaluated(value_of or (lambda formula: formula.tree.value)) for term in self.memory]
         rate = 0.0 if self.caputo else self.removal.constant or 0.0
         return [kernel.tempered(rate) for kernel in kernels(terms, self.caputo)]
+
+    @property
+    def classical(self) -> bool:
+        """Whether the species has no memory at all."""
+        return all(
+            isinstance(term.alpha, Formula)
+            and term.alpha.constant == 1
+            and not (self.caputo and term.tempering)
+            for term in self.memory
+        )
+
+    def fixed_transport(self, names: Collection[str]) -> bool:
+        """Whether the flux is one linear operator for the whole run. `names` are those of all species."""
+        transport, changing = self.transport, {"t", *names}
+        coupled = transport.taxis or transport.cross_diffusion
+        return not coupled and all(formula.names.isdisjoint(changing) for formula in transport.formulas)
 
     @property
     def uniform_memory(self) -> bool:

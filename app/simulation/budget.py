@@ -19,6 +19,8 @@ def shape_size(mesh: MeshTable) -> tuple[float, int]:
     """A built-in shape's nodes and dimension, before it is built."""
     if mesh.shape in AXIS_COUNTS:
         return math.prod(cells * mesh.degree + 1.0 for cells in mesh.cells), len(mesh.cells)
+    if mesh.shape == "ball":
+        return 4 / 3 * (mesh.cells[0] * mesh.degree + 0.5) ** 3, 3
     return (0.9 if mesh.shape == "disk" else 3.6) * (mesh.cells[0] * mesh.degree) ** 2, 2
 
 
@@ -30,8 +32,11 @@ def history_bytes(case: Case, nodes: float) -> tuple[str, float]:
     elif memory.modes or memory.window:
         key, each = "memory.modes", (memory.modes or 256) + (memory.window or 50)
     else:
-        key, each = "", min(30, case.time.steps)
-    return key, 8 * nodes * each * sum(case.memory_order(one) > 0 for one in case.species.values())
+        key, each = "", min(30, case.time.steps) if case.time.step else 30
+    model = case.equations()
+    return key, 8 * nodes * each * sum(
+        not one.classical and (model.caputo or model.moves(one)) for one in model.species
+    )
 
 
 def check_budget(case: Case, nodes: float, dimension: int, comm: MPI.Comm) -> None:

@@ -8,12 +8,15 @@ import numpy as np
 from mpi4py import MPI
 
 from fracrd.case.schema import Case
+from fracrd.fem.balance import Balance
+from fracrd.fem.events import Events
 from fracrd.fem.problem import Problem
 from fracrd.fem.space import Space
 from fracrd.simulation.budget import check_budget, shape_size
 from fracrd.simulation.domain import build_domain
 from fracrd.simulation.initial import initial_fields
-from fracrd.solver.stepper import Stepper as PaperStepper
+from fracrd.simulation.paper_steps import paper_stepper
+from fracrd.simulation.variable_steps import FieldStepper
 from fracrd.stepping.stepper import Stepper
 
 
@@ -28,20 +31,40 @@ class State:
 
 class Integration:
     def __init__(
-        self, case: Case, space: Space, start: np.ndarray | Mapping[str, np.ndarray] | None = None
+        self,
+        case: Case,
+        space: Space,
+        start: np.ndarray | Mapping[str, np.ndarray] | None = None,
+        replay: np.ndarray | None = None,
     ) -> None:
-        """`start` is a checkpoint's state, or initial data in place of the case's own."""
-        self.case, self.space = case, space
+        """`start` is a checkpoint's state, or initial data in place of the case's own.
+
+        With a tolerance, `replay` is the `log` of an earlier stepper, whose steps are then repeated.
+        """
+        self.case, self.space, model = case, space, case.equations()
         start = initial_fields(case, space) if start is None else start
-        self.stepper: Stepper = PaperStepper(Problem(case, space), start)
-        self.balance_columns: list[str] = []
+        problem = Problem(model, space, case.model.reaction_rule)
+        self._balance = Balance(problem, case.output.fluxes) if case.output.fluxes else None
+        self._events = Events(model, space)
+        self.stepper: Stepper
+        with np.errstate(all="ignore"):
+            if case.scheme == "bdf":
+                if isinstance(start, np.ndarray):
+                    problem.check_start(start, 1e-12 * case.time.end)
+                self.stepper = FieldStepper(case, problem, start, self._balance, self._events, replay)
+            else:
+                self.stepper = paper_stepper(case, problem, start, self._balance)
+        self.balance_columns = list(self.at(self.stepper.time).balances)
 
     def at(self, t: float) -> State:
         """The state at a time within the last step."""
-        return State(t, self.stepper.at(t).values, {})
+        values, tallies, totals = self.stepper.at(t)
+        return State(
+            t, values, self._balance.columns(tallies, totals, self._events.doses(t)) if self._balance else {}
+        )
 
     def report(self) -> dict[str, Any]:
-        return self.stepper.report()
+        return {"dofs": self.space.dofs, **self.stepper.report()}
 
 
 def build_space(case: Case, comm: MPI.Comm) -> Space:

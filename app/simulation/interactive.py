@@ -7,57 +7,93 @@ import numpy as np
 from dolfinx import fem
 from mpi4py import MPI
 
-from fracrd.case.source import CaseLike, open_case
+from fracrd.case.source import CaseLike, open_on_ranks
 from fracrd.errors import InputError
-from fracrd.parallel import on_root
 from fracrd.simulation.integration import Integration, build_space
 
 
 class Simulation:
     """A case at t = 0, to be stepped by hand. Iterating takes one step at a time and gives t, to the end.
 
+    `case` is a path, a shipped name or a dict shaped like the file, `overrides` maps keys such as "time.end"
+    to values, and `comm` has the ranks that share the work.
+
     `functions` has a DOLFINx Function for each species, and `mesh` is their mesh. The Functions follow
     the solution, ghosts included. They are copies: writing to them does not change the run.
+
+    Example::
+
+        simulation = fracrd.Simulation("brusselator-1d", overrides={"time.end": 1})
+        for t in simulation:
+            peak = simulation.functions["u"].x.array.max()
     """
 
     def __init__(
         self, case: CaseLike, *, overrides: Mapping[str, Any] | None = None, comm: MPI.Comm = MPI.COMM_WORLD
     ) -> None:
-        settings = on_root(comm, lambda: open_case(case, overrides)).validated()
-        self._stepper: Any = Integration(settings, build_space(settings, comm)).stepper
-        space = self._stepper.space
-        self.mesh = space.mesh
-        self.functions = {
-            name: fem.Function(space.functions, name=name) for name in self._stepper.case.species
-        }
+        self._source = open_on_ranks(case, overrides, comm)
+        settings = self._source.validated()
+        space = build_space(settings, comm)
+        self._integration, self.mesh = Integration(settings, space), space.mesh
+        self.functions = {name: fem.Function(space.functions, name=name) for name in settings.species}
         self._refresh()
 
     @property
     def time(self) -> float:
-        return self._stepper.time
+        """The time reached so far."""
+        return self._integration.stepper.time
 
     @property
     def steps(self) -> int:
         """The steps taken so far."""
-        return self._stepper.steps
+        return self._integration.stepper.steps
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The values of the case's parameters."""
+        return dict(self._integration.case.parameters)
+
+    def restart(self, parameters: Mapping[str, float] | None = None) -> None:
+        """Go back to t = 0, with new values for some `parameters`. The mesh and the compiled forms are kept."""
+        source = self._source.overridden(
+            {f"parameters.{name}": value for name, value in (parameters or {}).items()}
+        )
+        settings = source.validated()
+        if settings.mesh != self._integration.case.mesh:
+            raise InputError("parameters: these values change the mesh, which takes a new Simulation")
+        self._integration, self._source = Integration(settings, self._integration.space), source
+        self._refresh()
 
     def advance(self, steps: int = 1) -> float:
-        """Take some steps, and return the time reached. The memory holds up to `memory.horizon`."""
-        left = self._stepper.case.horizon_steps - self.steps
-        if not 0 <= steps <= left:
-            raise InputError(
-                f"steps: {steps} asked for, and {left} are left before memory.horizon or time.end"
-            )
+        """Take some `steps`, and return the time reached.
+
+        Steps that follow a tolerance stop at `time.end`. Equal steps can go on up to `memory.horizon`.
+        """
+        case, until = self._integration.case, self._integration.case.time.end
+        if case.time.step:
+            left = case.horizon_steps - self.steps
+            if not 0 <= steps <= left:
+                raise InputError(
+                    f"steps: {steps} asked for, and {left} are left before memory.horizon or time.end"
+                )
+            until = case.time.at(self.steps + steps)
+        elif steps < 0 or (steps and self._finished):
+            raise InputError(f"steps: {steps} asked for, at t = {self.time:g} of time.end = {until:g}")
         with np.errstate(all="ignore"):
-            self._stepper.advance(self._stepper.case.time.at(self.steps + steps), steps)
+            self._integration.stepper.advance(until, steps)
         self._refresh()
         return self.time
 
     def __iter__(self) -> Iterator[float]:
-        while self.steps < self._stepper.case.time.steps:
+        while not self._finished:
             yield self.advance()
 
+    @property
+    def _finished(self) -> bool:
+        time = self._integration.case.time
+        return self.steps >= time.steps if time.step else self.time >= time.end
+
     def _refresh(self) -> None:
-        local = self._stepper.space.with_ghosts(self._stepper.values)
+        local = self._integration.space.with_ghosts(self._integration.at(self.time).values)
         for function, values in zip(self.functions.values(), local, strict=True):
             function.x.array[:] = values

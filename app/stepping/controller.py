@@ -76,16 +76,16 @@ class Controller:
 class ToleranceController(Controller):
     """Changes the length or the order at most every order + 1 steps, as the differences need that many."""
 
-    def __init__(self, timeline: Timeline, tolerance: float, fastest: Callable[[float], float]) -> None:
-        """`fastest(t)` is the reactions' time scale at a start."""
+    def __init__(self, timeline: Timeline, tolerance: float, stiffness: Callable[[float, float], float]) -> None:
+        """`stiffness(t, span)` is how many times faster than that span of time the reactions are at a start."""
         super().__init__()
-        self._timeline, self._tolerance, self._fastest, self._error = timeline, tolerance, fastest, 0.0
+        self._timeline, self._tolerance, self._stiffness, self._error = timeline, tolerance, stiffness, 0.0
 
     def start(self, t: float, stop: float) -> None:
         """u − u(t) grows like a power of the time, so for a small order no step is short enough to pass."""
         super().start(t, stop)
         scale = min(self._timeline.wanted(t * (1 + 50 * SAME_TIME)), stop) - t
-        scale = min(scale, max(self._fastest(t), 1e-12 * scale))
+        scale /= min(max(self._stiffness(t, scale), 1), 1e15)
         self.length = self.shortest = max(_EARLY_ERROR * self._tolerance * scale, _RESOLUTION * t)
 
     def propose(self, t: float, left: float, elapsed: float) -> float:

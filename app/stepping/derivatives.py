@@ -21,6 +21,7 @@ from fracrd.stepping.bdf import BdfStep, Differences
 from fracrd.stepping.system import StepEquation
 
 MakeMemory = Callable[[Kernel, np.ndarray, slice], Memory]  # for a kernel, on columns of some differences
+Multiply = Callable[[np.ndarray], np.ndarray]  # a linear map of each row
 Kernels = Sequence[Sequence[Kernel]]  # K_l, for each region in which the memory is smooth
 _REMOVED_IN_A_STEP = 0.25  # beyond this, e^{Δφ} is no longer close to a polynomial
 
@@ -63,8 +64,8 @@ class Derivative:
     def accept(self, step: BdfStep, change: np.ndarray) -> None:
         """Take the step. The unknowns' differences have taken it already."""
 
-    def scale(self, factor: Value) -> None:
-        """Multiply the past, as a bleach does."""
+    def bleach(self, multiply: Multiply) -> None:
+        """Multiply the past."""
 
     @property
     def vectors(self) -> int:
@@ -227,9 +228,9 @@ class RiemannLiouville(Derivative):
         self._integral.accept(step, self._change(change))
         self._memory.accept(step.order)
 
-    def scale(self, factor: Value) -> None:
-        self._integral.rows *= factor
-        self._memory.scale(factor)
+    def bleach(self, multiply: Multiply) -> None:
+        for rows in (self._integral.rows, self._memory.fields):
+            rows[:] = multiply(rows)
 
 
 class Removal(RiemannLiouville):
@@ -274,5 +275,5 @@ class Removal(RiemannLiouville):
         super().accept(step, change)
         own, removed = self._exposed(self._equation.guess + change)
         self._exposure.accept(step, own)
-        self.scale(np.exp(-removed))
+        self.bleach(np.exp(-removed).__mul__)
         self.longest = _REMOVED_IN_A_STEP * step.length / removed.max(initial=1e-300)

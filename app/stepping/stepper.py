@@ -27,6 +27,13 @@ class Stepper(Protocol):
     def values(self) -> np.ndarray:
         """The unknowns at `time`, after any event there. The next step reuses the array."""
 
+    @property
+    def log(self) -> np.ndarray | None:
+        """A row for each step since t = 0: its end, its length, its order, and 1 if it follows a break.
+
+        The paper's schemes keep none.
+        """
+
     def advance(self, until: float, most: int) -> None:
         """Take up to `most` steps, and stop once `time` has reached or passed `until`."""
 

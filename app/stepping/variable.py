@@ -12,13 +12,13 @@ from fracrd.memory.spectrum import Spectrum
 from fracrd.memory.variable import Memory
 from fracrd.stepping.bdf import BdfStep, Differences, bdf_step
 from fracrd.stepping.controller import Collapse, Controller
-from fracrd.stepping.derivatives import Auxiliary, Caputo, Derivative
+from fracrd.stepping.derivatives import Auxiliary, Caputo, Derivative, Multiply
 from fracrd.stepping.newton import Newton
 from fracrd.stepping.stepper import Snapshot
 from fracrd.stepping.system import ErrorNorm, StepEquation, System
 from fracrd.stepping.timeline import SAME_TIME, Timeline
 
-Jump = Sequence[tuple[int, Value | None, Value]]  # each part that changes, its factor if any, and its dose
+Jump = Sequence[tuple[int, Multiply | None, Value]]  # each part that changes, any bleach, and its dose
 _MARGIN = 4e-15  # relative; keeps the time at which F is taken on the step's own side of a break
 
 
@@ -218,11 +218,11 @@ class VariableStepper:
     def _apply_jump(self) -> None:
         """The differences keep the last step's polynomial until the next step begins."""
         self._starting, self._values = True, self._values.copy()
-        for index, factor, dose in self._jump(self.time):
+        for index, multiply, dose in self._jump(self.time):
             part = self._system.parts[index]
-            if factor is not None:
-                self._values[part] *= factor
-                self._derivatives[index].scale(factor)
+            if multiply:
+                self._values[part] = multiply(self._values[part])
+                self._derivatives[index].bleach(multiply)
             self._values[part] += dose
 
     def _collapse(self) -> StepCollapse:

@@ -1,20 +1,19 @@
 """A `[species.NAME]` table."""
 
-from typing import Annotated
+from typing import Annotated, Self
 
-from pydantic import (
-    Field,
-)
+from pydantic import BeforeValidator, Field, model_validator
 
-from fracrd.case.tables.base import NonNegative, written
+from fracrd.case.tables.base import KeyFault, NonNegative, Positive, written
 from fracrd.case.tables.initial import Initial
+from fracrd.case.tables.memory_terms import Order, TermTable
 from fracrd.case.tables.transport import TransportKeys
-from fracrd.case.values import (
-    OfSolution,
-    Real,
-)
+from fracrd.case.values import OfSolution, OfSpace
 from fracrd.expressions.formula import Formula
+from fracrd.expressions.tree import Node, number, symbol
 from fracrd.model.species import MemoryTerm, Species
+
+_ONE_OR_MORE = BeforeValidator(lambda value: [value] if isinstance(value, dict) else value)
 
 
 class SpeciesTable(TransportKeys):
@@ -22,16 +21,58 @@ class SpeciesTable(TransportKeys):
         **dict.fromkeys(["α", "order"], "alpha"),
         **dict.fromkeys(["σ", "sigma"], "tempering"),
         **dict.fromkeys(["κ", "kappa"], "stabilization"),
+        **dict.fromkeys(["kernel", "cutoff", "rate", "weight"], "memory"),
+        **dict.fromkeys(["decay", "degradation"], "removal"),
         **TransportKeys.synonyms,
     }
     initial: Initial
+    """The values at t = 0: an expression in x, y and z, or `{ run = "DIR" }` for the last state of the species
+    of this name in an earlier run. The memory starts empty."""
+    initial_rate: OfSpace = written(0)
+    """∂u/∂t at t = 0, for an order above 1."""
     reaction: OfSolution = written(0)
-    alpha: Annotated[Real, Field(gt=0, le=1)] = 1
+    """The rate of production: an expression in the species, x, y, z and t."""
+    removal: OfSolution = written(0)
+    """The rate at which each particle, trapped or not, is removed. It adds −removal × u to the reaction."""
+    alpha: Order = written(1)
+    """The order, above 0 and at most 1, which may depend on x, y and z. In the Caputo form it may also jump
+    in space, depend on t, and lie between 1 and 2."""
     tempering: NonNegative = 0
+    """The rate σ at which the memory fades."""
+    memory: Annotated[tuple[TermTable, ...], _ONE_OR_MORE, Field(min_length=1, max_length=1000)] | None = None
+    """A list of terms to add up, in place of `alpha` and `tempering`."""
+    scale: Positive | None = None
+    """With a tolerance, a size below which the species' error is absolute. By default the model gives it."""
     stabilization: NonNegative | None = None
+    """κ of the `stabilized` scheme. By default it follows the solution."""
+
+    @model_validator(mode="after")
+    def _one_memory(self) -> Self:
+        if self.memory:
+            self.refuse(
+                "alpha tempering", "give either memory, or alpha and tempering; a term takes both keys"
+            )
+            if all(term.weight.constant == 0 for term in self.memory):
+                raise KeyFault("memory", "every weight is 0, which leaves no time derivative")
+        if (self.removal.constant or 0) < 0:
+            raise KeyFault("removal", f"is {self.removal.constant:g}; growth belongs in the reaction")
+        return self
 
     def equation(self, name: str, caputo: bool) -> Species:
-        zero, one, alpha = (Formula.read(repr(value), {}) for value in (0, 1, self.alpha))
-        memory = (MemoryTerm(f"species.{name}", alpha, None, one, self.tempering, 0),)
-        sides = {side: table.condition() for side, table in self.boundary.items()}
-        return Species(name, caputo, memory, self.transport(), self.reaction, sides, zero, zero, None)
+        key, reaction = f"species.{name}", self.reaction
+        terms = [term.term(f"{key}.memory.{k}") for k, term in enumerate(self.memory or ())]
+        terms = terms or [MemoryTerm(key, self.alpha, None, Formula("1", number(1)), self.tempering, 0)]
+        if self.removal.constant != 0:
+            tree = Node("-", (reaction.tree, Node("*", (self.removal.tree, symbol(name)))))
+            reaction = Formula(f"{reaction.text} - ({self.removal.text})*{name}", tree)
+        return Species(
+            name,
+            caputo,
+            tuple(term for term in terms if term.weight.constant != 0),
+            self.transport(),
+            reaction,
+            {side: table.condition() for side, table in self.boundary.items()},
+            self.removal,
+            self.initial_rate,
+            self.scale,
+        )

@@ -48,7 +48,12 @@ class MatrixProfile:
     def of(cls, matrix: PETSc.Mat, space: Space, inertia: float) -> "MatrixProfile":
         ratio = matrix.getDiagonal()
         ratio.pointwiseDivide(ratio, space.mass.getDiagonal())
-        reach = math.sqrt(max(ratio.max()[1] / inertia - 1, 0) / (8 * space.degree**2.4))
+        return cls.with_ratio(space, max(ratio.max()[1] / inertia - 1, 0))
+
+    @classmethod
+    def with_ratio(cls, space: Space, ratio: float) -> "MatrixProfile":
+        """`ratio` is the largest diagonal entry of wK over that of cM."""
+        reach = math.sqrt(ratio / (8 * space.degree**2.4))
         return cls(space.dimension, space.degree, space.dofs, space.comm.size, min(reach, 1e9))
 
     @property
@@ -86,6 +91,19 @@ class MatrixProfile:
         if self.ranks <= 16 and self.dofs <= _LARGEST_FACTOR[2]:
             return _DIRECT | factorisation("cholesky", self.ranks)
         return {"ksp_type": "cg", **ITERATE, **multigrid()}
+
+    def approximate(self, symmetric: bool) -> Options:
+        """A solve to a few digits, for use inside Newton's method."""
+        kind, overlap = "cholesky" if symmetric else "lu", 2 ** math.ceil(math.log2(6 * self.reach + 8))
+        if self._factorable and self.ranks == 1:
+            return _DIRECT | factorisation(kind, 1)
+        if self._factorable and self.dimension < 3 and self._narrow(overlap):
+            return _DIRECT | _overlapping(factorisation(kind, 1), overlap)
+        if self.dimension < 3 and self.ranks <= 16 and self.dofs <= _LARGEST_FACTOR[2]:
+            return _DIRECT | factorisation(kind, self.ranks)
+        local = {"pc_type": "bjacobi", "sub_pc_type": "icc" if symmetric else "ilu"}
+        krylov = ITERATE | {"ksp_type": "cg" if symmetric else "gmres", "ksp_rtol": 1e-4}
+        return krylov | (local if self.reach < 3 else multigrid())
 
     def coupled(self, species: int) -> Options:
         """A preconditioner for the Jacobian of all species at once."""

@@ -10,21 +10,27 @@ from petsc4py import PETSc
 from fracrd.fem.solvers.choice import MatrixProfile
 from fracrd.fem.solvers.linear import LinearSolver
 from fracrd.fem.solvers.options import Options
+from fracrd.fem.solvers.preconditioner import Preconditioner
 from fracrd.fem.space import Fields, Space
 
+Kind = type[LinearSolver] | type[Preconditioner]
 Matrices = Mapping[int, tuple[PETSc.Mat, MatrixProfile]]  # by species
 
 
 class SharedSolves:
-    def __init__(self, users: Options) -> None:
-        self._users, self._solvers = users, dict[int, LinearSolver]()
+    def __init__(self, users: Options, kind: Kind = LinearSolver) -> None:
+        self._users, self._kind, self._solvers = users, kind, dict[int, LinearSolver | Preconditioner]()
 
     def factorise(self, matrices: Matrices) -> None:
         """Take over these matrices, in place of their species' last ones."""
         for row, (matrix, system) in matrices.items():
-            if row in self._solvers:
-                self._solvers[row].destroy()
-            self._solvers[row] = LinearSolver(matrix, system, self._users)
+            old = self._solvers.get(row)
+            if isinstance(old, Preconditioner):
+                old.refactorise(matrix, system)
+                continue
+            if old:
+                old.destroy()
+            self._solvers[row] = self._kind(matrix, system, self._users)
 
     def solve(self, right: Fields, new: Fields) -> None:
         for row, solver in self._solvers.items():
@@ -41,8 +47,8 @@ class SharedSolves:
 class HostedSolves(SharedSolves):
     """Species i is solved on rank i mod ranks, its host. Only for fields that are small on any rank."""
 
-    def __init__(self, space: Space, species: int) -> None:
-        super().__init__({})
+    def __init__(self, space: Space, species: int, kind: Kind = LinearSolver) -> None:
+        super().__init__({}, kind)
         self._comm, self._counts = space.comm, space.comm.allgather(space.owned)
         self._hosts = [row % space.comm.size for row in range(species)]
         self._wholes = {
@@ -56,6 +62,7 @@ class HostedSolves(SharedSolves):
         for row, (matrix, system) in matrices.items():
             count = system.dofs * (row in self._wholes)
             (whole,) = matrix.createSubMatrices(PETSc.IS().createStride(count, 0, 1, MPI.COMM_SELF))
+            whole.setOption(PETSc.Mat.Option.SPD, matrix.isSymmetricKnown() == (True, True))
             matrix.destroy()
             if count:
                 hosted[row] = whole, replace(system, ranks=1)

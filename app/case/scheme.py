@@ -1,0 +1,38 @@
+"""Which scheme steps a case, and the keys that ask for another."""
+
+from fracrd.case.tables.base import KeyFault
+from fracrd.case.tables.time import MemoryTable, TimeTable
+from fracrd.model.model import Model
+
+
+def choose_scheme(model: Model, time: TimeTable, memory: MemoryTable) -> str:
+    """`bdf` is the variable stepper. The paper's two schemes need equal steps and one power law a species."""
+    if time.step is None:
+        obstacle = "needs equal steps; give time.step in place of time.tolerance, or leave this key out"
+    elif feature := _beyond_the_paper(model):
+        obstacle = f"belongs to the paper's schemes, which have no {feature}; leave this key out"
+    else:
+        varying = next((one.name for one in model.species if not one.fixed_transport(model.names)), None)
+        if varying and time.scheme == "stabilized":
+            cause = (
+                f'needs a fixed matrix, but the flux of {varying} changes with time or species; use "newton"'
+            )
+            raise KeyFault("time.scheme", cause)
+        return time.scheme or ("newton" if model.caputo or varying else "stabilized")
+    asked = {
+        "time.scheme": time.scheme == "stabilized",
+        "time.start": time.start == "paper",
+        "memory.method": memory.method == "direct",
+        "memory.modes": memory.modes,
+        "memory.window": memory.window,
+    }
+    for key in filter(asked.get, asked):
+        raise KeyFault(key, obstacle)
+    return "bdf"
+
+
+def _beyond_the_paper(model: Model) -> str:
+    for species in model.species:
+        if species.power_law is None:
+            return f"such memory or removal as that of {species.name}"
+    return "events" if model.events else ""

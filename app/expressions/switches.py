@@ -1,0 +1,139 @@
+"""Where expressions jump in time, and where they have narrow features that a long step could pass over.
+
+The parts that depend on t alone are scanned from the leaves up. The zeros and the extrema of each join the
+samples, so the part above it is monotonic between them, and bisection finds all that it does.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from fracrd.expressions.algebra import derivative, substitute
+from fracrd.expressions.program import Program
+from fracrd.expressions.tree import Node, number, walk
+
+_JUMPS = {"<", "<=", ">", ">=", "sign", "floor"}
+_SAMPLES, _MOST_SAMPLES = 2048, 2_000_000
+_ZOOM = 2.0 ** -np.arange(10, 50)  # distances from a zero or an extremum, as shares of the run
+Curve = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Switches:
+    """`jumps` are sorted times. `peaks` has the sorted times of extrema, and a row with their widths."""
+
+    jumps: np.ndarray
+    peaks: np.ndarray
+
+
+def find_switches(trees: Iterable[Node], end: float, place: Mapping[str, float] | None = None) -> Switches:
+    """Those in (0, end]. What also depends on x, y or z is scanned for peaks at one `place`."""
+    trees = list(trees)
+    scan = _Scan(trees, end)
+    peaks = scan.peaks
+    if place:
+        there = [substitute(tree, {axis: number(value) for axis, value in place.items()}) for tree in trees]
+        peaks += _Scan(there, end).peaks
+    jumps = np.unique(np.concatenate([np.empty(0), *scan.jumps]))
+    jumps = jumps[(jumps > 1e-290) & (np.diff(jumps, prepend=-1) > 2e-14 * jumps)]
+    return Switches(jumps, np.unique(np.hstack([np.empty((2, 0)), *peaks]), axis=1))
+
+
+class _Scan:
+    def __init__(self, trees: list[Node], end: float) -> None:
+        self.jumps: list[np.ndarray] = []
+        self.peaks: list[np.ndarray] = []
+        self._end = end * (1 + 1e-14)  # a jump at the very end matters once the run is extended
+        even = np.r_[0, np.linspace(0, self._end, _SAMPLES + 1)[1:] * (1 - 1e-15), self._end]
+        constant, samples = set[Node](), dict[Node, np.ndarray]()
+        for node in walk(trees):
+            if node.name == "t":
+                samples[node] = even
+            elif node.op != "symbol" and all(arg in constant for arg in node.args):
+                constant.add(node)
+            elif node.args and all(arg in samples or arg in constant for arg in node.args):
+                inherited = np.unique(np.concatenate([samples[arg] for arg in node.args if arg in samples]))
+                samples[node] = self._visit(node, inherited)
+            else:  # beside a species or a coordinate, a gentle extremum may become a sharp one
+                for arg in (arg for arg in node.args if arg in samples and node.op in ("+", "-", "*", "/")):
+                    self.peaks.append(_extrema(samples[arg], _curve(arg)(samples[arg])) * [[1], [0.1]])
+
+    def _visit(self, node: Node, times: np.ndarray) -> np.ndarray:
+        """Note the node's jumps and peaks, and return the samples for the nodes above it."""
+        curve = _curve(node)
+        if node.op in ("sin", "cos", "tan"):  # eight samples to a turn
+            counts = np.nan_to_num(abs(np.diff(_curve(node.args[0])(times))) * (4 / math.pi), posinf=0)
+            counts = np.floor(counts * min(1, _MOST_SAMPLES / max(counts.sum(), 1))) + 1
+            times = np.interp(np.arange(counts.sum() + 1), np.r_[0, np.cumsum(counts)], times)
+        if node.op in _JUMPS:
+            if node.op not in ("sign", "floor"):
+                times = self._with_turns(Node("-", node.args), times)
+            before, after = _changes(curve, times)
+            self.jumps.append(_plain(after))
+            times = np.unique(np.r_[times, before, after])
+        else:
+            times = self._with_turns(node, times)
+        self.peaks.append(_extrema(times, curve(times)))
+        return times
+
+    def _with_turns(self, node: Node, times: np.ndarray) -> np.ndarray:
+        """The samples, with the node's extrema and zeros, and points ever closer to those."""
+        for part in (derivative(node, "t"), node):
+            curve = _curve(part)
+            found = _changes(lambda t, curve=curve: np.sign(curve(t)), times, every=False)[1]  # type: ignore[misc]
+            if found.size * _ZOOM.size < _SAMPLES:
+                found = np.add.outer(found, np.r_[-_ZOOM, 0, _ZOOM] * self._end).ravel()
+            times = np.unique(np.r_[times, found[(found > 0) & (found < self._end)]])
+        return times
+
+
+def _curve(node: Node) -> Curve:
+    program = Program([substitute(node, {"t": Node("symbol", name="x")})])
+    return lambda times: program(np.ascontiguousarray(np.broadcast_to(times, (3, times.size))))[0]
+
+
+def _changes(curve: Curve, times: np.ndarray, every: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    """Neighbouring numbers between which a piecewise constant curve changes: `every` pair, or one a sample."""
+
+    def level(t: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(curve(t))
+
+    # Positive floats are ordered as their bits are.
+    low, high, values = times[:-1].view(np.int64), times[1:].view(np.int64), level(times)
+    at_low, at_high = values[:-1], values[1:]
+    while True:
+        differ = np.flatnonzero(at_low != at_high)[: _MOST_SAMPLES if every else times.size]
+        low, high, at_low, at_high = low[differ], high[differ], at_low[differ], at_high[differ]
+        if not (high - low > 1).any():
+            return np.sort(low.view(float)), np.sort(high.view(float))
+        middle = low + (high - low) // 2
+        at_middle = level(middle.view(float))
+        if every:
+            low, high = np.concatenate([low, middle]), np.concatenate([middle, high])
+            at_low, at_high = np.concatenate([at_low, at_middle]), np.concatenate([at_middle, at_high])
+        else:
+            first = at_middle != at_low
+            low, high = np.where(first, low, middle), np.where(first, middle, high)
+
+
+def _plain(times: np.ndarray) -> np.ndarray:
+    """As a person writes them: 0.3, not 0.30000000000000004."""
+    short = np.array([float(f"{t:.14g}") for t in times.tolist()])
+    return np.where(abs(short - times) <= 6 * np.spacing(times), short, times)
+
+
+def _extrema(times: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Each extremum's time, and its width half way to the nearer of its neighbours' levels."""
+    times, values = times[np.isfinite(values)], values[np.isfinite(values)]
+    moves = np.diff(values)
+    moving = np.flatnonzero(abs(moves) > 1e-11 * np.maximum(abs(values[1:]), abs(values[:-1])))
+    turns = np.flatnonzero(np.diff(np.sign(moves[moving])))
+    first, last = moving[turns] + 1, moving[turns + 1]  # of the level top
+    ends, widths = np.r_[0, first, len(times) - 1], np.empty(turns.size)
+    for k, top in enumerate(first):
+        drop = abs(values[ends[k] : ends[k + 2] + 1] - values[top])
+        near = times[ends[k] : ends[k + 2] + 1][drop <= min(drop[0], drop[-1]) / 2]
+        widths[k] = max(near[-1] - near[0], 1e-13 * times[top])
+    return np.array([(times[first] + times[last]) / 2, widths])

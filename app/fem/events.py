@@ -1,0 +1,51 @@
+"""Doses and bleaches, laid onto the mesh."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fracrd.fem.projection import Multiplier, nodal_values
+from fracrd.fem.space import Space
+from fracrd.memory.kernel import Value
+from fracrd.model.model import Model
+from fracrd.parallel import blame
+from fracrd.stepping.timeline import SAME_TIME
+
+Change = tuple[int, Callable[[np.ndarray], np.ndarray] | None, Value]
+
+
+class Events:
+    """Every expression is evaluated at once, so that a bad one is refused before the run begins."""
+
+    def __init__(self, model: Model, space: Space) -> None:
+        self._space, self._count = space, len(model.species)
+        self._volumes = space.mass.getRowSum().array.copy()
+        self._times = np.array([event.time for event in model.events])
+        changes: dict[str, list[Change]] = {}
+        for event in (event for event in model.events if event.key not in changes):
+            changes[event.key] = []
+            for name, formula in event.scale.items():
+                with blame(f"{event.key}.scale.{name}"):
+                    factor = Multiplier(space, formula)
+                    space.require(factor.values >= -1e-12, space.points, "is negative")
+                changes[event.key].append((model.names.index(name), factor, 0.0))
+            for name, formula in event.add.items():
+                with blame(f"{event.key}.add.{name}"):
+                    changes[event.key].append((model.names.index(name), None, nodal_values(space, formula)))
+        self._changes = [changes[event.key] for event in model.events]
+
+    def at(self, t: float) -> list[Change]:
+        """Each species that changes at this time, with what multiplies it or is added to it."""
+        return [
+            change
+            for k in np.flatnonzero(abs(self._times - t) <= SAME_TIME * t)
+            for change in self._changes[k]
+        ]
+
+    def doses(self, t: float) -> np.ndarray:
+        """The amount added to each species up to and including this time."""
+        amounts = np.zeros(self._count)
+        for k in np.flatnonzero(self._times <= t * (1 + SAME_TIME)):
+            for row, _, dose in self._changes[k]:
+                amounts[row] += (self._volumes * dose).sum()
+        return self._space.comm.allreduce(amounts)

@@ -1,0 +1,159 @@
+"""The exact Jacobian of a step's residual, as PETSc matrices."""
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+from scipy import sparse
+
+from fracrd.fem.residual import SINGULAR, Residual
+from fracrd.fem.space import Fields
+from fracrd.memory.kernel import Value
+
+_SUBSET = PETSc.Mat.Structure.SUBSET
+MOST_IN_A_BLOCK = 6  # species; with more, most entries of a node's dense block would be zero
+
+
+class Jacobian:
+    """`assemble` gives R J C, with the species interleaved node by node.
+
+    PETSc's thresholds are absolute, so the diagonal matrices R and C scale every entry to about 1. Their
+    diagonals are `row_scales` and `column_scales`, with a row for each species.
+    """
+
+    def __init__(self, step: Residual) -> None:
+        self.step, self.problem, self._space = step, step.problem, step.problem.space
+        count = len(self.problem.names)
+        pairs = {(i, i) for i in range(count)}.union(self.problem.transport.pairs)
+        self._pairs = sorted(
+            pairs.union(*(source.pairs for source in (self.problem.reactions, *self.problem.loads)))
+        )
+        self._pattern: PETSc.Mat | None = None
+        self._matrices: dict[bool, PETSc.Mat] = {}
+        self._work = Fields(self._space, 1)
+
+    def species_matrix(self, row: int, fields: np.ndarray) -> PETSc.Mat:
+        """A new aM + w𝐀 of one species, with the coefficients frozen at these fields."""
+        step, transport = self.step, self.problem.transport
+        frozen = transport.matrix(row, fields, step.equation.t) if row in step.varying else None
+        own = frozen or step.matrices.get(row)
+        matrix = (own or self._space.mass).duplicate()
+        if frozen:
+            step.measure(row, frozen)
+        if own:
+            self._add(matrix, own, step.equation.w[row])
+        self._add_storage(matrix, row)
+        if frozen:
+            frozen.destroy()
+        return matrix
+
+    def assemble(self, change: np.ndarray, blocked: bool, rescale: bool = True) -> PETSc.Mat:
+        """A `blocked` matrix has a dense block for each pair of nodes. Later calls refill it if they can."""
+        step, t, fields = self.step, self.step.equation.t, self.step.fields(change)
+        pattern = self.problem.transport.pattern(fields, t)
+        if pattern is not self._pattern:
+            self._pattern, self._matrices = pattern, {}
+            self._blocks = {pair: pattern.duplicate() for pair in self._pairs}
+        blocks = self._blocks
+        for block in blocks.values():
+            block.zeroEntries()
+        if step.varying:
+            self.problem.transport.add_jacobian(fields, step.moving(change), step.equation.w, t, blocks)
+        for row in range(len(fields)):
+            if row in step.matrices:
+                self._add(blocks[row, row], step.matrices[row], step.equation.w[row])
+            elif row in step.varying:
+                step.measure(row, blocks[row, row], step.w[row])
+            self._add_storage(blocks[row, row], row)
+        self.problem.subtract_jacobian(fields, t, blocks)
+        if rescale:
+            self.choose_scales(change)
+        return self._interleave(blocked and 1 < len(fields) <= MOST_IN_A_BLOCK)
+
+    def _add_storage(self, matrix: PETSc.Mat, row: int) -> None:
+        """Where rounding would erase aM, more of it is added; `Residual.mend` puts the total right."""
+        step = self.step
+        raised = max(step.diffusion[row] / (100 * SINGULAR), 1) if row in step.closed else 1
+        if row not in step.equation.regions:
+            self._add(matrix, self._space.mass, raised * step.equation.a[row])
+        for mass, (_, a) in zip(
+            step.region_masses.get(row, ()), step.equation.regions.get(row, ()), strict=False
+        ):
+            self._add(matrix, mass, raised * a)
+
+    def _add(self, matrix: PETSc.Mat, term: PETSc.Mat, weight: Value) -> None:
+        """matrix += term × diag(weight)."""
+        if isinstance(weight, np.ndarray):
+            self._work.values[0] = weight
+            self._work.touch()
+            scaled = term.copy()
+            scaled.diagonalScale(R=self._work.vecs[0])
+            matrix.axpy(1.0, scaled, _SUBSET)
+            scaled.destroy()
+        else:
+            matrix.axpy(weight, term, _SUBSET)
+
+    def choose_scales(self, change: np.ndarray) -> None:
+        step, fields = self.step, self.step.fields(change)
+        residual = np.nan_to_num(abs(step(change)), posinf=0).reshape(step.shape)
+        diagonal = (step.a * (1 + step.diffusion))[:, None] * step.mass_diagonal
+        for row in range(len(fields)):
+            diagonal[row] += abs(step.own_slopes(row)) * step.mass_diagonal
+        for row, sides in step.prescribed.items():
+            diagonal[row, sides.nodes] = 1
+        sizes = np.maximum(abs(fields), residual / diagonal).max(axis=1, initial=0)
+        self._space.comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
+        self.column_scales = np.where((sizes > 1e-150) & (sizes < np.inf), sizes, 1.0)[:, None]
+        self.row_scales = 1 / (diagonal * self.column_scales)
+
+    def _interleave(self, blocked: bool) -> PETSc.Mat:
+        count, space, first = self.step.shape[0], self._space, self._space.mass.getOwnershipRange()[0]
+        entries = {pair: block.getValuesCSR() for pair, block in self._blocks.items()}
+        starts, columns, _ = entries[0, 0]
+        rows = np.repeat(np.arange(space.owned, dtype=columns.dtype), np.diff(starts))
+        for (i, j), (_, _, values) in entries.items():
+            values *= self.row_scales[i, rows] * self.column_scales[j]
+            if i in self.step.prescribed:
+                fixed = np.zeros(space.owned, bool)
+                fixed[self.step.prescribed[i].nodes] = True
+                np.copyto(values, (i == j) & (columns == rows + first), where=fixed[rows])
+        if blocked:
+            values = np.zeros((len(rows), count, count))
+            for (i, j), entry in entries.items():
+                values[:, i, j] = entry[2]
+        elif count > 1:
+            rows = np.concatenate([rows * count + i for i, _ in entries])
+            columns = np.concatenate([columns * count + j for _, j in entries])
+            values = np.concatenate([entry[2] for entry in entries.values()])
+            whole = sparse.csr_array(
+                (values, (rows, columns)), shape=(count * space.owned, count * space.dofs)
+            )
+            starts, columns, values = whole.indptr, whole.indices, whole.data
+        return self._fill(starts.astype(PETSc.IntType), columns.astype(PETSc.IntType), values, blocked)
+
+    def _fill(self, starts: np.ndarray, columns: np.ndarray, values: np.ndarray, blocked: bool) -> PETSc.Mat:
+        count, space = self.step.shape[0], self._space
+        if blocked not in self._matrices:
+            sizes = [(count * space.owned, count * space.dofs)] * 2
+            create = PETSc.Mat().createBAIJ if blocked else PETSc.Mat().createAIJ
+            self._matrices[blocked] = create(sizes, bsize=count, csr=(starts, columns), comm=space.comm)
+        matrix = self._matrices[blocked]
+        if blocked:  # PETSc takes the blocks of a node's row as one dense strip
+            matrix.setOption(PETSc.Mat.Option.ROW_ORIENTED, False)
+            matrix.setValuesBlockedCSR(
+                starts, columns, np.ascontiguousarray(values.transpose(0, 2, 1)).ravel()
+            )
+        else:
+            matrix.setValuesCSR(starts, columns, values)
+        matrix.assemble()
+        return matrix
+
+    def scaled(self, residual: np.ndarray, out: PETSc.Vec) -> None:
+        """R × rows of a residual, interleaved."""
+        with out as array:
+            np.multiply(residual, self.row_scales, out=array.reshape(-1, len(residual)).T)
+
+    def unscaled(self, solution: PETSc.Vec) -> np.ndarray:
+        """C × an interleaved solution, as rows."""
+        return np.multiply(
+            solution.array_r.reshape(-1, len(self.column_scales)).T, self.column_scales, order="C"
+        )

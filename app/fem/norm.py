@@ -1,0 +1,173 @@
+"""The error that a step of fields may make. Each species must pass two tests:
+
+    max |e| ≤ tolerance × max |u|,        range of e ≤ tolerance × range of u + rounding.
+
+The first uses the present size, which keeps a tail right. Without the second, a long implicit step would damp
+a small growing pattern. Neither depends on the units.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from mpi4py import MPI
+from numba import njit
+
+from fracrd.expressions.tree import Node, rewrite
+from fracrd.fem.points import Evaluator, Nodes
+from fracrd.fem.space import Fields
+from fracrd.fem.system import FieldSystem
+from fracrd.memory.kernel import Value
+from fracrd.stepping.system import StepEquation
+
+_DEPTH = 1e-9  # of a species' peak so far; below it the error is absolute
+_ROUNDING = 1e-12  # of a species' size; a range this small is no pattern
+_CANCELLING = 0.1  # of what a reaction's terms would each add in a step; their own errors are as large
+_TINY = 1e-280
+_REFRESH = 8  # steps of one length between two looks at the reactions' terms
+
+
+class FieldNorm:
+    """A species near zero has a floor under its size: the case's `scale`, or else one from the model."""
+
+    def __init__(
+        self, system: FieldSystem, tolerance: float, patterns: bool = True, times: Sequence[float] = ()
+    ) -> None:
+        """Without `patterns` there is no test of the range. `times` are samples at which sources may peak."""
+        self._step, self._tolerance, self._patterns, self._times = system.step, tolerance, patterns, times
+        problem, count = system.problem, len(system.parts)
+        self._space, self._comm = problem.space, problem.space.comm
+        self._given = np.array([species.scale or 0.0 for species in problem.model.species])
+        trees = [_magnitude(species.reaction.tree) for species in problem.model.species]
+        self._terms = Evaluator(trees, problem.names, Nodes(self._space))
+        self._reacts = any(not tree.equals(0) for tree in trees)
+        self._peaks, self._awaited, self._from_terms = (
+            np.zeros(count),
+            np.full(count, np.nan),
+            np.zeros(count),
+        )
+        self._last, self._floors, self._allowed = [(0.0, 0.0)] * count, [0.0] * count, [1.0] * count
+        self._a, self._age = list[float](), 0
+
+    @property
+    def weights(self) -> np.ndarray:
+        return np.repeat(
+            [1 / allowed if allowed > _TINY else 0.0 for allowed in self._allowed], self._space.owned
+        )
+
+    def __call__(self, error: np.ndarray, values: np.ndarray) -> float:
+        worst, tolerance = 0.0, self._tolerance
+        for row, (low, high, least, most) in enumerate(self._extremes(error, values, len(self._last))):
+            if high == math.inf:
+                return math.inf
+            floor, (size, span) = self._floors[row], self._last[row]
+            size, span = max(size, least, most), max(span, least + most)
+            allowed = self._allowed[row] = max(tolerance * max(size, floor), _TINY)
+            worst = max(worst, max(low, high) / allowed)
+            if self._patterns:
+                allowed = tolerance * max(span, floor - size) + _ROUNDING / tolerance * allowed
+                worst = max(worst, (low + high) / max(allowed, _TINY))
+        return worst
+
+    def auxiliary(self, part: int, error: np.ndarray, values: np.ndarray, factor: Value) -> float:
+        if isinstance(factor, np.ndarray):
+            error, values, factor = error / factor, values / factor, 1.0
+        ((low, high, least, most),) = self._extremes(error, values, 1)
+        if high == math.inf:
+            return math.inf
+        return max(low, high) / max(self._tolerance * max(least, most), factor * self._allowed[part], _TINY)
+
+    def begin(self, equation: StepEquation) -> None:
+        if np.isnan(self._awaited[0]):
+            self._awaited = self._await_sources(equation)
+        self._age += 1
+        if self._reacts and (self._step.a.tolist() != self._a or self._age >= _REFRESH):
+            self._from_terms = self._size_of_terms(equation)
+        waiting = self._awaited * (self._peaks < self._awaited)
+        floors = np.maximum(np.maximum(_DEPTH * self._peaks, waiting), self._from_terms)
+        self._floors = np.where(self._given > 0, self._given, floors).tolist()
+
+    def accept(self, values: np.ndarray) -> None:
+        extremes = self._extremes(values, values, len(self._last))
+        self._last = [(max(least, most), least + most) for _, _, least, most in extremes]
+        self._peaks = np.maximum(self._peaks, [size for size, _ in self._last])
+
+    def state(self) -> np.ndarray:
+        return np.vstack([self._peaks, self._awaited, np.transpose(self._last)])
+
+    def restore(self, state: np.ndarray) -> None:
+        self._peaks, self._awaited, self._last = state[0], state[1], list(map(tuple, state[2:].T.tolist()))
+
+    def _extremes(self, error: np.ndarray, values: np.ndarray, rows: int) -> list[list[float]]:
+        extremes = _extremes(error, values, rows)
+        if self._comm.size > 1:
+            self._comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+        return extremes.tolist()
+
+    def _response(self, rates: np.ndarray) -> np.ndarray:
+        """About what these rates would add to each species in this step; too little rather than too much."""
+        step, sizes = self._step, np.empty(len(rates))
+        for row, rate in enumerate(np.where(np.isfinite(rates), abs(rates), 0)):
+            losses = 0 if row in step.closed else step.diffusion[row]
+            sizes[row] = (rate / (step.a[row] * (1 + losses) + abs(step.own_slopes(row)))).max(initial=0)
+        self._comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
+        return sizes
+
+    def _size_of_terms(self, equation: StepEquation) -> np.ndarray:
+        """A species that is absent counts with its floor, so that what it feeds has one too."""
+        self._a, self._age = self._step.a.tolist(), 0
+        absent = [
+            floor if size < floor else 0.0 for floor, (size, _) in zip(self._floors, self._last, strict=True)
+        ]
+        fields = np.maximum(abs(equation.last).reshape(self._step.shape), np.array(absent)[:, None])
+        return _CANCELLING * self._response(self._terms(fields, equation.t))
+
+    def _await_sources(self, equation: StepEquation) -> np.ndarray:
+        """Small parts of what later sources will bring, so that their faint first traces need not be followed."""
+        step, problem = self._step, self._step.problem
+        fields, sizes = equation.last.reshape(step.shape), np.zeros(step.shape[0])
+        loads, rates, strongest = Fields(self._space, len(fields)), np.zeros(step.shape), np.zeros(step.shape)
+        for t in self._times:
+            problem.rates(fields, t, rates)
+            loads.values[:] = 0
+            for source in problem.loads:
+                source.add_load(fields, t, loads)
+            np.fmax(strongest, abs(rates + loads.values / step.mass_diagonal), out=strongest)
+            for row, sides in step.prescribed.items():
+                sizes[row] = np.fmax(sizes[row], 1e-6 * abs(sides.values(t)).max(initial=0))
+        self._comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
+        return np.maximum(np.where(sizes < math.inf, sizes, 0), 1e-3 * self._response(strongest))
+
+
+def _magnitude(tree: Node) -> Node:
+    """The tree as it would be if none of its sums cancelled."""
+    plain: dict[Node, Node] = {}
+
+    def rule(node: Node, args: tuple[Node, ...]) -> Node:
+        if node.op in ("+", "-", "*"):
+            return Node("*" if node.op == "*" else "+", args)
+        if node.op == "/":
+            return Node("/", (args[0], Node("abs", node.args[1:])))
+        return (
+            args[0]
+            if node.op == "neg"
+            else plain.setdefault(node, node if node.equals(0) else Node("abs", (node,)))
+        )
+
+    return rewrite(tree, rule)
+
+
+@njit("float64[:, ::1](float64[::1], float64[::1], int64)", cache=True, fastmath={"reassoc", "nsz"})
+def _extremes(error: np.ndarray, values: np.ndarray, rows: int) -> np.ndarray:
+    """For each row: −min and max of the error, then of the values. The second is infinite if any is not finite."""
+    extremes, size = np.empty((rows, 4)), error.size // rows
+    for row in range(rows):
+        low = high = least = most = -np.inf
+        total = 0.0
+        for k in range(row * size, (row + 1) * size):
+            e, u = error[k], values[k]
+            low, high = -e if -e > low else low, e if e > high else high
+            least, most = -u if -u > least else least, u if u > most else most
+            total += abs(e) + abs(u)
+        extremes[row] = low, high if total < np.inf else np.inf, least, most
+    return extremes

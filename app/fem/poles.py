@@ -1,0 +1,73 @@
+"""Finding a step that has jumped over a pole of a reaction or a flux, such as that of u / (K + u)."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from fracrd.expressions.tree import Node, symbols
+from fracrd.fem.points import Evaluator, Nodes
+from fracrd.fem.problem import Problem
+
+_GROWTH = 1e3  # of a quotient near its denominator's zero; that of sin(u)/u stays near 1
+
+
+class Poles:
+    def __init__(self, problem: Problem) -> None:
+        space, names, self._comm = problem.space, problem.names, problem.space.comm
+        terms = [([species.reaction.tree for species in problem.model.species], Nodes(space))]
+        for species, sides in zip(problem.model.species, problem.boundaries, strict=True):
+            for side, facets in sides.facets.items():
+                if flux := species.boundary[side].flux:
+                    terms.append(([flux.tree], Nodes(space, space.nodes_on(facets), facets)))
+        self._quotients = [
+            (Evaluator([denominator], names, places), Evaluator([quotient], names, places), places)
+            for trees, places in terms
+            for quotient, denominator in _quotients(trees, names)
+        ]
+
+    def crossed(self, last: np.ndarray, new: np.ndarray, t: float) -> bool:
+        """Whether a quotient passes through infinity between two states, at some node."""
+        if not self._quotients:
+            return False
+        return self._comm.allreduce(any(self._crossed(*one, last, new, t) for one in self._quotients)) > 0
+
+    @staticmethod
+    def _crossed(
+        denominator: Evaluator,
+        quotient: Evaluator,
+        places: Nodes,
+        last: np.ndarray,
+        new: np.ndarray,
+        t: float,
+    ) -> bool:
+        before, after = denominator(last, t)[0], denominator(new, t)[0]
+        if not (flips := np.sign(before) * np.sign(after) < 0).any():
+            return False
+        ends = np.maximum(abs(quotient(last, t)[0]), abs(quotient(new, t)[0]))
+        nodes = places.sample(np.arange(last.shape[1])[None])[0]
+        low, high, share = np.zeros(len(nodes)), np.ones(len(nodes)), np.zeros(last.shape[1])
+        for _ in range(30):  # bisection to the denominator's zero
+            share[nodes] = (low + high) / 2
+            between = last + share * (new - last)
+            short = np.sign(denominator(between, t)[0]) == np.sign(before)
+            low, high = np.where(short, share[nodes], low), np.where(short, high, share[nodes])
+        return bool((flips & (abs(quotient(between, t)[0]) > _GROWTH * ends)).any())
+
+
+def _quotients(trees: Sequence[Node], species: Sequence[str]) -> Iterator[tuple[Node, Node]]:
+    """Each quotient whose denominator depends on a species, unless a `where` guards it."""
+    waiting, seen = list(trees), set(trees)
+    while waiting:
+        node, denominator = waiting.pop(), None
+        if node.op == "/":
+            denominator = node.args[1]
+        elif node.op == "^" and node.args[1].value < 0:
+            denominator = node.args[0]
+        if denominator and symbols(denominator) & set(species):
+            while denominator.op == "^" and denominator.args[1].value > 0:  # an even power hides the sign
+                denominator = denominator.args[0]
+            yield node, denominator
+        if node.op != "where":
+            fresh = [arg for arg in dict.fromkeys(node.args) if arg not in seen]
+            seen.update(fresh)
+            waiting += fresh

@@ -1,0 +1,165 @@
+"""The variable stepper, set up for a case: with a tolerance, or at equal steps."""
+
+import bisect
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from fracrd.case.schema import Case
+from fracrd.case.tables.output import LogTimesTable
+from fracrd.errors import RunError
+from fracrd.expressions.program import AXES
+from fracrd.expressions.switches import find_switches
+from fracrd.fem.balance import Balance
+from fracrd.fem.events import Events
+from fracrd.fem.kernels import FieldMemory
+from fracrd.fem.norm import FieldNorm
+from fracrd.fem.problem import Problem
+from fracrd.fem.space import Fields
+from fracrd.fem.system import FieldSystem
+from fracrd.memory.vectors import VecMemory
+from fracrd.meshes.domain import bounding_box
+from fracrd.parallel import warn
+from fracrd.stepping.controller import Controller, EqualController, ReplayController, ToleranceController
+from fracrd.stepping.timeline import Timeline
+from fracrd.stepping.variable import StepCollapse, VariableStepper
+
+_EQUAL_ITERATION = 1e-9  # relative; at equal steps it keeps runs on different ranks within rounding
+_GRADED = 1 / 8  # of the horizon; equal steps are divided for this long after a start
+_MOST_SAMPLES = 40  # times of each kind at which the sources' strength is taken
+
+
+class FieldStepper(VariableStepper):
+    def __init__(
+        self,
+        case: Case,
+        problem: Problem,
+        start: np.ndarray | Mapping[str, np.ndarray],
+        balance: Balance | None,
+        events: Events,
+        replay: np.ndarray | None,
+    ) -> None:
+        """`start` is the initial data, or an earlier `state()`. `replay` is a `log` whose steps to repeat."""
+        self._case, self._problem, time = case, problem, case.time
+        initial = start if isinstance(start, np.ndarray) else start["now/fields"]
+        self._memories = [FieldMemory(problem, row, time.end) for row in range(len(initial))]
+        regions = {
+            row: memory.region_masses for row, memory in enumerate(self._memories) if memory.region_masses
+        }
+        system = self._fields = FieldSystem(problem, initial, case.petsc, balance, regions)
+        timeline, horizon = timeline_of(case, problem), case.memory.horizon or time.end
+        controller: Controller
+        if time.step:
+            controller = EqualController(time.step, _GRADED * horizon, self._longest)
+            norm, modes, share = (
+                FieldNorm(system, _EQUAL_ITERATION, patterns=False),
+                100 * case.memory.tolerance,
+                0.1,
+            )
+        else:
+            assert time.tolerance
+            modes = time.tolerance
+            if "tolerance" in case.memory.model_fields_set:
+                modes = min(modes, 100 * case.memory.tolerance)
+            norm = FieldNorm(system, time.tolerance, times=_samples(timeline, problem))
+            controller = (
+                ToleranceController(timeline, time.tolerance, self._stiffness)
+                if replay is None
+                else ReplayController(replay)
+            )
+            # What the iteration leaves adds up in a balance, and is noise in a fit's differences.
+            share = 0.1 if balance is None and replay is None else 0.003
+        super().__init__(
+            system,
+            [memory.derivative() for memory in self._memories],
+            initial,
+            timeline,
+            controller,
+            norm,
+            tolerance=min(modes, 1e-3),
+            iteration_share=share,
+            jump=events.at,
+            make_memory=partial(VecMemory, like=Fields(problem.space, 1).vecs[0]),
+            tallies=balance.size if balance else 0,
+        )
+        if not isinstance(start, np.ndarray):
+            self.restore(start)
+        self._name_unused_keys()
+
+    def step(self) -> None:
+        try:
+            super().step()
+        except StepCollapse as collapse:
+            advice = "; time.tolerance in place of time.step tells whether the step is to blame"
+            raise RunError(f"{collapse}{advice if self._case.time.step else ''}") from None
+        self._problem.transport.check(self.values, self.time)
+
+    def report(self) -> dict[str, Any]:
+        return {"scheme": "bdf", "solver": self._fields.solver, **super().report()}
+
+    def _longest(self) -> float:
+        if all(species.removal.constant is not None for species in self._problem.model.species):
+            return math.inf
+        return self._problem.space.comm.allreduce(min(one.longest for one in self._derivatives), MPI.MIN)
+
+    def _stiffness(self, t: float, span: float) -> float:
+        """By how much the reactions' Jacobian outweighs the time derivatives over a span of time."""
+        reactions, count, rate = self._problem.reactions, len(self._memories), np.array([1 / span])
+        peaks = abs(reactions.slopes(self.values, t + 1e-9 * span)).max(axis=1, initial=0)
+        self._problem.space.comm.Allreduce(MPI.IN_PLACE, peaks, MPI.MAX)
+        bounds, weights = np.zeros((count, count)), np.tile(rate, (count, 1))
+        for pair, peak in zip(reactions.pairs, peaks, strict=True):
+            bounds[pair] = peak
+        for row, memory in enumerate(self._memories if self._problem.model.caputo else ()):
+            weights[row] = sum(rate**n * kernel.laplace(rate) for n, kernel in enumerate(memory.typical, 1))
+        return float(abs(np.linalg.eigvals(np.minimum(bounds / weights, 1e300))).max())
+
+    def _name_unused_keys(self) -> None:
+        case = self._case
+        unused = [
+            f"species.{name}.stabilization"
+            for name, one in case.species.items()
+            if one.stabilization is not None
+        ]
+        unused += ["memory.horizon"] * bool(case.memory.horizon and not case.time.step)
+        if unused:
+            cause = "this model takes implicit steps" if case.time.step else "the steps follow time.tolerance"
+            warn(self._problem.space.comm, f"{', '.join(unused)}: unused, since {cause}")
+
+
+def timeline_of(case: Case, problem: Problem) -> Timeline:
+    """Everything in a case that steps must respect."""
+    end, model = case.time.end, problem.model
+    trees = [formula.tree for formula in model.formulas if "t" in formula.names]
+    centre = dict(zip(AXES, np.mean(bounding_box(problem.space.mesh), axis=0).tolist(), strict=True))
+    switches = find_switches(trees, end, centre)
+    breaks = sorted({*switches.jumps.tolist(), *case.time.breaks, *(event.time for event in model.events)})
+    return Timeline(end, breaks, switches.peaks, partial(_next_saved, case), case.time.max_step or math.inf)
+
+
+def _next_saved(case: Case, t: float) -> float:
+    times, first = case.output.times, case.output.first_time(case.time.end)
+    if t < first:
+        return first
+    if isinstance(times, LogTimesTable):
+        return first * 10 ** ((math.floor(math.log10(t / first) * times.per_decade) + 1) / times.per_decade)
+    if times is None:
+        return first * (math.floor(t / first) + 1)
+    listed = [*sorted(times), math.inf]
+    return listed[bisect.bisect_right(listed, t)]
+
+
+def _samples(timeline: Timeline, problem: Problem) -> list[float]:
+    if not any("t" in formula.names for formula in problem.model.formulas):
+        return []
+    edges = np.array([0, *timeline.breaks[:_MOST_SAMPLES], timeline.end])
+    even = np.linspace(0, timeline.end, _MOST_SAMPLES)[1:]
+    return [
+        *even.tolist(),
+        *((edges[1:] + edges[:-1]) / 2).tolist(),
+        *timeline.peaks[0, :_MOST_SAMPLES].tolist(),
+    ]
