@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from fracrd.runs.in_memory import solve
     from fracrd.simulation.interactive import Simulation
     from fracrd.studies.convergence.driver import converge
+    from fracrd.studies.fit.fitting import fit
     from fracrd.studies.stability.driver import stability
     from fracrd.studies.sweep.driver import sweep
 
@@ -27,6 +28,7 @@ __all__ = [
     "RunStopped",
     "Simulation",
     "converge",
+    "fit",
     "load",
     "resume",
     "run",
@@ -45,6 +47,7 @@ _HOMES = {
     "solve": "runs.in_memory",
     "solve_ivp": "ode",
     "converge": "studies.convergence.driver",
+    "fit": "studies.fit.fitting",
     "stability": "studies.stability.driver",
     "sweep": "studies.sweep.driver",
 }

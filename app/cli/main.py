@@ -9,7 +9,7 @@ import sys
 import click
 
 import fracrd
-from fracrd.cli import analysing, drawing, running
+from fracrd.cli import analysing, drawing, fitting, running
 from fracrd.cli.shared import launched_world
 from fracrd.errors import (
     InputError,
@@ -35,6 +35,7 @@ from fracrd.runs.signals import expendable_stderr
         analysing.stability,
         analysing.converge,
         analysing.sweep,
+        fitting.fit,
     ],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
