@@ -64,17 +64,21 @@ def stability(
     type=click.IntRange(2, 6),
     default=3,
     show_default=True,
-    help="How many steps, and how many meshes, with the case's own. An order takes 3.",
+    help="How many steps or tolerances, and how many meshes, with the case's own. An order takes 3.",
 )
-@click.option("--only", type=click.Choice(["time", "space"]), help="Refine only the step, or only the mesh.")
+@click.option("--only", type=click.Choice(["time", "space"]), help="Refine only in time, or only in space.")
 def converge(
     case: str, out: Path | None, overrides: dict[str, Any], quiet: bool, levels: int, only: str | None
 ) -> None:
     """Estimate a case's error in time and in space."""
+    from mpi4py import MPI
+
     from fracrd.studies.convergence.driver import converge
 
-    if text := converge(case, overrides, out, levels=levels, only=only, quiet=quiet):
-        click.echo(text)
+    folder = out or _default_folder(case, "converge")
+    result = converge(case, folder, overrides=overrides, levels=levels, only=only, quiet=quiet)
+    if MPI.COMM_WORLD.rank == 0:
+        click.echo(f"{result}\nWritten to {folder}")
 
 
 @click.command()

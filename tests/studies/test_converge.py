@@ -13,15 +13,11 @@ from support import DATA, cli
 import fracrd
 from fracrd.case.source import SHIPPED
 from fracrd.pictures.style import COLOURS
-from fracrd.studies.convergence.driver import converge
 from fracrd.studies.convergence.richardson import Expectation, estimate
 
 
 def study(folder, case, overrides=None, **options):
-    if isinstance(case, dict):
-        (folder / "case.toml").write_text(tomli_w.dumps(case))
-        case = folder / "case.toml"
-    converge(str(case), overrides or {}, folder / "out", quiet=True, **options)
+    fracrd.converge(case, folder / "out", overrides=overrides, quiet=True, **options)
     return json.loads((folder / "out" / "convergence.json").read_text())
 
 
@@ -65,15 +61,35 @@ def test_a_mesh_file_is_refined_in_degree(tmp_path):
 
 
 def test_two_ranks_give_the_same_table_and_a_plot(tmp_path):
-    serial = study(tmp_path, line(brusselator(), size=20, end=0.5))
+    case = line(brusselator(), size=20, end=0.5, output={"integrals": {"product": "u*v"}})
+    (tmp_path / "case.toml").write_text(tomli_w.dumps(case))
+    serial = study(tmp_path, case)
     done = cli("converge", "case.toml", cwd=tmp_path, ranks=2)
     assert done.stdout.count("Estimated error") == 1
     folder = tmp_path / "results" / "case-converge"
     parallel = json.loads((folder / "convergence.json").read_text())
     for name in ("time", "space"):
         assert parallel[name]["error"] == pytest.approx(serial[name]["error"], rel=1e-5)
+        products = [quantity(report[name], "product", None)["values"] for report in (serial, parallel)]
+        assert products[0] == pytest.approx(products[1], rel=1e-9)
     pixels = imread(folder / "convergence.png")[..., :3]
     assert all((abs(pixels - to_rgb(colour)) < 0.02).all(axis=2).sum() > 500 for colour in COLOURS[:2])
+
+
+def test_integrals_and_means_get_their_errors(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    output = {"integrals": {"square": "u^2", "odd": "u"}, "means": {"half": {"of": "u", "over": "x < pi/2"}}}
+    case = line({"u": {"initial": lambda x: np.cos(x[0]), "alpha": 0.5}}, step=0.05, output=output)
+    result, amplitude = fracrd.converge(case, only="time", quiet=True), cosine_mode(1, 1, [0.5]).item()
+    for name, exact in (("square", np.pi / 2 * amplitude**2), ("half", 2 / np.pi * amplitude)):
+        value = quantity(result.report["time"], name, None)["values"][0]
+        assert result.errors["time"][name] == pytest.approx(abs(value - exact), rel=0.2)
+    assert quantity(result.report["time"], "odd", None)["verdict"] == "rounding"
+    assert "<img" in result._repr_html_()
+    assert {"slope 1", "slope 2"} < {
+        curve.get_label() for curve in result.figures["convergence"].axes[0].lines
+    }
+    assert not list(tmp_path.iterdir())
 
 
 @given(st.floats(1, 2.2), st.floats(1e-6, 1e-2))

@@ -1,6 +1,6 @@
-"""`fracrd converge`: rerun a case with finer steps and with finer meshes, and estimate its errors."""
+"""`fracrd.converge`: rerun a case with finer steps and with finer meshes, and estimate its errors."""
 
-import logging
+import os
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -9,67 +9,105 @@ from typing import Any
 
 from mpi4py import MPI
 
-from fracrd.case.source import open_case
-from fracrd.errors import InputError, RunError, RunStopped
+from fracrd.case.schema import Case
+from fracrd.case.source import CaseLike, open_on_ranks
+from fracrd.errors import InputError, RunError, RunStopped, worded
 from fracrd.fem.space import Space
 from fracrd.meshes import MeshError
-from fracrd.output.recorder import locate_probes
-from fracrd.parallel import abort_on_surprise, blame, log, on_root
+from fracrd.parallel import abort_on_surprise, blame, collect_garbage, on_root, recorded_warnings
 from fracrd.runs.folder import RunFolder
 from fracrd.runs.signals import caught_signals
 from fracrd.simulation.budget import check_budget, shape_size
-from fracrd.simulation.integration import Integration, build_space
+from fracrd.simulation.integration import build_space
 from fracrd.studies.convergence.comparison import Comparison, compare
-from fracrd.studies.convergence.refinement import Refinement, finer_stepper, in_space, in_time, solve
-from fracrd.studies.convergence.report import Convergence, label, summary, write_study
+from fracrd.studies.convergence.refinement import Refinement, in_space, in_time
+from fracrd.studies.convergence.result import Convergence, label
+from fracrd.studies.convergence.runs import Runner, SampledRun
 
 _REFINEMENTS = {"time": in_time, "space": in_space}
 
 
 def converge(
-    case: str,
-    overrides: Mapping[str, Any],
-    out: Path | None,
+    case: CaseLike,
+    out: str | os.PathLike[str] | None = None,
     *,
+    overrides: Mapping[str, Any] | None = None,
     levels: int = 3,
     only: str | None = None,
     quiet: bool = False,
     comm: MPI.Comm = MPI.COMM_WORLD,
-) -> str | None:
-    """Returns the table on the first rank."""
-    source = on_root(comm, lambda: open_case(case, overrides))
-    given, shown = source.validated(), comm.rank == 0 and not quiet
-    folder = out or Path("results", f"{source.name}-converge")
-    with blame(f"--levels {levels} is too fine"):
+) -> Convergence:
+    """Estimate a case's error in time and in space, from finer runs.
+
+    Args:
+        case: A path, the name of a shipped case, or a dict shaped like a case file.
+        out: A folder for the report, the table and the figure. Without it no file is written.
+        overrides: Values for keys of the case, such as `{"time.end": 5}`.
+        levels: How many steps or tolerances, and how many meshes, with the case's own. An order takes 3.
+        only: "time" or "space", to refine only that.
+        quiet: Whether to print only warnings.
+        comm: The ranks that share each run. Each gets the result.
+
+    Raises:
+        InputError: The case is not valid, or its finest version is too large.
+        RunError: One of the runs failed, or a signal stopped it.
+
+    Example:
+        >>> result = fracrd.converge("brusselator-1d", overrides={"time.end": 1}, only="time", quiet=True)
+        >>> result.errors["time"]["u"] < 1e-3
+        True
+    """
+    if not isinstance(levels, int) or not 2 <= levels <= 6:
+        raise InputError(f"levels: needs a whole number from 2 to 6, not {repr(levels)[:40]}")
+    if only not in (None, *_REFINEMENTS):
+        raise InputError(f'only: needs "time" or "space", not {repr(only)[:40]}')
+    source = open_on_ranks(case, overrides, comm)
+    given, too_fine = source.validated(), f"{worded('--levels ', 'levels=')}{levels} is too fine"
+    with blame(too_fine):
         refinements = {
             name: make(source, levels) for name, make in _REFINEMENTS.items() if only in (None, name)
         }
-    count, number = 1 + len(refinements) * (levels - 1), 1
-
-    with ExitStack() as held, abort_on_surprise(comm), caught_signals() as signals, _warning_once():
-        on_root(comm, lambda: held.enter_context(RunFolder(folder).locked()))
-        stepper = Integration(given, build_space(given, comm))
-        locate_probes(given, stepper.space)  # bad ones are bad input, not a failed run
-        with blame(f"--levels {levels} is too fine"):
+    with ExitStack() as held, abort_on_surprise(comm), recorded_warnings() as warnings:
+        signals = held.enter_context(caught_signals())
+        if out is not None:
+            on_root(comm, lambda: held.enter_context(RunFolder(Path(out)).locked()))
+        space = build_space(given, comm)
+        with blame(too_fine):
             for refinement in refinements.values():
-                _check_finest(refinement, stepper.space)
-        with _announced(f"run 1 of {count}, the case as given", shown):
-            coarsest = solve(stepper, given, signals, shown)
-        del stepper
-        rows: dict[str, list[Comparison]] = {}
-        for name, refinement in refinements.items():
-            solutions = [coarsest]
-            for finer, value in zip(refinement.cases[1:], refinement.values[1:], strict=True):
-                number += 1
-                with _announced(f"run {number} of {count}, {refinement.key} = {label(value)}", shown):
-                    solutions.append(solve(finer_stepper(finer, given, coarsest), given, signals, shown))
-            rows[name] = list(compare(refinement, solutions))
-        study = Convergence(given, refinements, rows)
+                _check_finest(refinement, space)
+        shown = comm.rank == 0 and not quiet
+        rows = _compared(refinements, Runner(given, space, signals, shown), shown)
+        result = Convergence(given, refinements, rows, warnings)
         try:
-            on_root(comm, lambda: write_study(study, folder))
+            if out is not None:
+                on_root(comm, lambda: result.save(out))
         except OSError as error:
-            raise RunError(f"{folder}: {error.strerror}; the results were\n{summary(study)}") from None
-    return f"{summary(study)}\nWritten to {folder}" if comm.rank == 0 else None
+            raise RunError(f"{out}: {error.strerror}; the results were\n{result}") from None
+    mesh = space.mesh  # its communicator must outlive the PETSc objects
+    del space
+    collect_garbage(mesh.comm)
+    return result
+
+
+def _compared(refinements: dict[str, Refinement], runner: Runner, shown: bool) -> dict[str, list[Comparison]]:
+    """A run that belongs to both refinements is made once."""
+
+    def identity(case: Case) -> str:
+        return repr((case.mesh, case.time))
+
+    count = len({identity(case) for refinement in refinements.values() for case in refinement.cases})
+    runs: dict[str, SampledRun] = {}
+    for refinement in refinements.values():
+        for case, value in zip(refinement.cases, refinement.values, strict=True):
+            if identity(case) in runs:
+                continue
+            prepared = None if runs else runner.prepare(case)  # a fault here is bad input, not a failed run
+            with _announced(f"run {len(runs) + 1} of {count}, {refinement.key} = {label(value)}", shown):
+                runs[identity(case)] = runner.run(*(prepared or runner.prepare(case)))
+    return {
+        name: compare(refinement, [runs[identity(case)] for case in refinement.cases])
+        for name, refinement in refinements.items()
+    }
 
 
 def _check_finest(refinement: Refinement, space: Space) -> None:
@@ -85,24 +123,7 @@ def _announced(run: str, shown: bool) -> Iterator[None]:
         print(run, file=sys.stderr, flush=True)
     try:
         yield
-    except RunStopped:
-        raise
+    except RunStopped as stop:
+        raise RunStopped(f"{stop}, with no estimate", stop.signal) from None
     except (RunError, InputError, MeshError) as error:
         raise RunError(f"{run}: {error}") from None
-
-
-@contextmanager
-def _warning_once() -> Iterator[None]:
-    """Every run would repeat what is said about the case."""
-    said: set[str] = set()
-
-    def fresh(record: logging.LogRecord) -> bool:
-        known = record.getMessage() in said
-        said.add(record.getMessage())
-        return not known
-
-    log.addFilter(fresh)
-    try:
-        yield
-    finally:
-        log.removeFilter(fresh)

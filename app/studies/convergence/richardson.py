@@ -12,18 +12,23 @@ _LARGE = 0.25  # of the solution's own range; runs that differ by more are diffe
 
 @dataclass(frozen=True)
 class Expectation:
-    """The orders that theory allows, and the relative differences that are noise."""
+    """The orders that theory allows, and the relative differences that are noise.
+
+    Each level is `ratio` times finer than the last. Where that is in a tolerance, the first is `tolerance`.
+    """
 
     low: float
     usual: float
     high: float
     noise: float
+    ratio: float = 2
+    tolerance: float | None = None
 
 
 @dataclass(frozen=True)
 class Estimate:
     differences: list[float]  # between each run and the next
-    orders: list[float | None]  # log₂ of the ratio of each difference to the next
+    orders: list[float | None]  # the logarithm, to the base `ratio`, of each difference over the next
     error: float  # of the coarsest run
     verdict: str
 
@@ -37,31 +42,36 @@ def estimate(
     magnitude `size`, and its values cover `span`.
     """
     sizes = abs(differences)
+    if expected.tolerance:  # its errors have no steady sign
+        differences = sizes
     orders = [
-        math.log2(a / b) if min(abs(a), abs(b)) > 2e-14 * size and a / b > 0 else None
+        math.log(a / b, expected.ratio) if min(abs(a), abs(b)) > 2e-14 * size and a / b > 0 else None
         for a, b in pairwise(differences)
     ]
     order = orders[-1] if orders else None
     regular = order is not None and expected.low <= order <= expected.high
-    if order is not None and len(orders) > 1:  # two orders that agree need no theory
+    # Two orders that agree need no theory.
+    if order is not None and len(orders) > 1 and not expected.tolerance:
         before = orders[-2]
         regular = before is not None and order > _SLOWEST and abs(order - before) <= (0.5 if regular else 0.1)
 
     def result(verdict: str, rate: float = math.inf) -> Estimate:
-        error = distance + sizes[-1] / (2**rate - 1)
+        error = distance + sizes[-1] / (expected.ratio**rate - 1)
         error = error if verdict == "asymptotic" else max(error, sizes.max())
         return Estimate(sizes.tolist(), orders, float(error), verdict)
 
     if order is not None and regular and sizes[0] <= _LARGE * span:
-        return result("asymptotic", order)
+        return result("asymptotic", min(order, expected.usual) if expected.tolerance else order)
     if sizes[-1] <= expected.noise * size:
         orders = [
             order if after > expected.noise * size else None
             for order, after in zip(orders, sizes[1:], strict=True)
         ]
         return result("rounding" if sizes[0] <= 10 * expected.noise * size else "rough")
+    if expected.tolerance and orders and max(distance, sizes.max()) <= expected.tolerance * size:
+        return result("within tolerance", expected.usual)
     # At a very low order the next term of the error hides the first, and the differences stand still.
     if not orders or (expected.usual < 3 * _SLOWEST and order is not None and abs(order) <= _SLOWEST):
         return result("assumed order", expected.usual)
-    rate = math.log2(max(sizes[-2] / sizes[-1], 1))
+    rate = math.log(max(sizes[-2] / sizes[-1], 1), expected.ratio)
     return result("rough", min(rate, expected.usual)) if rate > _SLOWEST else result("not converging")

@@ -132,7 +132,11 @@ class Geometry:
 
 def _stand_in(mesh: MeshTable) -> MeshTable:
     if mesh.shape not in AXIS_COUNTS:
-        return mesh if mesh.file else mesh.model_copy(update={"cells": (24,), "degree": 2})
+        return (
+            mesh
+            if mesh.file
+            else mesh.model_copy(update={"cells": (6 if mesh.shape == "ball" else 24,), "degree": 2})
+        )
     size, cells = np.array(mesh.size), np.full(len(mesh.size), 3)
     for done, axis in enumerate(order := np.argsort(size)):  # even cells, but three across a thin side
         left = _CELLS[len(size)] / cells[order[:done]].prod()
