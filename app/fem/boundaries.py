@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from fracrd.errors import InputError
+from fracrd.fem.jump_sources import flux_source
 from fracrd.fem.points import Evaluator, Nodes
 from fracrd.fem.sources import NodalSource
 from fracrd.fem.space import Space
@@ -41,15 +42,13 @@ class Boundaries:
         self.facets = side_facets(space, sides, key)
         for name, facets in self.facets.items():
             with blame(f"{key}.{name}"):
-                value, flux, nodes = sides[name].value, sides[name].flux, space.nodes_on(facets)
+                value, flux = sides[name].value, sides[name].flux
                 if value is not None or (flux is not None and flux.constant != 0):
                     _refuse_axis(space, facets)
                 if flux is not None:
-                    self.fluxes.append(
-                        NodalSource(space, {row: flux}, species, space.boundary_mass(facets), nodes)
-                    )
+                    self.fluxes.append(flux_source(space, row, flux, species, facets))
                 elif value is not None:
-                    nodes = np.setdiff1d(nodes, self.nodes)
+                    nodes = np.setdiff1d(space.nodes_on(facets), self.nodes)
                     places = Nodes(space, nodes, facets)
                     self._values.append(Evaluator([value.tree], (), places))
                     space.require(np.isfinite(self._values[-1]()[0]), places.points, "is not finite at t = 0")

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 from fracrd.expressions.parser import INSIDE
 from fracrd.expressions.program import AXES
-from fracrd.expressions.tree import Node, number, rewrite, symbols, walk
+from fracrd.expressions.tree import Node, number, rewrite, symbol, symbols, walk
 
 _INEQUALITIES = ("<", "<=", ">", ">=")
+_MOST_KNOTS = 16  # each is a level set to sample; a longer table is resolved by halving every cell
 _STEPS = (*_INEQUALITIES, "==", "!=", "sign", "floor")
 
 
@@ -36,7 +37,14 @@ def level_sets(trees: Sequence[Node], species: Collection[str] = ()) -> list[Lev
         for node in walk([level.tree for level in jumps])
         if node.op in ("abs", "min", "max") and node in varying
     ]
-    return list({(structure([level.tree]), level.repeated): level for level in corners + jumps}.values())
+    knots = [
+        LevelSet(Node("-", (node.args[1], number(knot))))
+        for node in walk(trees)
+        if node.op == "lookup" and node in varying and is_fixed(node)
+        for knot in _knots(node)
+    ]
+    found = corners + knots + jumps
+    return list({(structure([level.tree]), level.repeated): level for level in found}.values())
 
 
 def is_fixed(tree: Node) -> bool:
@@ -63,6 +71,15 @@ def fixed_parts(trees: Sequence[Node]) -> list[Node]:
     return [node for node, kinds in names.items() if kinds == {True}]
 
 
+def outermost(trees: Sequence[Node], parts: Collection[Node]) -> list[Node]:
+    """Those of the parts that the trees use other than within another of them."""
+    parts, reached, ordered = set(parts), set(trees), list(walk(trees))
+    for node in reversed(ordered):
+        if node in reached and node not in parts:
+            reached.update(node.args)
+    return [node for node in ordered if node in reached and node in parts]
+
+
 def with_conditions(tree: Node) -> Node:
     """The same function, with where(a, …) written as where(|a| > 0, …) if a is not already a condition."""
     varying = _varying([tree], AXES)
@@ -80,6 +97,17 @@ def has_samples(trees: Sequence[Node]) -> bool:
     return any(node.op == "lookup" for node in _varying(trees, AXES))
 
 
+def name_samples(trees: Sequence[Node]) -> tuple[list[Node], dict[str, Node]]:
+    """The trees with a symbol for each function of the place that reads samples, and those functions."""
+    parts = [part for part in outermost(trees, fixed_parts(trees)) if has_samples([part])]
+    names = {part: f"samples:{k}" for k, part in enumerate(parts)}
+
+    def rule(node: Node, args: tuple[Node, ...]) -> Node:
+        return symbol(names[node]) if node in names else Node(node.op, args) if args else node
+
+    return [rewrite(tree, rule) for tree in trees], {name: part for part, name in names.items()}
+
+
 def has_jumps(tree: Node) -> bool:
     """Whether values at the nodes would misplace some of the expression's amount."""
     return bool(conditions([with_conditions(tree)])) or has_samples([tree])
@@ -90,10 +118,18 @@ def structure(trees: Sequence[Node]) -> Hashable:
     numbers: dict[Hashable, int] = {}
     index: dict[Node, int] = {}
     for node in walk(trees):
-        plain = node.args or node.op in ("number", "symbol")
-        key = (node.op, node.value, node.name, *(index[arg] for arg in node.args)) if plain else node
+        key = node.op, node.value, node.name, node.samples, node.slopes, *(index[arg] for arg in node.args)
         index[node] = numbers.setdefault(key, len(numbers))
     return tuple(numbers), tuple(index[tree] for tree in trees)
+
+
+def _knots(lookup: Node) -> list[float]:
+    """Where a table has corners: all its points if it is short, or else the first few that it jumps at."""
+    assert lookup.args[0].samples
+    points, *others = lookup.args[0].samples.axes
+    if len(points) > _MOST_KNOTS:
+        points = points[1:][points[1:] == points[:-1]]
+    return [] if others else points[:_MOST_KNOTS].tolist()
 
 
 def _jump(node: Node) -> LevelSet | None:

@@ -1,6 +1,6 @@
 """Points of the mesh, and expressions evaluated at them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Protocol
 
@@ -29,14 +29,23 @@ class Places(Protocol):
 class Evaluator:
     """Trees at some places, with the species, t and inside() filled in. One row of values for each tree."""
 
-    def __init__(self, trees: Sequence[Node], species: Sequence[str], places: Places) -> None:
-        names = symbols(*trees)
-        regions = sorted(name for name in names if name.startswith(INSIDE))
+    def __init__(
+        self,
+        trees: Sequence[Node],
+        species: Sequence[str],
+        places: Places,
+        given: Mapping[str, np.ndarray] | None = None,
+    ) -> None:
+        """`given` has the values of further symbols at the places."""
+        names, fixed = symbols(*trees), dict(given or {})
+        for name in sorted(names):
+            if name.startswith(INSIDE):
+                fixed[name] = places.inside(name.removeprefix(INSIDE))
         self._places, self._used = places, [row for row, name in enumerate(species) if name in names]
-        self._program = Program(trees, [*(species[row] for row in self._used), *regions])
-        self._inputs = np.zeros((len(self._used) + len(regions), places.points.shape[1]))
-        for row, region in enumerate(regions, len(self._used)):
-            self._inputs[row] = places.inside(region.removeprefix(INSIDE))
+        self._program = Program(trees, [*(species[row] for row in self._used), *fixed])
+        self._inputs = np.zeros((len(self._used) + len(fixed), places.points.shape[1]))
+        for row, values in enumerate(fixed.values(), len(self._used)):
+            self._inputs[row] = values
 
     def __call__(
         self, fields: np.ndarray | None = None, t: float = 0.0, out: np.ndarray | None = None

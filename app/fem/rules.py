@@ -16,6 +16,7 @@ from fracrd.fem.subdivision import Levels, Simplices, Survey, subdivide
 from fracrd.meshes.domain import cell_facets
 
 _BATCH = 100_000  # points at a time, which bounds the memory for their geometry
+_APART = 1e-8  # closer roots on a line are those of one surface, written in two ways
 _SECANTS = 6  # each gains a factor of about 30 on a nearly flat level set
 _SAMPLED = (1, 2**13, 2**16, 2**16)  # the least simplices, by dimension, for a table's or an image's detail
 _SIMPLICES = None, basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron
@@ -179,7 +180,7 @@ def _along_lines(
         ends = np.sort(
             np.concatenate([np.zeros((1, *weights.shape)), roots, np.ones((1, *weights.shape))]), 0
         )
-        stretch, row, line = np.nonzero(np.diff(ends, axis=0))
+        stretch, row, line = np.nonzero(np.diff(ends, axis=0) > _APART)
         first, length = ends[stretch, row, line, None], np.diff(ends, axis=0)[stretch, row, line, None]
         s = first + length * nodes[:, 1]
         yield (

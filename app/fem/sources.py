@@ -6,8 +6,12 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from fracrd.expressions.formula import Formula, jacobian
-from fracrd.expressions.program import Program
+from fracrd.expressions.algebra import derivative
+from fracrd.expressions.formula import Formula
+from fracrd.expressions.tree import symbols
+from fracrd.fem.jumps import name_samples
+from fracrd.fem.points import Evaluator, Nodes
+from fracrd.fem.projection import nodal_values
 from fracrd.fem.quadrature import Quadrature
 from fracrd.fem.space import Fields, Space
 
@@ -18,7 +22,11 @@ class NodalSource:
     """The load W g(u, x, t): expressions taken at nodes, weighted by a mass matrix W.
 
     Row k of g belongs to species `rows[k]`. `pairs` lists the (species, species) at which ∂g/∂u is not 0.
+    Other kinds of source give `values` and `slopes` at the same nodes, but are not `pointwise`: their load
+    is not W times those values.
     """
+
+    pointwise = True
 
     def __init__(
         self,
@@ -27,21 +35,36 @@ class NodalSource:
         species: Sequence[str],
         weight: PETSc.Mat,
         nodes: np.ndarray | slice = slice(None),
+        facets: np.ndarray | None = None,
     ) -> None:
+        """`facets` are those of a flux."""
         self.space, self.weight, self.nodes, self.rows = space, weight, nodes, list(formulas)
-        self.points = np.ascontiguousarray(space.points[:, nodes])
         trees = [formula.tree for formula in formulas.values()]
-        self.program = Program(trees, species)
-        pairs, self._slopes = jacobian(trees, species)
-        self.pairs = [(self.rows[k], j) for k, j in pairs]
-        self.uses_species = any(formula.names & set(species) for formula in formulas.values())
+        self.uses_species = bool(symbols(*trees) & set(species))
+        self._species, self._trees = species, trees
+        slopes = {
+            (row, j): derivative(tree, name)
+            for row, tree in zip(self.rows, trees, strict=True)
+            for j, name in enumerate(species)
+        }
+        self.pairs = [pair for pair, slope in slopes.items() if not slope.equals(0)]
+        self._entries = [slopes[pair] for pair in self.pairs]
+        places = Nodes(space, nodes, facets)
+        self.points = places.points
+        # A table or an image may have detail between the nodes, so it enters by its projection.
+        named = [*trees, *self._entries]
+        named, sampled = name_samples(named) if self.pointwise and weight is space.mass else (named, {})
+        given = {name: nodal_values(space, Formula(name, part))[nodes] for name, part in sampled.items()}
+        self._values = Evaluator(named[: len(trees)], species, places, given)
+        self._slopes = Evaluator(named[len(trees) :], species, places, given)
+        self.program = lambda _, fields, t, out: self.values(fields, t, out)
 
-    def values(self, fields: np.ndarray, t: float) -> np.ndarray:
-        return self.program(self.points, np.ascontiguousarray(fields[:, self.nodes]), t)
+    def values(self, fields: np.ndarray, t: float, out: np.ndarray | None = None) -> np.ndarray:
+        return self._values(fields, t, out)
 
     def slopes(self, fields: np.ndarray, t: float) -> np.ndarray:
         """∂g/∂u at the nodes, a row for each pair."""
-        return _finite(self._slopes(self.points, np.ascontiguousarray(fields[:, self.nodes]), t))
+        return finite(self._slopes(fields, t))
 
     def add_load(self, fields: np.ndarray, t: float, load: Fields) -> None:
         for row, values in zip(self.rows, self.values(fields, t), strict=True):
@@ -75,23 +98,26 @@ class NodalSource:
 class QuadratureSource(NodalSource):
     """The load ∫ f(u, x, t) w dx as the paper has it. The rule is exact for a cubic f."""
 
+    pointwise = False
+
     def __init__(self, space: Space, formulas: Mapping[int, Formula], species: Sequence[str]) -> None:
         super().__init__(space, formulas, species, space.mass)
         self._rule = Quadrature(space, 4 * space.degree)
+        self._integrands = Evaluator(self._trees, species, self._rule)
+        self._derivatives = Evaluator(self._entries, species, self._rule)
 
     def add_load(self, fields: np.ndarray, t: float, load: Fields) -> None:
-        for row, values in zip(self.rows, self._at_points(self.program, fields, t), strict=True):
+        for row, values in zip(self.rows, self._integrands(self.space.with_ghosts(fields), t), strict=True):
             load.values[row] += self._rule.load(values)
 
     def subtract_jacobian(self, fields: np.ndarray, t: float, blocks: Blocks) -> None:
-        for pair, slopes in zip(self.pairs, self._at_points(self._slopes, fields, t), strict=True):
-            self._rule.add_weighted_mass(blocks[pair], -_finite(slopes))
+        for pair, slopes in zip(
+            self.pairs, self._derivatives(self.space.with_ghosts(fields), t), strict=True
+        ):
+            self._rule.add_weighted_mass(blocks[pair], -finite(slopes))
 
-    def _at_points(self, program: Program, fields: np.ndarray, t: float) -> np.ndarray:
-        return program(self._rule.points, self._rule.sample(self.space.with_ghosts(fields)), t)
 
-
-def _finite(slopes: np.ndarray) -> np.ndarray:
+def finite(slopes: np.ndarray) -> np.ndarray:
     """An infinite slope, such as that of sqrt(u) at 0, is of no use to Newton's method or to κ."""
     slopes[~np.isfinite(slopes)] = 0.0
     return slopes

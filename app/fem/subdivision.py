@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -16,6 +17,8 @@ _INSET = 1e-11  # samples stay this far within a simplex, so on their own side o
 # right to about 1e-5 in a plane and 1e-4 in space, where each halving costs four times the simplices.
 _FLAT = (0, 0.01, 0.015, 0.07)
 _CORNER_ROUNDS = (0, 0, 10, 4)  # further halvings, by dimension, where curved surfaces meet
+# The lines through a crossed simplex should rise alike, or Gauss's rule across them converges slowly.
+_GAP, _GAP_ROUNDS = (0, 0, 0.3, 0.2), (0, 0, 12, 10)
 _MOST_ROUNDS = (0, 40, 70, 90)  # down to about 1e-10 of a cell's width
 _GROWTH, _SPARE = 10, 40_000  # at most so many simplices for each one at the start, and so many more
 
@@ -93,10 +96,21 @@ class Survey:
     def touched(self) -> np.ndarray:
         return (self.crossed | self.unresolved).any(axis=0)
 
+    @cached_property
+    def crossing(self) -> np.ndarray:
+        """The heights of the first set that crosses, or of the first plane if one does."""
+        first = (self.crossed * (1 + self.plane)).argmax(axis=0)
+        return self.heights[first, np.arange(len(first))]
+
+    def lopsided(self) -> np.ndarray:
+        """Whether some lines between the two sides' vertices rise far less than others."""
+        below = self.crossing < 0
+        gap = np.where(below, np.inf, self.crossing).min(1) - np.where(below, self.crossing, -np.inf).max(1)
+        return self.crossed.any(axis=0) & (gap < _GAP[below.shape[1] - 1])
+
     def sides(self) -> tuple[np.ndarray, np.ndarray]:
         """The vertices below the first set that crosses, and whether all that cross part the vertices so."""
-        first = self.crossed.argmax(axis=0)
-        below = self.heights[first, np.arange(len(first))] < 0
+        below = self.crossing < 0
         signed = np.where(below, -self.heights, self.heights)
         alike = (signed >= 0).all(axis=2) | (signed <= 0).all(axis=2)
         return below, (alike | ~self.crossed).all(axis=0)
@@ -113,8 +127,10 @@ def subdivide(
         survey = Survey(levels, repeated, pending.cells, pending.vertices)
         cut = (survey.crossed & survey.plane).any(axis=0)
         unresolved = survey.unresolved.any(axis=0)
-        corner = ~survey.sides()[1] & ~unresolved & ~cut & (ages < _CORNER_ROUNDS[dimension])
-        divided = cut | unresolved | corner
+        flat = ~unresolved & ~cut
+        corner = flat & ~survey.sides()[1] & (ages < _CORNER_ROUNDS[dimension])
+        lopsided = flat & ~corner & survey.lopsided() & (ages < _GAP_ROUNDS[dimension])
+        divided = cut | unresolved | corner | lopsided
         count = comm.allreduce(int(divided.sum()))
         spare -= count
         last = count == 0 or spare < 0 or rounds_left == 0
@@ -123,21 +139,25 @@ def subdivide(
         crossed.append(pending[done & any_crossed])
         if last:
             break
-        edges, shares = _divisions(survey, pending, cut)
+        edges, shares = _divisions(survey, pending, cut, lopsided)
         pending = pending[divided].split(edges[divided], shares[divided])
-        ages = np.tile((ages + corner)[divided], 2)
+        ages = np.tile((ages + (corner | lopsided))[divided], 2)
     return Simplices.joined(clear), Simplices.joined(crossed)
 
 
-def _divisions(survey: Survey, simplices: Simplices, cut: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each simplex an edge and a share of it: where a plane `cut`s it, or half of the most bent one."""
+def _divisions(
+    survey: Survey, simplices: Simplices, cut: np.ndarray, lopsided: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each simplex an edge and a share of it: where a plane `cut`s it, or else a half.
+
+    The edge that is halved is the steepest in a `lopsided` simplex, and in any other the most bent.
+    """
     rows, lengths = np.arange(len(simplices)), simplices.lengths()
     bends = (survey.bends * survey.unresolved[:, :, None]).max(axis=0)
     # Length decides where the edges' middles show little of the bend, as on a saddle.
     scores = bends[:, :-1] + (bends[:, -1:] / 2 + _ROUNDING) * lengths / lengths.max(axis=1, keepdims=True)
-    heights = survey.heights[(survey.crossed & survey.plane).argmax(axis=0), rows]
-    start, end = heights[:, simplices.edges[:, 0]], heights[:, simplices.edges[:, 1]]
-    scores = np.where(cut[:, None], start * end < 0, scores)
+    start, end = (survey.crossing[:, ends] for ends in simplices.edges.T)
+    scores = np.select([cut[:, None], lopsided[:, None]], [start * end < 0, abs(start - end)], scores)
     edges = (scores >= (1 - 1e-6) * scores.max(axis=1, keepdims=True)).argmax(axis=1)  # ties ignore rounding
     start, end = start[rows, edges], end[rows, edges]
     return edges, np.divide(start, start - end, out=np.full(len(rows), 0.5), where=cut)
