@@ -9,7 +9,7 @@ from basix import CellType
 
 from . import MeshError
 from .domain import coordinate_element
-from .elements import Block, add_centres, split_quadrilaterals
+from .elements import Block, RawMesh, add_centres, split_quadrilaterals
 from .groups import Group, name_groups
 from .locate import describe_point
 from .rows import distinct
@@ -28,12 +28,13 @@ class CleanMesh:
     groups: dict[str, np.ndarray]
     regions: dict[str, np.ndarray]
     refusals: dict[str, dict[str, str]]
+    warnings: list[str]
 
 
-def clean_mesh(points: np.ndarray, blocks: list[Block]) -> CleanMesh:
+def clean_mesh(raw: RawMesh) -> CleanMesh:
     """The elements of the highest dimension are the cells, and those one lower mark boundaries."""
-    blocks = [block for block in blocks if len(block.nodes)]
-    tdim = max((block.dimension for block in blocks), default=0)
+    points, tdim = raw.points, raw.dimension
+    blocks = [block for block in raw.blocks if len(block.nodes)]
     if tdim == 0:
         raise MeshError("it has no cells")
     points, body, members = _join(points, [block for block in blocks if block.dimension == tdim])
@@ -52,7 +53,7 @@ def clean_mesh(points: np.ndarray, blocks: list[Block]) -> CleanMesh:
             "cells on one side only; to tell two regions apart, use inside(NAME) with a group of cells"
         )
     refusals = {"boundary": face_refusals, "cell group": cell_refusals}
-    return CleanMesh(body.cell, body.degree, cells, nodes, faces, regions, refusals)
+    return CleanMesh(body.cell, body.degree, cells, nodes, faces, regions, refusals, raw.warnings)
 
 
 def _by_name(members: dict[Group, list[np.ndarray]]) -> tuple[dict[str, np.ndarray], dict[str, str]]:

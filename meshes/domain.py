@@ -154,7 +154,7 @@ def cell_facets(mesh: Mesh) -> np.ndarray:
     return mesh.topology.connectivity(tdim, tdim - 1).array.reshape(-1, count)
 
 
-def _exterior_facets(mesh: Mesh) -> np.ndarray:
+def exterior_facets(mesh: Mesh) -> np.ndarray:
     """Facets of one cell only. In 1D, DOLFINx 0.11's own list also holds the vertices between ranks."""
     facet_map = mesh.topology.index_map(mesh.topology.dim - 1)
     cells = dolfinx.la.vector(facet_map, dtype=np.int32)
@@ -167,7 +167,7 @@ def facets_of_faces(mesh: Mesh, groups: Mapping[str, np.ndarray]) -> dict[str, n
     """Local facets from faces. Face n·c + i is facet i of the n of cell c, as given to `distribute_mesh`."""
     facets = cell_facets(mesh)
     count = facets.shape[1]
-    cells, sides = np.nonzero(np.isin(facets, _exterior_facets(mesh)))
+    cells, sides = np.nonzero(np.isin(facets, exterior_facets(mesh)))
     faces = mesh.topology.original_cell_index[cells] * count + sides
     return {name: np.sort(facets[cells, sides][np.isin(faces, group)]) for name, group in groups.items()}
 
@@ -187,7 +187,7 @@ def local_cells(mesh: Mesh, groups: Mapping[str, np.ndarray]) -> dict[str, np.nd
 
 def flat_sides(mesh: Mesh) -> dict[str, np.ndarray]:
     """The boundary facets that lie in each face of the bounding box, and all of them."""
-    exterior = _exterior_facets(mesh)
+    exterior = exterior_facets(mesh)
     facets = cell_facets(mesh)
     cells, local = np.nonzero(np.isin(facets, exterior))
     element = coordinate_element(mesh.basix_cell(), mesh.geometry.cmaps[0].degree)

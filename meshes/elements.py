@@ -1,15 +1,18 @@
 """The elements of a mesh file, and how their nodes are ordered."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import basix
+import dolfinx
 import numpy as np
 from basix import CellType
 
 from . import MeshError
 from .domain import coordinate_element
-from .groups import Group
+from .groups import Group, source_name
+from .rows import distinct
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,19 @@ class Block:
         return self.nodes[:, : len(basix.topology(self.cell)[0])]
 
 
+@dataclass(frozen=True)
+class RawMesh:
+    """A file's (n, 3) nodes and its elements, as yet unchecked, and what its reader has to say about it."""
+
+    points: np.ndarray
+    blocks: list[Block]
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def dimension(self) -> int:
+        return max((block.dimension for block in self.blocks if len(block.nodes)), default=0)
+
+
 # Gmsh's vertices, and the order and direction in which it walks through the edges and faces.
 _SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 _GMSH_CELLS: dict[CellType, tuple[list, str]] = {
@@ -42,23 +58,85 @@ _GMSH_CELLS: dict[CellType, tuple[list, str]] = {
         "01 03 04 12 15 23 26 37 45 47 56 67 0321 0154 0473 1265 2376 4567",
     ),
 }
+# Quadratic cells without their central nodes, and how many nodes they have with them.
+_INCOMPLETE = {(CellType.quadrilateral, 8): 9, (CellType.hexahedron, 20): 27}
 _BORDERS = {2: CellType.interval, 3: CellType.triangle, 4: CellType.quadrilateral}
 
 
 def from_gmsh_order(cell: CellType, degree: int, nodes: np.ndarray) -> np.ndarray:
-    """Put each row of nodes in Basix's order. An 8-node quadrilateral lacks only its last node in both."""
+    """Put each row of nodes in Basix's order. An incomplete cell lacks only its last nodes in both."""
     if cell == CellType.point:
         return nodes
     return nodes[:, _gmsh_order(cell, degree)[: nodes.shape[1]]]
 
 
+def from_vtk_order(cell: CellType, rows: np.ndarray) -> Block:
+    """Elements from rows of nodes in VTK's order, which XDMF, Abaqus and meshio share."""
+    if cell == CellType.point:
+        return Block(cell, 1, rows.reshape(-1, 1))
+    width = rows.shape[1]
+    complete = _INCOMPLETE.get((cell, width), width)
+    for degree in range(1, 6):
+        if coordinate_element(cell, degree).dim == complete:
+            order = dolfinx.cpp.io.perm_vtk(dolfinx.mesh.CellType[cell.name], complete)
+            return Block(cell, degree, rows[:, order[:width]])
+    raise unsupported(f"{cell.name} cells with {width} nodes")
+
+
+def split_by_tags(block: Block, sets: Mapping[str, np.ndarray]) -> list[Block]:
+    """A block for each tag of each set. A tag is a number or a name, and each element has one in each set."""
+    blocks = []
+    for source, tags in sets.items():
+        order = np.argsort(tags, kind="stable")
+        values, starts = np.unique(tags[order], return_index=True)
+        for tag, rows in zip(values.tolist(), np.split(order, starts)[1:], strict=True):
+            group = Group(name=tag) if isinstance(tag, str) else Group(int(tag), source=source_name(source))
+            blocks.append(replace(block, nodes=block.nodes[rows], groups=(group,)))
+    return blocks or [block]
+
+
+def find_nodes(tags: np.ndarray, rows: np.ndarray, order: np.ndarray | None = None) -> np.ndarray:
+    """Where in `tags` each entry of `rows` is. `order` sorts the tags, if that is known."""
+    order = np.argsort(tags, kind="stable") if order is None else order
+    places = np.searchsorted(tags, rows, sorter=order)
+    check_nodes(places, len(tags))
+    places = order[places]
+    check_nodes(np.where(tags[places] == rows, places, -1), len(tags))
+    return places
+
+
+def check_nodes(rows: np.ndarray, count: int) -> None:
+    if ((rows < 0) | (rows >= count)).any():
+        raise MeshError("an element uses a node that the file does not list")
+
+
+def in_space(x: np.ndarray) -> np.ndarray:
+    """Rows of up to three coordinates, filled up with zeros."""
+    return np.pad(x.astype(float), ((0, 0), (0, 3 - x.shape[1])))
+
+
+def decode(data: bytes) -> str:
+    """A file's text, in UTF-8 or else in Latin-1."""
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return data.decode("latin-1")
+
+
 def add_centres(points: np.ndarray, block: Block) -> tuple[np.ndarray, Block]:
-    """Give 8-node quadrilaterals the ninth node that leaves their shape as it is."""
-    if block.cell != CellType.quadrilateral or block.nodes.shape[1] != 8:
+    """Give 8-node quadrilaterals and 20-node hexahedra the central nodes that leave their shape as it is."""
+    if (block.cell, block.nodes.shape[1]) not in _INCOMPLETE:
         return points, block
-    centres = np.repeat([-0.25, 0.5], 4) @ points[block.nodes]
-    nodes = np.column_stack([block.nodes, len(points) + np.arange(len(centres))])
-    return np.vstack([points, centres]), Block(block.cell, block.degree, nodes, block.groups)
+    closures, nodes = coordinate_element(block.cell, 2).entity_closure_dofs, block.nodes
+    # A centre is a weighted sum of the vertices and the edges' middles around it.
+    weights = {2: np.repeat([-0.25, 0.5], 4), 3: np.repeat([-0.25, 0.25], [8, 12])}
+    for dimension in range(2, block.dimension + 1):
+        count = len(weights[dimension])
+        around = block.nodes[:, np.sort(closures[dimension])[:, :count]].reshape(-1, count)
+        firsts, labels = distinct(np.sort(around))
+        nodes = np.column_stack([nodes, len(points) + labels.reshape(len(nodes), -1)])
+        points = np.vstack([points, weights[dimension] @ points[around[firsts]]])
+    return points, replace(block, nodes=nodes)
 
 
 def split_quadrilaterals(points: np.ndarray, block: Block) -> Block:

@@ -7,15 +7,14 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from mpi4py import MPI
 
 from . import MeshError
-from .files import load_mesh
-
-_PLURALS = {"interval": "lines", "tetrahedron": "tetrahedra", "hexahedron": "hexahedra"}
+from .files import read_mesh
 
 
 def convert_geo(source: Path, target: Path, *, order: int | None = None, size: float | None = None) -> str:
-    """Write the script's mesh to `target`, and describe it in a line. Serial.
+    """Write the script's mesh to `target`, and describe it and its warnings. Serial.
 
     `order` is the cells' geometric degree and `size` their edge length. Each overrides the script's own.
     """
@@ -37,7 +36,7 @@ def convert_geo(source: Path, target: Path, *, order: int | None = None, size: f
             draft = Path(folder) / "draft.msh"
             _run_gmsh(source, draft, order, size)
             try:
-                mesh = load_mesh(draft)
+                domain = read_mesh(MPI.COMM_SELF, draft)
             except MeshError as error:
                 cause = str(error).removeprefix(f"mesh file {draft}: ")
                 raise MeshError(f"{source}: its mesh cannot be used, because {cause}") from None
@@ -45,11 +44,10 @@ def convert_geo(source: Path, target: Path, *, order: int | None = None, size: f
     except OSError as error:
         raise MeshError(f"{target} cannot be written: {error.strerror}") from None
 
-    kind = _PLURALS.get(mesh.cell.name, f"{mesh.cell.name}s")
-    edge = np.linalg.norm(mesh.nodes[mesh.cells[:, 1]] - mesh.nodes[mesh.cells[:, 0]], axis=1).mean()
-    groups = ", ".join(name for name, faces in mesh.groups.items() if len(faces)) or "none"
-    cells = f"{len(mesh.cells)} {kind} of order {mesh.degree}"
-    return f"{target}: {cells}, edges about {edge:.3g}; boundary groups: {groups}"
+    geometry = domain.mesh.geometry
+    edge = np.linalg.norm(np.diff(geometry.x[geometry.dofmaps[0][:, :2]], axis=1), axis=2).mean()
+    warnings = (warning.replace(f"mesh file {draft}", "Warning") for warning in domain.warnings)
+    return "\n".join([f"{target}: {domain.describe()}; edges about {edge:.3g}", *warnings])
 
 
 def _run_gmsh(source: Path, draft: Path, order: int | None, size: float | None) -> None:

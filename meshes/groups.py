@@ -1,8 +1,16 @@
 """The names under which a file's groups of cells or facets are known."""
 
+import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+
+import numpy as np
+
+# Arrays of whole numbers that are no groups: colours, and the bookkeeping of Gmsh and VTK.
+_NO_TAGS = re.compile(r"gmsh:(geometrical|dim_tags)|vtk[A-Z]\w*|red|green|blue|alpha|flags")
+# An array with more values than the first, and than half the elements, numbers the elements themselves.
+_FEW_GROUPS, _MOST_GROUPS = 256, 20_000
 
 
 @dataclass(frozen=True)
@@ -44,3 +52,26 @@ def name_groups(groups: Iterable[Group]) -> tuple[dict[str, list[Group]], dict[s
             choices = " or ".join(f"{source}_{group.number}" for source in rivals)
             refusals[str(group.number)] = f"is ambiguous, as several sets of tags use it; write {choices}"
     return dict(names), refusals
+
+
+def source_name(text: str) -> str:
+    """A set of tags' name, in letters that a case file's keys and `inside` take without quotes."""
+    return re.sub(r"\W+", "_", text).strip("_") or "tags"
+
+
+def tag_sets(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Those of a file's arrays, with one row for each element, that put the elements in groups."""
+    if "gmsh:physical" in arrays:
+        arrays = {"gmsh:physical": arrays["gmsh:physical"]}
+    sets = {}
+    for name, values in arrays.items():
+        if values.size != len(values) or _NO_TAGS.fullmatch(name):
+            continue
+        if values.dtype.kind == "f" and not ((values == np.rint(values)) & (abs(values) < 2**53)).all():
+            continue
+        count = len(np.unique(values))
+        if count <= _FEW_GROUPS or count <= min(len(values) / 2, _MOST_GROUPS):
+            sets[name] = values.ravel()
+    # Some programs store tags as real numbers, but beside true tags such an array is a physical quantity.
+    exact = {name: values for name, values in sets.items() if values.dtype.kind != "f"}
+    return exact or {name: values.astype(np.int64) for name, values in sets.items()}

@@ -3,9 +3,13 @@
 An order or size of 0 leaves the choice to the script. The last line on standard error says what went wrong.
 """
 
+import math
 import os
 import sys
 from pathlib import Path
+from typing import Any
+
+_MOST_CELLS = 10**8  # which take tens of gigabytes
 
 
 def mesh_script(source: str, target: str, order: int, size: float) -> None:
@@ -37,19 +41,43 @@ def mesh_script(source: str, target: str, order: int, size: float) -> None:
     if dimension < 1:
         raise ValueError("it defines no curve, surface or volume")
     # A script that ends in `Mesh 2;` has its mesh already, perhaps refined or only of a solid's surface.
-    meshed = [dim for dim in (1, 2, 3) if len(gmsh.model.mesh.getElementTypes(dim))]
-    dimension = max(meshed, default=dimension)
+    # What it merged from a file such as an STL is geometry, though it is stored as a mesh.
+    model = gmsh.model
+    filled = [
+        entity for entity in model.getEntities() if entity[0] and len(model.mesh.getElementTypes(*entity))
+    ]
+    merged = [entity for entity in filled if model.getType(*entity).startswith("Discrete")]
+    meshed = [entity for entity in filled if entity not in merged]
+    dimension = max((dim for dim, _ in meshed + merged * bool(meshed)), default=dimension)
     if size or not meshed:
-        gmsh.model.mesh.clear()
-        gmsh.model.mesh.generate(dimension)
+        if meshed:
+            model.mesh.clear(meshed[::-1] if merged else [])
+        model.mesh.generate(dimension)
+        if size and merged:
+            _refine(model.mesh, dimension, size, int(gmsh.option.getNumber("Mesh.ElementOrder")))
     elif order:
-        gmsh.model.mesh.setOrder(order)
+        model.mesh.setOrder(order)
 
     # Gmsh saves only what is in a physical group, if there is any.
     if gmsh.model.getPhysicalGroups() and not gmsh.model.getPhysicalGroups(dimension):
         gmsh.model.addPhysicalGroup(dimension, [tag for _, tag in gmsh.model.getEntities(dimension)])
     gmsh.write(target)
     gmsh.finalize()
+
+
+def _refine(mesh: Any, dimension: int, size: float, order: int) -> None:
+    """Gmsh keeps a merged surface's triangles whatever the size, so halve the edges to get near it."""
+    longest = mesh.getElementQualities(
+        [tag for tags in mesh.getElements(dimension)[1] for tag in tags], "maxEdge"
+    )
+    # The longest edges of a fresh mesh are up to twice the size.
+    halvings = max(0, math.ceil(math.log2(longest.mean() / (2 * size))))
+    if len(longest) * 2 ** (dimension * halvings) > _MOST_CELLS:
+        raise ValueError(f"the size {size:g} would need more than {_MOST_CELLS:,} cells")
+    for _ in range(halvings):
+        mesh.refine()
+    if halvings:
+        mesh.setOrder(order)
 
 
 if __name__ == "__main__":

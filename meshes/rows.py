@@ -1,4 +1,4 @@
-"""Equal rows of whole numbers: the same cell, face or place, listed twice."""
+"""Finding what belongs together: a cell, face or place that is listed twice, and the parts of a graph."""
 
 import numpy as np
 
@@ -11,3 +11,11 @@ def distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     numbers = np.empty(len(rows), int)
     numbers[order] = np.cumsum(new) - 1
     return order[new], numbers
+
+
+def components(size: int, links: np.ndarray) -> tuple[int, np.ndarray]:
+    """The number of connected parts of a graph with these (n, 2) edges, and each vertex's part."""
+    from scipy.sparse import coo_array, csgraph  # slow to import
+
+    graph = coo_array((np.ones(len(links), bool), tuple(links.T)), shape=(size, size))
+    return csgraph.connected_components(graph, directed=False)

@@ -33,7 +33,7 @@ def create_sorted(
     """The C++ mesh in which cell i goes to `ranks[i]`, and each rank's cells are sorted by `places`."""
     cell = dolfinx.mesh.CellType[element.cell_type.name]
     cmap = dolfinx.fem.coordinate_element(element)._cpp_object  # type: ignore[call-arg]
-    numbers = comm.scan(len(cells)) - len(cells) + np.arange(len(cells))
+    numbers = MPI.Intracomm(comm).scan(len(cells)) - len(cells) + np.arange(len(cells))
     route = Route(comm, ranks)
     order = np.argsort(route.send(places), kind="stable")
     cells, numbers = route.send(cells)[order], route.send(numbers)[order]

@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from .domain import SIDES, Domain, cell_facets, coordinate_element, list_names
+from .rows import components
 
 _BATCH = 2**13  # cells at a time
 _PLURALS = {"interval": "lines", "tetrahedron": "tetrahedra", "hexahedron": "hexahedra"}
@@ -25,13 +26,13 @@ def describe(domain: Domain) -> str:
         kind += f", periodic in {' and '.join('xyz'[axis] for axis in domain.periods)}"
     pieces = count_pieces(mesh)
     return (
-        f"{kind}, {describe_cells(mesh)}, {size} {measure(domain):.6g}, "
+        f"{kind}, {_cells(mesh)}, {size} {measure(domain):.6g}, "
         f"{'1 piece' if pieces == 1 else f'{pieces:,} separate pieces'}; "
         f"boundaries: {_titles(mesh, domain.boundaries)}; cell groups: {_titles(mesh, domain.regions)}"
     )
 
 
-def describe_cells(mesh: Mesh) -> str:
+def _cells(mesh: Mesh) -> str:
     count, name = mesh.topology.index_map(mesh.topology.dim).size_global, mesh.basix_cell().name
     kind = name.replace("interval", "line") if count == 1 else _PLURALS.get(name, f"{name}s")
     degree = mesh.geometry.cmaps[0].degree
@@ -72,14 +73,6 @@ def count_pieces(mesh: Mesh) -> int:
     owners.scatter_forward()
     links = np.unique(np.column_stack([labels, owners.array])[owned:], axis=0)
     return components(comm.allreduce(count), np.concatenate(comm.allgather(links)))[0]
-
-
-def components(size: int, links: np.ndarray) -> tuple[int, np.ndarray]:
-    """The number of connected parts of a graph with these (n, 2) edges, and each vertex's part."""
-    from scipy.sparse import coo_array, csgraph  # slow to import
-
-    graph = coo_array((np.ones(len(links), bool), tuple(links.T)), shape=(size, size))
-    return csgraph.connected_components(graph, directed=False)
 
 
 def _titles(mesh: Mesh, groups: dict[str, np.ndarray]) -> str:

@@ -3,18 +3,18 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-import dolfinx
 import numpy as np
 from basix import CellType
 
 from . import MeshError
-from .domain import coordinate_element
-from .elements import Block, unsupported
-from .groups import Group
+from .elements import Block, RawMesh, check_nodes, from_vtk_order, in_space, split_by_tags, unsupported
+from .groups import tag_sets
+from .welding import weld
 
 _CELLS = {
     "polyvertex": (CellType.point, 1),
@@ -39,17 +39,23 @@ _MIXED = {
     36: ("triangle", 6),
     37: ("quadrilateral", 8),
     38: ("tetrahedron", 10),
+    48: ("hexahedron", 20),
     50: ("hexahedron", 27),
 }
 
 
 def parse_xdmf(path: Path) -> Element:
+    return parse_xml(path, "Xdmf", "XDMF")
+
+
+def parse_xml(path: Path, tag: str, kind: str) -> Element:
+    """The root of a file of this kind, which must have this tag."""
     try:
         root = ElementTree.parse(path).getroot()
     except ElementTree.ParseError as error:
-        raise MeshError(f"it is cut short or is not XDMF ({error})") from None
-    if root.tag != "Xdmf":
-        raise MeshError("it is XML but not XDMF")
+        raise MeshError(f"it is cut short or is not {kind} ({error})") from None
+    if root.tag != tag:
+        raise MeshError(f"it is XML but not {kind}")
     return root
 
 
@@ -65,28 +71,73 @@ def data_file(item: Element) -> tuple[str, str]:
     return "", text
 
 
-def read_xdmf(path: Path) -> tuple[np.ndarray, list[Block]]:
-    """The (n, 3) nodes and the elements. Raises ValueError or LookupError on a damaged file."""
-    root = parse_xdmf(path)
-    grids = [grid for grid in root.iter("Grid") if grid.find("Topology/DataItem") is not None]
-    geometries = [item for grid in grids for item in grid.findall("Geometry")]
-    if not geometries:
+def find_data(path: Path, name: str) -> Path | None:
+    """A data file. meshio names it from the folder that it ran in, so leading folders may be dropped."""
+    parts = Path(name.replace("\\", "/")).parts
+    places = [path.parent / name, *(path.parent.joinpath(*parts[k:]) for k in range(len(parts)))]
+    return next((place for place in places if place.is_file()), None)
+
+
+def read_xdmf(path: Path, points: np.ndarray | None = None) -> RawMesh:
+    """A file with only tags refers to `points`. Raises ValueError or LookupError on a damaged file."""
+    grids = list(_grids(parse_xdmf(path), None))
+    placed = [(grid, whole) for grid, whole in grids if grid.find("Geometry/DataItem") is not None]
+    if placed:
+        points = _geometry(path, placed[0][0])
+    elif points is None:
         raise MeshError("it holds no mesh, which is a Grid with a Topology and a Geometry")
-    layout = geometries[0].get("GeometryType", geometries[0].get("Type", "XYZ")).upper()
+
+    parts, blocks, others = [points], [], 0
+    owners: dict[str, Element] = {}
+    for number, (grid, whole) in enumerate(grids):
+        own = grid.find("Geometry/DataItem")
+        shared = own is None or data_file(own) == data_file(placed[0][0].findall("Geometry/DataItem")[0])
+        x, start = points if shared else _geometry(path, grid), 0
+        if not np.array_equal(x, points, equal_nan=True):
+            if whole is not placed[0][1]:
+                others += 1
+                continue
+            start = sum(map(len, parts))
+            parts.append(x)
+        # The blocks of one collection share their sets of tags. Other sets differ, even under one name.
+        sets = {
+            name if owners.setdefault(name, whole) is whole else f"{name}{number}": tags
+            for name, tags in tag_sets(_cell_arrays(path, grid)).items()
+        }
+        for block, numbers in _topology(path, grid.findall("Topology")[0]):
+            check_nodes(block.nodes, len(x))
+            block = replace(block, nodes=block.nodes + start)
+            blocks += split_by_tags(block, {name: tags[numbers] for name, tags in sets.items()})
+    warnings = [f"it holds {others + 1} meshes, and only the first is used"] if others else []
+    raw = RawMesh(np.concatenate(parts), blocks, warnings)
+    return weld(raw)[0] if len(parts) > 1 else raw
+
+
+def _grids(parent: Element, whole: Element | None) -> Iterator[tuple[Element, Element]]:
+    """Each grid with elements, and the outermost collection that it is a block of, or else itself."""
+    children = parent.findall("Domain") + parent.findall("Grid")
+    series = parent.get("CollectionType", "").lower() == "temporal"
+    for child in children[:1] if series else children:
+        outermost = child if whole is None and child.tag == "Grid" else whole
+        if child.find("Topology/DataItem") is not None and outermost is not None:
+            yield child, outermost
+        yield from _grids(child, outermost)
+
+
+def _geometry(path: Path, grid: Element) -> np.ndarray:
+    geometry = grid.findall("Geometry")[0]
+    layout = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
     if layout not in ("X", "XY", "XYZ"):
         raise MeshError(f"its GeometryType is {layout}; save it with XY or XYZ")
-    source = geometries[0].findall("DataItem")[0]
-    x = _read_item(path, source).astype(float).reshape(-1, len(layout))
+    return in_space(_read_item(path, geometry.findall("DataItem")[0]).reshape(-1, len(layout)))
 
-    blocks: list[Block] = []
-    # Tags refer to the first mesh's nodes. A grid with other nodes is another mesh.
-    for grid in grids:
-        own = grid.find("Geometry/DataItem")
-        if own is None or data_file(own) == data_file(source):
-            blocks += _grid_blocks(path, grid)
-    if any(((block.nodes < 0) | (block.nodes >= len(x))).any() for block in blocks):
-        raise MeshError("an element uses a node that the file does not list")
-    return np.pad(x, ((0, 0), (0, 3 - x.shape[1]))), blocks
+
+def _cell_arrays(path: Path, grid: Element) -> dict[str, np.ndarray]:
+    return {
+        item.get("Name", grid.get("Name", "")): _read_item(path, item.findall("DataItem")[0])
+        for item in grid.findall("Attribute")
+        if item.get("Center") == "Cell"
+    }
 
 
 def _read_item(path: Path, item: Element) -> np.ndarray:
@@ -95,8 +146,8 @@ def _read_item(path: Path, item: Element) -> np.ndarray:
     kind = item.get("DataType", item.get("NumberType", "Float")).lower()
     if not name:
         return np.fromstring(text, np.float64 if kind == "float" else np.int64, sep=" ").reshape(shape)
-    source = path.parent / name
-    if not source.is_file():
+    source = find_data(path, name)
+    if source is None:
         raise MeshError(f"its data file {name} is missing")
     if not text:
         endian = ">" if item.get("Endian") == "Big" else "<"
@@ -115,27 +166,6 @@ def _read_item(path: Path, item: Element) -> np.ndarray:
         raise MeshError(f"its data file {name} is damaged or lacks {text[1:]}") from None
 
 
-def _grid_blocks(path: Path, grid: Element) -> Iterator[Block]:
-    attributes = [item for item in grid.findall("Attribute") if item.get("Center") == "Cell"]
-    attributes = [item for item in attributes if item.get("Name") != "gmsh:geometrical"]
-    physical = [item for item in attributes if item.get("Name") == "gmsh:physical"]
-    tags, source = None, grid.get("Name", "")
-    for attribute in physical or attributes:
-        values = _read_item(path, attribute.findall("DataItem")[0])
-        if values.size == len(values) and (values == np.rint(values)).all():
-            tags = values.astype(np.int64).ravel()
-            break
-
-    for block, numbers in _topology(path, grid.findall("Topology")[0]):
-        if tags is None:
-            yield block
-            continue
-        for tag in np.unique(tags[numbers]).tolist():
-            yield Block(
-                block.cell, block.degree, block.nodes[tags[numbers] == tag], (Group(tag, "", source),)
-            )
-
-
 def _topology(path: Path, topology: Element) -> Iterator[tuple[Block, np.ndarray]]:
     """The elements of each kind, and their numbers in the grid."""
     kind = topology.get("TopologyType", topology.get("Type", "")).lower()
@@ -147,7 +177,7 @@ def _topology(path: Path, topology: Element) -> Iterator[tuple[Block, np.ndarray
             raise unsupported(f"{kind or 'unnamed'} cells")
         width = words.shape[1] if words.ndim == 2 else int(count or _CELLS[name][1])
         rows = words.reshape(-1, width)
-        yield _block(name, rows), np.arange(len(rows))
+        yield from_vtk_order(_CELLS[name][0], rows), np.arange(len(rows))
         return
 
     words = words.ravel()
@@ -164,17 +194,4 @@ def _topology(path: Path, topology: Element) -> Iterator[tuple[Block, np.ndarray
     for code, entries in found.items():
         name, width = _MIXED[code]
         numbers, starts = np.array(entries).T
-        yield _block(name, words[starts[:, None] + np.arange(width)]), numbers
-
-
-def _block(name: str, rows: np.ndarray) -> Block:
-    """From rows of nodes in VTK's order."""
-    cell, width = _CELLS[name][0], rows.shape[1]
-    if cell == CellType.point:
-        return Block(cell, 1, rows.reshape(-1, 1))
-    complete = 9 if (cell, width) == (CellType.quadrilateral, 8) else width
-    for degree in range(1, 6):
-        if coordinate_element(cell, degree).dim == complete:
-            order = dolfinx.cpp.io.perm_vtk(dolfinx.mesh.CellType[cell.name], complete)
-            return Block(cell, degree, rows[:, order[:width]])
-    raise unsupported(f"{name} cells with {width} nodes")
+        yield from_vtk_order(_CELLS[name][0], words[starts[:, None] + np.arange(width)]), numbers

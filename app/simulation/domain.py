@@ -3,12 +3,14 @@
 from mpi4py import MPI
 
 from fracrd.case.tables.mesh import MeshTable
+from fracrd.errors import InputError
 from fracrd.expressions.program import AXES
+from fracrd.meshes import MeshError
 from fracrd.meshes.domain import Domain
-from fracrd.meshes.files import read_mesh
+from fracrd.meshes.files import BoundaryFileError, read_mesh
 from fracrd.meshes.shapes import build_shape
 from fracrd.meshes.symmetry import with_symmetry
-from fracrd.parallel import blame
+from fracrd.parallel import blame, warn
 
 
 def build_domain(settings: MeshTable, comm: MPI.Comm) -> Domain:
@@ -16,13 +18,18 @@ def build_domain(settings: MeshTable, comm: MPI.Comm) -> Domain:
     if settings.symmetry:
         with blame("mesh.symmetry"):
             domain = with_symmetry(domain, settings.symmetry)
+    for warning in domain.warnings:
+        warn(comm, warning)
     return domain
 
 
 def _read_or_build(settings: MeshTable, comm: MPI.Comm) -> Domain:
     if settings.file:
-        with blame("mesh.file"):
-            return read_mesh(comm, settings.file)
+        try:
+            return read_mesh(comm, settings.file, settings.boundary_file)
+        except MeshError as error:
+            key = "boundary_file" if isinstance(error, BoundaryFileError) else "file"
+            raise InputError(f"mesh.{key}: {error}") from None
     periodic = tuple(sorted({AXES.index(axis) for axis in settings.periodic}))
     with blame("mesh"):
         return build_shape(

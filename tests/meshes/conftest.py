@@ -57,6 +57,19 @@ def write_msh(comm, folder):
     return write
 
 
+@pytest.fixture
+def write(comm, folder):
+    """Writes a file from its text, or by a function of its path, and returns the path."""
+
+    def write(name, content):
+        if comm.rank == 0:
+            content(folder / name) if callable(content) else (folder / name).write_text(content)
+        comm.barrier()
+        return folder / name
+
+    return write
+
+
 @dataclass
 class Quadrature:
     """Finite elements in plain NumPy on the whole mesh, which spares a compilation for each element."""

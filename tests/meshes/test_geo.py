@@ -13,7 +13,9 @@ DISK = 'SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 1}; Physical Curve("rim")
 
 def test_the_shipped_mesh_comes_from_the_shipped_script(tmp_path):
     summary = convert_geo(SHIPPED / "cell.geo", tmp_path / "cell.msh")
-    assert "triangles of order 2, edges about 1.3; boundary groups: membrane, 1, nucleus, 2" in summary
+    assert "triangles of order 2, area 27" in summary
+    assert "membrane (1), nucleus (2);" in summary
+    assert summary.endswith("edges about 1.3")
     fresh, shipped = load_mesh(tmp_path / "cell.msh"), load_mesh(SHIPPED / "cell.msh")
     assert len(fresh.cells) == pytest.approx(len(shipped.cells), rel=0.02)
     np.testing.assert_allclose(np.ptp(fresh.nodes, axis=0), np.ptp(shipped.nodes, axis=0), rtol=1e-3)
@@ -36,7 +38,7 @@ def test_order_and_size_override_the_script(folder, monkeypatch, capfd, ending):
     mesh = load_mesh(folder / "disk.msh")
     assert mesh.degree == 3
     assert len(mesh.groups["rim"]) == pytest.approx(2 * np.pi / 0.1, abs=1)
-    assert f"{len(mesh.cells)} triangles of order 3" in summary
+    assert f"{len(mesh.cells):,} triangles of order 3" in summary
     assert sorted(path.name for path in folder.iterdir()) == ["disk.geo", "disk.msh"]
     assert capfd.readouterr() == ("", "")
 

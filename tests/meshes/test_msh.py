@@ -150,7 +150,7 @@ MIDDLES = {
         ("a.msh", b"", "is empty"),
         ("a.msh", b"solid cube\n", "not a Gmsh mesh"),
         ("a.xdmf", b"\x89HDF\r\n", "not XDMF"),
-        ("a.stl", b"solid cube\n", "must end in .msh"),
+        ("a.step", b"solid cube\n", "must end in one of .msh"),
         ("a.geo", b"Point(1) = {0, 0, 0};", "fracrd mesh a.geo"),
         ("a.msh", b"$MeshFormat\n4 0 8\n$EndMeshFormat\n", "version 4.1 or 2.2"),
         ("a.msh", handwritten(CORNERS, [(2, 1, 2, 3)])[:-30], "cut short"),

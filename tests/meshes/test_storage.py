@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from mesh_samples import GROUPS, SQUARE
 from mpi4py import MPI
+from support import ROOT
 
 from fracrd.meshes import MeshError, storage
 from fracrd.meshes.files import read_mesh
@@ -95,6 +96,17 @@ def test_regions_and_symmetry_are_restored(comm, folder, write_msh):
     domain = with_symmetry(read_mesh(comm, write_msh(SQUARE + GROUPS)), "cylindrical")
     assert "half" in domain.regions
     check_round_trips(comm, folder, domain, 1)
+
+
+def test_a_stored_sample_of_version_2(comm):
+    """The unit square, whose left half is a group, turned about its left side."""
+    with h5py.File(ROOT / "tests/data/stored-mesh-2.h5", locking=False) as part:
+        domain = storage.restore_mesh(comm, [part], 1)[0]
+    assert "cylindrical symmetry, 16 triangles, volume 3.14159" in domain.describe()
+    left = dolfinx.mesh.compute_midpoints(domain.mesh, 2, domain.cells("half"))[:, 0] < 0.5
+    assert comm.allreduce(left.sum()) == comm.allreduce(len(left)) == 8
+    with pytest.raises(MeshError, match="inside the mesh"):
+        domain.facets("seam")
 
 
 def test_parts_that_do_not_fit_are_refused(comm, folder):

@@ -29,6 +29,8 @@ class MeshTable(Table):
     """A built-in shape. The `sphere` is a surface, and the `ball` is the solid inside it."""
     file: Location | None = None
     """A mesh file, relative to the case file, in place of `shape`."""
+    boundary_file: Location | None = None
+    """A second mesh file with the tagged facets, whose groups take the place of the boundaries in `file`."""
     size: Annotated[tuple[Annotated[Real, Field(ge=1e-30, le=1e30)], ...], LISTED] = written([1])
     """The shape's length, or one length for each axis. For a round shape it is the radius."""
     cells: Annotated[tuple[Annotated[Whole, Field(ge=1, le=10**9)], ...], LISTED] = written([32])
@@ -55,6 +57,8 @@ class MeshTable(Table):
             raise InputError("give either shape or file")
         if self.file:
             self.refuse("size cells", "a mesh file sets its own size and cells")
+        elif self.boundary_file:
+            raise KeyFault("boundary_file", "it goes with mesh.file; a shape has its own boundaries")
         for axis in self.periodic:
             if axis not in AXES[: AXIS_COUNTS.get(self.shape or "", 0)]:
                 raise KeyFault("periodic", f"the {self.shape or 'mesh file'} has no {axis} axis to wrap")

@@ -1,0 +1,59 @@
+"""Finding parts of a mesh that touch or overlap but share no nodes, so that a hidden wall parts them."""
+
+import basix
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from .domain import cell_facets, coordinate_element, exterior_facets
+from .locate import Locator, cell_diameters, describe_point
+from .summary import count_pieces
+
+# How far beyond a facet to look for another cell, as a part of the way from the cell's centre to the facet.
+_STEP = 1e-3
+
+
+def seam_warnings(mesh: Mesh) -> list[str]:
+    """Collective."""
+    gdim = mesh.geometry.dim
+    places = _covered_facets(mesh)
+    if not len(places) and count_pieces(mesh) > 1:
+        places = _doubled_vertices(mesh)
+    if not len(places):
+        return []
+    # The same example on any number of ranks.
+    where = describe_point(places[np.lexsort(places.T)[len(places) // 2]], gdim)
+    return [
+        f"parts of it touch or overlap near {where} but are not joined, so nothing passes between them and "
+        "an overlap counts twice; in Gmsh, join them with BooleanFragments or Coherence"
+    ]
+
+
+def _covered_facets(mesh: Mesh) -> np.ndarray:
+    """The middles of the boundary facets that have a cell just beyond them."""
+    comm, cell, tdim = mesh.comm, mesh.basix_cell(), mesh.topology.dim
+    cells, sides = np.nonzero(np.isin(cell_facets(mesh), exterior_facets(mesh)))
+    vertices = basix.geometry(cell)
+    middles = vertices[basix.topology(cell)[tdim - 1]].mean(axis=1)
+    beyond = middles + _STEP * (middles - vertices.mean(axis=0))
+    element = coordinate_element(cell, mesh.geometry.cmaps[0].degree)
+    table = element.tabulate(0, np.vstack([middles, beyond]))[0, ..., 0].reshape(2, len(middles), -1)
+    x = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
+    middles, beyond = np.concatenate(comm.allgather(np.einsum("kfn,fnx->kfx", table[:, sides], x)), axis=1)
+    if not len(middles):
+        return middles
+    distances = np.min(comm.allgather(Locator(mesh, _STEP / 10, 0).locate(beyond).distances), axis=0)
+    return middles[distances < 0.1 * np.linalg.norm(beyond - middles, axis=1) / tdim**2]
+
+
+def _doubled_vertices(mesh: Mesh) -> np.ndarray:
+    """Places with two boundary nodes. These show surfaces that meet at an angle, and parts saved twice."""
+    from scipy.spatial import KDTree  # slow to import
+
+    comm, cell = mesh.comm, mesh.basix_cell()
+    cells, sides = np.nonzero(np.isin(cell_facets(mesh), exterior_facets(mesh)))
+    corners = np.array(basix.topology(cell)[mesh.topology.dim - 1])
+    nodes = np.unique(mesh.geometry.dofmaps[0][cells[:, None], corners[sides]])
+    numbers = np.concatenate(comm.allgather(mesh.geometry.input_global_indices[nodes]))
+    x = np.concatenate(comm.allgather(mesh.geometry.x[nodes]))[np.unique(numbers, return_index=True)[1]]
+    smallest = min(comm.allgather(cell_diameters(mesh).min(initial=np.inf)))
+    return x[KDTree(x).query_pairs(_STEP / 10 * smallest, output_type="ndarray")[:, 0]]
