@@ -6,6 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fracrd.fem.boundaries import side_facets
+from fracrd.fem.jump_sources import flux_source
 from fracrd.fem.problem import Problem
 from fracrd.fem.sources import NodalSource
 from fracrd.fem.space import Fields
@@ -28,15 +29,7 @@ class Balance:
                     if flux := species.boundary[name].flux:
                         with blame(f"species.{species.name}.boundary.{name}"):
                             shared = np.intersect1d(own, facets)
-                            fluxes.append(
-                                NodalSource(
-                                    space,
-                                    {row: flux},
-                                    problem.names,
-                                    space.boundary_mass(shared),
-                                    space.nodes_on(shared),
-                                )
-                            )
+                            fluxes.append(flux_source(space, row, flux, problem.names, shared))
                     elif species.boundary[name].value:
                         fixed.append(own)
                 shares = (

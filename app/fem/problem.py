@@ -5,7 +5,8 @@ import numpy as np
 from fracrd.expressions.algebra import derivative
 from fracrd.expressions.tree import symbols, walk
 from fracrd.fem.boundaries import Boundaries
-from fracrd.fem.sources import Blocks, NodalSource, QuadratureSource
+from fracrd.fem.jump_sources import reaction_source
+from fracrd.fem.sources import Blocks
 from fracrd.fem.space import Space
 from fracrd.fem.transport import TransportOperator
 from fracrd.model.model import Model
@@ -14,8 +15,8 @@ _NO_DERIVATIVE = {"<", "<=", ">", ">=", "==", "!=", "sign", "floor"}
 
 
 class Problem:
-    """`loads` are the sources to assemble. Nodal reactions are not among them, but are `rates`:
-    those join the other nodal values before the step's one product with the mass matrix.
+    """`loads` are the sources to assemble. Nodal reactions without jumps in space are not among them, but
+    are `rates`: those join the other nodal values before the step's one product with the mass matrix.
     """
 
     def __init__(self, model: Model, space: Space, reaction_rule: str = "nodal") -> None:
@@ -25,18 +26,14 @@ class Problem:
             Boundaries(space, species.boundary, row, self.names) for row, species in enumerate(model.species)
         ]
         self.fluxes = [flux for sides in self.boundaries for flux in sides.fluxes]
-        reactions = dict(enumerate(species.reaction for species in model.species))
-        self._nodal = reaction_rule == "nodal"
-        if self._nodal:
-            self.reactions = NodalSource(space, reactions, self.names, space.mass)
-        else:
-            self.reactions = QuadratureSource(space, reactions, self.names)
-        self.loads = self.fluxes + ([] if self._nodal else [self.reactions])
+        reactions = [species.reaction for species in model.species]
+        self.reactions = reaction_source(space, reactions, self.names, nodal=reaction_rule == "nodal")
+        self.loads = self.fluxes + ([] if self.reactions.pointwise else [self.reactions])
 
     def rates(self, fields: np.ndarray, t: float, out: np.ndarray) -> None:
-        """Write the nodal reactions. Under the quadrature rule `out` is left as it is, zero."""
-        if self._nodal:
-            self.reactions.program(self.space.points, fields, t, out)
+        """Write the nodal reactions. If they are among the loads, `out` is left as it is, zero."""
+        if self.reactions.pointwise:
+            self.reactions.values(fields, t, out)
 
     def subtract_jacobian(self, fields: np.ndarray, t: float, blocks: Blocks) -> None:
         """That of the reactions and the boundary fluxes."""

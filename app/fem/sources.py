@@ -57,7 +57,6 @@ class NodalSource:
         given = {name: nodal_values(space, Formula(name, part))[nodes] for name, part in sampled.items()}
         self._values = Evaluator(named[: len(trees)], species, places, given)
         self._slopes = Evaluator(named[len(trees) :], species, places, given)
-        self.program = lambda _, fields, t, out: self.values(fields, t, out)
 
     def values(self, fields: np.ndarray, t: float, out: np.ndarray | None = None) -> np.ndarray:
         return self._values(fields, t, out)
