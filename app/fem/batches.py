@@ -13,7 +13,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fracrd.fem.space import Space
-from fracrd.meshes.domain import bounding_box, cell_facets
+from fracrd.meshes.domain import bounding_box, cell_facets, coordinate_element
 
 _BATCH_POINTS = 12_000  # ten arrays of this length fit a core's second cache
 
@@ -38,7 +38,7 @@ class CellBatch:
         table = space.functions.element.basix_element.tabulate(1, reference)[..., 0]
         self._tables = {False: table[:1], True: table[1:]}  # by whether it is the gradient
         mesh = space.mesh
-        mapping = mesh.ufl_domain().ufl_coordinate_element().basix_element
+        mapping = coordinate_element(mesh.basix_cell(), mesh.geometry.cmaps[0].degree)
         self._mapping = mapping.tabulate(1, reference)[..., 0]
         affine = mapping.dim == space.dimension + 1
         nodes = self._nodes()[: mesh.geometry.dim]
