@@ -96,6 +96,7 @@ def converge(
 @click.option(
     "--jobs", type=click.IntRange(1), help="Variants to run at once.  [default: the cores, or one a rank]"
 )
+@click.option("--species", metavar="NAME", help="What the contact sheet shows.  [default: the first]")
 @click.option("--overwrite", is_flag=True, help="Run every variant anew, in place of the folder's results.")
 def sweep(
     case: str,
@@ -104,9 +105,19 @@ def sweep(
     overrides: dict[str, Any],
     quiet: bool,
     jobs: int | None,
+    species: str | None,
     overwrite: bool,
 ) -> None:
     """Run a grid of variants. The same command again resumes it."""
+    from fracrd.errors import RunError
     from fracrd.studies.sweep.driver import sweep
+    from fracrd.studies.sweep.result import TABLE
 
-    sweep(case, overrides, vary, out, jobs=jobs, overwrite=overwrite, quiet=quiet)
+    folder = out or _default_folder(case, "sweep")
+    result = sweep(
+        case, vary, folder, overrides=overrides, species=species, jobs=jobs, overwrite=overwrite, quiet=quiet
+    )
+    if failed := sum(outcome.status != "finished" for outcome in result.outcomes):
+        raise RunError(
+            f"{failed} of {len(result.outcomes)} variants did not finish; {folder / TABLE} says why"
+        )

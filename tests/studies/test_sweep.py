@@ -1,4 +1,5 @@
 import csv
+import gc
 import shutil
 import signal
 import subprocess
@@ -7,13 +8,13 @@ import time
 import numpy as np
 import pytest
 from matplotlib.image import imread
+from reference import cosine_mode, line
 from support import DATA, cli
 
 import fracrd
 from fracrd.case.source import SHIPPED, open_case
 from fracrd.files import table_text
-from fracrd.studies.sweep.driver import sweep
-from fracrd.studies.sweep.reuse import next_action
+from fracrd.studies.sweep.reuse import digests, next_action
 from fracrd.studies.sweep.variants import split_values
 
 WAVE = DATA / "wave.toml"
@@ -32,11 +33,11 @@ def test_a_grid_goes_on_past_its_failures(tmp_path, ranks):
     assert [row["status"] for row in rows] == ["finished", "failed"] * 2 + ["failed"] * 2
     assert [float(row["u@0"]) for row in rows[:4:2]] == pytest.approx([2.249414, 2.159552], abs=2e-4)
     assert "no longer finite" in rows[1]["message"]
-    assert "alpha: must be at most 1" in rows[4]["message"]
+    assert "species.u.alpha: " in rows[4]["message"]
     assert fracrd.load(tmp_path / rows[2]["folder"]).probes["u@0"][-1] == float(rows[2]["u@0"])
 
     # Three rows of two tiles, of which only the first two on the left are in colour.
-    colour = np.ptp(imread(tmp_path / "sweep.png")[..., :3], axis=2) > 0.1
+    colour = np.ptp(imread(tmp_path / "sweep.png")[:, :-120, :3], axis=2) > 0.1  # without the colour bar
     tiles = [tile.mean() for row in np.array_split(colour, 3) for tile in np.array_split(row, 2, axis=1)]
     assert [share > 0.2 for share in tiles] == [True, False, True, False, False, False]
 
@@ -55,9 +56,45 @@ def test_a_stopped_sweep_goes_on_and_keeps_what_is_finished(tmp_path):
         ("finished", "1.0"),
         ("finished", "1000.0"),
     ]
+    assert all(row["u_amplitude"] for row in table(tmp_path))
     assert early == {path: path.stat().st_mtime_ns for path in early}
-    with pytest.raises(fracrd.InputError, match=r"mesh.cells: .*--overwrite"):
-        sweep(str(WAVE), {"mesh.cells": 9}, ["time.end=1,1000"], tmp_path)
+    with pytest.raises(fracrd.InputError, match=r"mesh.cells: .*overwrite=True"):
+        fracrd.sweep(WAVE, {"time.end": [1, 1000]}, tmp_path, overrides={"mesh.cells": 9})
+
+
+def test_the_function_returns_the_table_the_runs_and_a_sheet_on_one_scale(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    species = {"u": {"initial": lambda x: np.ones(x.shape[1])}, "v": {"initial": "k*cos(k*x)", "alpha": 0.5}}
+    output = {"integrals": {"square": "v^2"}, "means": {"half": {"of": "u*x", "over": "x < 1"}}}
+    case = line(species, parameters={"k": 1}, output=output, end=0.2, step=0.002)
+    result = fracrd.sweep(case, {"parameters.k": np.array([2, 4])}, species="v", jobs=1, quiet=True)
+    k, found = np.array([2, 4]), result.table
+    heights = k * np.ravel([cosine_mode(0.2, q, [0.5]) for q in k])
+    assert found["parameters.k"].tolist() == [2, 4]
+    assert found["v_amplitude"] == pytest.approx(heights / 2**0.5, rel=2e-3)
+    assert found["v_wavelength"] == pytest.approx(2 * np.pi / k, rel=0.02)
+    assert found["square"] == pytest.approx(heights**2 * np.pi / 2, rel=4e-3)
+    assert found["half"] == pytest.approx([0.5, 0.5])
+    assert np.isnan(found["u_wavelength"]).all()
+    assert "v_amplitude" in repr(result)
+    scales = [image.get_clim() for axes in result.figures["sweep"].axes for image in axes.images]
+    assert scales == [pytest.approx((-4, 4), rel=1e-3)] * 2
+    last, folder = result.runs[1], result.folder
+    del result
+    assert last.fields["v"][0].max() == pytest.approx(4)
+    del last
+    gc.collect()
+    assert not folder.exists()
+    assert not list(tmp_path.iterdir())
+
+
+def test_functions_are_compared_by_their_values(tmp_path):
+    case = line({"u": {"initial": "f(x)"}}, end=0.01, output={"pictures": False})
+    case["functions"] = {"f": {"points": [0, 3], "values": [1, 2]}}
+    fracrd.run(case, tmp_path, quiet=True)
+    assert next_action(open_case(case).validated(), tmp_path, digests) == "keep"
+    with pytest.raises(fracrd.InputError, match=r"^functions.f: "):
+        next_action(open_case(case, {"functions.f.values": [1, 3]}).validated(), tmp_path, digests)
 
 
 def test_input_files_are_compared_by_their_contents(tmp_path):
@@ -66,16 +103,19 @@ def test_input_files_are_compared_by_their_contents(tmp_path):
     first = fracrd.run(WAVE, tmp_path / "first", overrides=settings | {"output.pictures": False})
     source = open_case(WAVE, settings | {"species.u.initial": {"run": str(first.folder)}})
     fracrd.run(source, tmp_path / "variant", overrides={"output.pictures": False})
-    assert next_action(source.validated(), tmp_path / "variant") == "keep"
+    assert next_action(source.validated(), tmp_path / "variant", digests) == "keep"
     other = tmp_path / "other.msh"
     other.write_bytes(mesh.read_bytes().replace(b"membrane", b"envelope"))
     with pytest.raises(fracrd.InputError, match=r"^mesh.file: "):
-        next_action(source.overridden({"mesh.file": str(other)}).validated(), tmp_path / "variant")
+        next_action(source.overridden({"mesh.file": str(other)}).validated(), tmp_path / "variant", digests)
 
 
 @pytest.mark.parametrize(
     ("vary", "cause"),
     [
+        ({"time.end": 1}, "needs a list"),
+        ({"species.u.initial": [np.cos]}, "not ufunc"),
+        ({}, "at least one key"),
         (["time.step"], "write KEY=A,B"),
         (["time.stpe=1,2"], "did you mean 'step'"),
         (["time.end=1,1.0"], "given twice"),
@@ -87,7 +127,7 @@ def test_input_files_are_compared_by_their_contents(tmp_path):
 )
 def test_bad_grids_are_refused(tmp_path, vary, cause):
     with pytest.raises(fracrd.InputError, match=cause):
-        sweep(str(WAVE), {}, vary, tmp_path / "out")
+        fracrd.sweep(WAVE, vary, tmp_path / "out")
     assert not list(tmp_path.iterdir())
 
 

@@ -118,7 +118,7 @@ class Convergence(StudyResult):
             yield "The mesh file's cells are kept, so the error of its geometry is not included."
         if not self._case.time.step:
             tolerance = refinement.cases[0].time.tolerance
-            yield f"The meshes are compared at time.tolerance = {tolerance:g}, so that the steps do not matter."
+            yield f"The meshes are compared at time.tolerance = {tolerance:g}, to hide the error in time."
 
     def _draw(self) -> "dict[str, Figure]":
         from fracrd.studies.convergence.plots import draw_refinement

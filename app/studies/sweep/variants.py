@@ -1,21 +1,24 @@
-"""The grid of variants that the `--vary` options span."""
+"""The grid of variants that the varied keys span."""
 
 import hashlib
 import itertools
 import json
 import math
+import os
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 from fracrd.case.overrides import parse_value
 from fracrd.case.schema import Case
 from fracrd.case.source import Source
-from fracrd.errors import InputError
+from fracrd.errors import InputError, worded
+from fracrd.runs.inputs import copy_inputs
 
 MAX_VARIANTS = 10_000
-Axes = dict[str, list[str]]  # each key's values, as they were typed
+VariedKeys = dict[str, list[str]]  # each key's values, as they were typed
 
 
 @dataclass(frozen=True)
@@ -41,22 +44,56 @@ class SweepVariant:
         return f"{re.sub(r'[^A-Za-z0-9.-]+', '_', words)[:60]}_{digest}".lstrip("._-")
 
 
-def read_axes(options: Sequence[str], overrides: Mapping[str, Any]) -> Axes:
-    axes: Axes = {}
-    for option in options:
-        key, equals, listed = (part.strip() for part in option.partition("="))
-        if not equals or not key:
-            raise InputError(f"--vary {option[:80]!r}: write KEY=A,B, such as parameters.alpha=0.5,0.8")
-        if key in axes or key in overrides:
-            raise InputError(f"--vary {key}: the key is {'varied twice' if key in axes else 'also in --set'}")
-        axes[key] = split_values(listed, key)
-        if "" in axes[key]:
-            raise InputError(f"--vary {key}: a value is empty")
-        if len(set(map(_identity, axes[key]))) < len(axes[key]):
-            raise InputError(f"--vary {key}: a value is given twice")
-    if (count := math.prod(map(len, axes.values()))) > MAX_VARIANTS:
-        raise InputError(f"--vary: gives {count:,} variants; the limit is {MAX_VARIANTS:,}")
-    return axes
+def read_grid(vary: Mapping[str, Iterable[Any]] | Iterable[str], overrides: Mapping[str, Any]) -> VariedKeys:
+    """From each key's values, or from texts such as "KEY=A,B"."""
+    grid: VariedKeys = {}
+    option = worded("--vary", "vary:")
+    if isinstance(vary, Mapping):
+        pairs = [(str(key), _as_texts(values, f"{option} {key}")) for key, values in vary.items()]
+    else:
+        pairs = [_split_option(str(text), option) for text in ([vary] if isinstance(vary, str) else vary)]
+    if not pairs:
+        raise InputError(f"{option} needs at least one key")
+    for key, texts in pairs:
+        if key in grid or key in overrides:
+            cause = "varied twice" if key in grid else f"also in {worded('--set', 'overrides')}"
+            raise InputError(f"{option} {key}: the key is {cause}")
+        if "" in texts or not texts:
+            raise InputError(f"{option} {key}: a value is empty")
+        if len(set(map(_identity, texts))) < len(texts):
+            raise InputError(f"{option} {key}: a value is given twice")
+        grid[key] = texts
+    if (count := math.prod(map(len, grid.values()))) > MAX_VARIANTS:
+        raise InputError(f"{option.rstrip(':')}: gives {count:,} variants; the limit is {MAX_VARIANTS:,}")
+    return grid
+
+
+def _split_option(text: str, option: str) -> tuple[str, list[str]]:
+    key, equals, listed = (part.strip() for part in text.partition("="))
+    if not equals or not key:
+        raise InputError(f"{option} {text[:80]!r}: write KEY=A,B, such as parameters.alpha=0.5,0.8")
+    return key, split_values(listed, f"{option} {key}")
+
+
+def _as_texts(values: Any, key: str) -> list[str]:
+    """As they would be typed, so that a call and a command share their folders."""
+
+    def text(value: Any, nested: bool = False) -> str:
+        value = value.tolist() if hasattr(value, "tolist") else value
+        value = os.fspath(value) if isinstance(value, os.PathLike) else value
+        if isinstance(value, Mapping):
+            return "{" + ", ".join(f"{text(str(k), True)} = {text(v, True)}" for k, v in value.items()) + "}"
+        if isinstance(value, list | tuple):
+            return "[" + ", ".join(text(item, True) for item in value) + "]"
+        if isinstance(value, str) and value and not nested and parse_value(value) == value:
+            return value
+        if not isinstance(value, str | int | float):
+            raise InputError(f"{key}: takes numbers, texts, lists and tables, not {type(value).__name__}")
+        return repr(value) if isinstance(value, float) else json.dumps(value, ensure_ascii=False)
+
+    if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
+        raise InputError(f"{key}: needs a list of values, such as [0.5, 0.8]")
+    return [text(value) for value in itertools.islice(values, MAX_VARIANTS + 1)]
 
 
 def split_values(listed: str, key: str) -> list[str]:
@@ -71,15 +108,15 @@ def split_values(listed: str, key: str) -> list[str]:
         else:
             values[-1] += piece
     if depth:
-        raise InputError(f"--vary {key}: the brackets do not match")
+        raise InputError(f"{key}: the brackets do not match")
     return [value.strip() for value in values]
 
 
-def span_grid(source: Source, overrides: Mapping[str, Any], axes: Axes) -> list[SweepVariant]:
+def span_grid(source: Source, overrides: Mapping[str, Any], grid: VariedKeys) -> list[SweepVariant]:
     """The last key varies fastest. A fault that leaves no variant sound is the command's own."""
     variants = []
-    for combination in itertools.product(*axes.values()):
-        texts = dict(zip(axes, combination, strict=True))
+    for combination in itertools.product(*grid.values()):
+        texts = dict(zip(grid, combination, strict=True))
         try:
             changed = source.overridden(
                 {**overrides, **{key: parse_value(text) for key, text in texts.items()}}
@@ -90,6 +127,16 @@ def span_grid(source: Source, overrides: Mapping[str, Any], axes: Axes) -> list[
     if all(variant.fault for variant in variants):
         raise InputError(variants[0].fault)
     return variants
+
+
+def portable(variant: SweepVariant, folder: Path) -> SweepVariant:
+    """A worker cannot be sent a Python function, so it gets the function's values as files in `folder`."""
+    if not variant.case or variant.source.portable:
+        return variant
+    source = Source(
+        copy_inputs(variant.case, variant.source.document, folder, []), variant.source.name, folder
+    )
+    return replace(variant, source=source, case=source.validated())
 
 
 def _identity(text: str) -> str:

@@ -22,6 +22,7 @@ import fracrd
 from fracrd.case.source import Source
 from fracrd.errors import InputError, RunError, RunStopped
 from fracrd.parallel import outside_mpi
+from fracrd.studies.reports import attempted
 
 _JOBS_PER_PROCESS = 50  # which bounds what the libraries leak
 
@@ -29,7 +30,7 @@ _JOBS_PER_PROCESS = 50  # which bounds what the libraries leak
 @dataclass(frozen=True)
 class Job:
     out: str
-    resume: bool
+    action: str  # "run", "resume", or "keep" for a finished run, whose pattern alone is measured
     document: dict[str, Any]
     home: str  # of the case's paths
 
@@ -39,6 +40,7 @@ class Outcome:
     status: str
     message: str = ""
     warnings: list[str] = field(default_factory=list)
+    pattern: dict[str, float] = field(default_factory=dict)
 
 
 class Worker:
@@ -104,9 +106,9 @@ class _Warnings(logging.Handler):
 
 def _perform(job: Job) -> tuple[str, str]:
     try:
-        if job.resume:
+        if job.action == "resume":
             fracrd.resume(job.out, quiet=True)
-        else:
+        elif job.action == "run":
             fracrd.run(Source(job.document, "case", Path(job.home)), job.out, overwrite=True, quiet=True)
     except RunStopped:
         return "stopped", ""
@@ -137,7 +139,13 @@ def _serve() -> None:
     threading.Thread(target=listen, daemon=True).start()
     while line := jobs.get():
         warnings.messages = []
-        outcome = Outcome(*_perform(Job(**json.loads(line))), warnings.messages)
+        job = Job(**json.loads(line))
+        outcome = Outcome(*_perform(job), warnings.messages)
+        if outcome.status == "finished":
+            with attempted("the amplitudes and wavelengths"):
+                from fracrd.studies.sweep.pattern import pattern_columns
+
+                outcome.pattern.update(pattern_columns(Path(job.out)))
         busy.clear()
         print(json.dumps(asdict(outcome)), file=answers, flush=True)
 
