@@ -56,6 +56,11 @@ def check_changes(before: Case, after: Case, reached: float) -> None:
             reason = "the rows already saved would lack the new columns"
         elif key == "time.step" and None in (old, new):
             reason = "equal steps and steps from a tolerance keep the past in different ways"
+        elif key == "time.scheme" and bool(before.events) != bool(after.events):
+            raise InputError(
+                "events: at equal steps, a run with events has another scheme than one without, so it cannot "
+                f"gain its first or lose its last (with time.tolerance it can); {_NEW_RUN}"
+            )
         else:
             reason = "the past that the run remembers was computed with " + repr(old)[:60]
         raise InputError(f"{key}: cannot change in a resumed run, as {reason}; {_NEW_RUN}")
@@ -79,7 +84,7 @@ def _past(case: Case, reached: float) -> dict[str, object]:
 
 def _settings(case: Case) -> Iterator[tuple[str, Any]]:
     tables = case.model_dump()
-    tables["time"]["scheme"] = case.scheme
+    tables["time"]["scheme"] = case.scheme if case.time.step else None
     yield from _flatten(tables)
     yield "species", list(case.species)
     yield "output.integrals", list(case.output.integrals)

@@ -9,6 +9,7 @@ Loading the libraries takes longer than a run, so most legs are forks of this pr
 command itself, mostly on two ranks, and sometimes with an empty cache of forms so as to kill the compiler.
 """
 
+import json
 import logging
 import os
 import random
@@ -34,12 +35,13 @@ COMMON = {
     "output.pictures": False,
     "output.checkpoint_seconds": 0.01,
 }
+DOSES = {"events": [{"time": [5, 12.3], "add": {"u": 0.1}}], "species.u.boundary.left.flux": "0.1*(t < 8)"}
 # Overrides, and the difference allowed. A resumed run factorises anew, so Newton's method stops elsewhere.
 KINDS = {
     "stabilized": ({"time.step": 0.01}, 1e-8),
     "tolerance": ({"time.tolerance": 1e-6}, 1e-5),
     "newton": ({"time.step": 0.025, "time.scheme": "newton"}, 1e-6),
-    "few fields": ({"time.tolerance": 1e-6, "output.fields": 7}, 1e-5),
+    "events": ({"time.tolerance": 1e-6, "output.fields": 7, "output.fluxes": ["left"]} | DOSES, 1e-5),
 }
 COMMANDS = 0.15  # the share of legs that are not forks
 KILLS_PER_RUN = 10  # or so
@@ -60,8 +62,12 @@ def fork(folder, overrides):
     os._exit(0)
 
 
+def toml(value):
+    return json.dumps(value, separators=(", ", " = "))
+
+
 def command(folder, overrides, ranks, cache):
-    settings = (f"--set={key}={str(value).lower()}" for key, value in overrides.items())
+    settings = (f"--set={key}={toml(value)}" for key, value in overrides.items())
     words = (
         ["resume", folder] if (folder / "case.toml").exists() else ["run", CASE, "--out", folder, *settings]
     )
@@ -130,7 +136,9 @@ def difference(folder, whole):
         assert len(results.steps["t"]) == results.info["steps"]
         np.testing.assert_allclose(np.cumsum(results.steps["step"]), results.steps["t"], rtol=1e-9)
     assert not any("damaged" in text or "missing" in text for text in results.info["warnings"])
-    return max(abs(results.fields[name] - whole.fields[name]).max() for name in whole.species)
+    pairs = [(results.fields[name], whole.fields[name]) for name in whole.species]
+    pairs += [(results.summary[name], column) for name, column in whole.summary.items()]
+    return max(np.nanmax(abs(own - other)) / max(1, np.nanmax(abs(other))) for own, other in pairs)
 
 
 def main(kills=300, seed=0):
