@@ -6,6 +6,7 @@ from dolfinx.mesh import Mesh
 
 from .domain import cell_facets, coordinate_element, exterior_facets
 from .locate import Locator, cell_diameters, describe_point
+from .projection import CellMap, norm
 from .summary import count_pieces
 
 # How far beyond a facet to look for another cell, as a part of the way from the cell's centre to the facet.
@@ -29,20 +30,24 @@ def seam_warnings(mesh: Mesh) -> list[str]:
 
 
 def _covered_facets(mesh: Mesh) -> np.ndarray:
-    """The middles of the boundary facets that have a cell just beyond them."""
-    comm, cell, tdim = mesh.comm, mesh.basix_cell(), mesh.topology.dim
+    """The middles of the boundary facets that have another cell just beyond them."""
+    comm, cell, tdim, gdim = mesh.comm, mesh.basix_cell(), mesh.topology.dim, mesh.geometry.dim
     cells, sides = np.nonzero(np.isin(cell_facets(mesh), exterior_facets(mesh)))
     vertices = basix.geometry(cell)
     middles = vertices[basix.topology(cell)[tdim - 1]].mean(axis=1)
-    beyond = middles + _STEP * (middles - vertices.mean(axis=0))
     element = coordinate_element(cell, mesh.geometry.cmaps[0].degree)
-    table = element.tabulate(0, np.vstack([middles, beyond]))[0, ..., 0].reshape(2, len(middles), -1)
+    beyond = middles + _STEP * (middles - vertices.mean(axis=0))
     x = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
-    middles, beyond = np.concatenate(comm.allgather(np.einsum("kfn,fnx->kfx", table[:, sides], x)), axis=1)
-    if not len(middles):
-        return middles
-    distances = np.min(comm.allgather(Locator(mesh, _STEP / 10, 0).locate(beyond).distances), axis=0)
-    return middles[distances < 0.1 * np.linalg.norm(beyond - middles, axis=1) / tdim**2]
+    places, points = (
+        np.einsum("fn,fnx->fx", element.tabulate(0, reference)[0, sides, :, 0], x)
+        for reference in (middles, beyond)
+    )
+    own = norm(CellMap(mesh).project(x[..., :gdim], points[:, :gdim], middles[sides])[1])
+    places, points, own = (np.concatenate(comm.allgather(part)) for part in (places, points, own))
+    if not len(points):
+        return points
+    distances = np.min(comm.allgather(Locator(mesh, _STEP / 10, 0).locate(points).distances), axis=0)
+    return places[np.abs(distances) < 0.1 * own]
 
 
 def _doubled_vertices(mesh: Mesh) -> np.ndarray:

@@ -37,6 +37,7 @@ SLIT = SQUARE.replace("Curve Loop(2) = {2, 3, 4, -7};", "Line(8) = {2, 5}; Curve
         (TILE + "Rectangle(2) = {1, 0.13, 0, 1, 1}; Coherence;", 2, 1, None),
         (TILE + FOLD + "Coherence;", 2, 1, None),
         (TILE + "Extrude {0, 0, 1} {Surface{1}; Layers{2};}", 3, 1, None),
+        (SQUARE + "Dilate {{0, 0, 0}, {1, 1e-4, 1}} {Point{1:6};} Transfinite Surface{:};", 2, 1, None),
         (SQUARE + GROUPS + "Mesh.ScalingFactor = 1e20;", 2, 1, None),
     ],
     ids=lambda value: "" if ";" in str(value) else None,
@@ -48,7 +49,7 @@ def test_warnings(comm, write_msh, script, dimension, pieces, warning):
 
 
 @pytest.mark.parametrize("version", [2.2, 4.1])
-def test_one_partition_of_several(comm, write_msh, version):
+def test_one_file_of_a_split_mesh(comm, write_msh, version):
     assert read_mesh(comm, write_msh(SQUARE, partitions=2, MshFileVersion=version)).warnings == ()
     path = write_msh(SQUARE, partitions=2, MshFileVersion=version, PartitionSplitMeshFiles=1)
     assert "only one partition" in read_mesh(comm, path.with_name("mesh_1.msh")).warnings[0]

@@ -98,7 +98,7 @@ def test_the_ball_is_round_and_whole(comm, facet_counts, cells, degree):
 
 
 @pytest.mark.parametrize(("shape", "cells"), [("interval", (25_000,)), ("rectangle", (1, 21_000))])
-def test_long_meshes_are_joined_across_the_partition(comm, facet_counts, shape, cells):
+def test_long_meshes_are_joined_across_ranks(comm, facet_counts, shape, cells):
     domain = build_shape(comm, shape, (3.0,) * len(cells), cells, 1)
     assert facet_counts(domain)["all"] == (2 if shape == "interval" else 2 * sum(cells))
     assert lagrange_space(domain, 2).dofmap.index_map.size_global == np.prod(2 * np.array(cells) + 1)
