@@ -10,6 +10,7 @@ from functools import cached_property
 
 import basix
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from fracrd.fem.space import Space
@@ -152,6 +153,13 @@ def facet_batches(space: Space, facets: np.ndarray, degree: int) -> list[CellBat
         for rule, column in zip(facet_rules(space, degree), chosen.T, strict=True)
         for batch in cell_batches(space, *rule, cells=np.flatnonzero(column))
     ]
+
+
+def extremes(space: Space, values: np.ndarray) -> tuple[float, float]:
+    """The least and the greatest of all ranks' values."""
+    ends = np.array([-values.min(initial=np.inf), values.max(initial=-np.inf)])
+    space.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
+    return -ends[0], ends[1]
 
 
 def first_place(

@@ -24,7 +24,6 @@ class FluxLaw:
             return real_roots(formula.tree, species)
 
         self._own, self._axes = Field(name, moving=True), axes
-        self._normal = NORMAL[:axes]
         entries = [tree(entry) for entry in transport.diffusivities]
         if isinstance(transport.diffusivity, Formula):
             entries = [entries[0] if i == j else ZERO for i in range(axes) for j in range(axes)]
@@ -46,10 +45,14 @@ class FluxLaw:
 
     def outflow(self) -> Node:
         """g max(b·n, 0): where the drift enters through an outflow side, it brings nothing in."""
-        return product(self._own.value, positive_part(_dot(self.drift, self._normal)))
+        return product(self._own.value, positive_part(self.normal(self.drift)))
+
+    def normal(self, vector: Vector) -> Node:
+        """The component along a facet's outward normal."""
+        return _dot(vector, NORMAL[: self._axes])
 
     def normal_diffusivity(self) -> Node:
-        return _dot([_dot(row, self._normal) for row in self._tensor], self._normal)
+        return self.normal([self.normal(row) for row in self._tensor])
 
     def normal_speed(self) -> Node:
         """How fast a disturbance of the species crosses a facet, apart from its diffusion.
@@ -57,10 +60,10 @@ class FluxLaw:
         The speed is the sum of b, u ∂b/∂u and −Σ ∂e_w/∂u ∇w. They are added in squares, since their sum
         changes sign within a shock, as for v = 1 − u, which is where damping is needed most.
         """
-        name, drift = self._own.species, _dot(self.drift, self._normal)
+        name, drift = self._own.species, self.normal(self.drift)
         parts = [drift, product(Field(name, moving=False).value, derivative(drift, name))]
         for other, coefficient in self._cross.items():
-            slope = _dot(Field(other, moving=False).gradient(self._axes), self._normal)
+            slope = self.normal(Field(other, moving=False).gradient(self._axes))
             parts.append(product(derivative(coefficient, name), slope))
         squared = _dot(parts, parts)
         return ZERO if squared.equals(0) else Node("sqrt", (squared,))

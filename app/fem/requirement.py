@@ -8,12 +8,13 @@ import numpy as np
 from mpi4py import MPI
 
 from fracrd.expressions.formula import Formula
-from fracrd.fem.batches import CellBatch, cell_batches, first_place
+from fracrd.fem.batches import CellBatch, cell_batches, extremes, first_place
 from fracrd.fem.integrand import Field, Integrand, Nodal
 from fracrd.fem.space import Space
 
 _INSET = 1e-7  # coefficients are checked this far inside a cell from its nodes, since 1/x is fine up to x = 0
-_RIPPLE = 0.01  # of a species' range: the error that a front may leave in cells where the species is flat
+_OVERSHOOT = 0.2  # of a species' greatest range within a cell: the error beside a front of that height
+_RIPPLE = 0.01  # of its whole range: the error that a front leaves behind
 _RESIDUE = 1e-3  # of a species' greatest size so far: the error in time that its decay may leave
 _SHARES = (1, 0.3, 0.1)  # of the error to try; all of it may take u(1 − u) from below 0 to beyond 1
 
@@ -26,8 +27,8 @@ class Requirement:
 
     A diffusivity such as u or 1 − u is 0 at a front, and the error of the computed u makes it negative there.
     So a point passes if a change of the species within that error mends it. The error is taken to be the
-    species' range in the cell, plus `_RIPPLE` and `_RESIDUE`. There is none at a field's `prescribed` nodes,
-    nor in initial data, unless these are negative, as those from an earlier run may be.
+    species' range in the cell, plus the margins above. There is none at a field's `prescribed` nodes, nor
+    in initial data, unless these are negative, as those from an earlier run may be.
     """
 
     def __init__(
@@ -47,28 +48,33 @@ class Requirement:
 
     def violation(self, nodal: Nodal, t: float) -> tuple[int, str] | None:
         """The number of a fault and its place, if there is one. Collective."""
-        margins = {}
+        ranges = {}
         for field in self.fields:
-            ends = np.array([-nodal[field].min(initial=np.inf), nodal[field].max(initial=-np.inf)])
-            self._space.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
-            self._peaks[field] = max(self._peaks[field], *ends)
-            margins[field] = _RIPPLE * ends.sum() + _RESIDUE * self._peaks[field]
-        faults = []
-        for batch in self._batches:
-            points, inputs = self._integrand.inputs(batch, nodal)
-            faults.append(fault := self._faults(points, inputs, t))
-            if not (margins and fault.any()):
-                continue
-            bad = np.flatnonzero(fault)
-            points, inputs = points.take(bad, axis=1), inputs.take(bad, axis=1)
-            errors = np.array([self._error(batch, bad, nodal, f, margins[f], t) for f in self.fields])
-            for shift in _shifts(len(errors)):
-                shifted = inputs.copy()
-                shifted[: len(errors)] += shift[:, None] * errors
-                fault[bad[self._faults(points, shifted, t) == 0]] = 0
-                if not fault.any():
-                    break
+            low, high = extremes(self._space, nodal[field])
+            ranges[field], self._peaks[field] = high - low, max(self._peaks[field], -low, high)
+        faults = [self._faults(*self._integrand.inputs(batch, nodal), t) for batch in self._batches]
+        if not self._space.comm.allreduce(any(fault.any() for fault in faults), MPI.LOR):
+            return None
+        errors = [self._errors(field, nodal[field], ranges[field], t) for field in self.fields]
+        for batch, fault, *error in zip(self._batches, faults, *errors, strict=True):
+            if error and fault.any():
+                self._excuse(batch, nodal, t, fault, np.array(error))
         return first_place(self._space, self._batches, faults)
+
+    def _excuse(
+        self, batch: CellBatch, nodal: Nodal, t: float, fault: np.ndarray, errors: np.ndarray
+    ) -> None:
+        """Clear the faults that a change of the species within their errors mends."""
+        bad = np.flatnonzero(fault)
+        points, inputs, errors = (
+            one.take(bad, axis=1) for one in (*self._integrand.inputs(batch, nodal), errors)
+        )
+        for shift in _shifts(len(errors)):
+            shifted = inputs.copy()
+            shifted[: len(errors)] += shift[:, None] * errors
+            fault[bad[self._faults(points, shifted, t) == 0]] = 0
+            if not fault.any():
+                break
 
     def _faults(self, points: np.ndarray, inputs: np.ndarray, t: float) -> np.ndarray:
         values = self._integrand.program(points, inputs, t)
@@ -77,13 +83,17 @@ class Requirement:
             fault[~np.isfinite(values).all(axis=0)] = 0 if t == 0 and self._timed else NOT_FINITE
         return fault
 
-    def _error(
-        self, batch: CellBatch, points: np.ndarray, nodal: Nodal, field: Field, margin: float, t: float
-    ) -> np.ndarray:
-        nodes, local = batch.dofs.ravel()[points], nodal[field]
-        error = np.ptp(local[batch.dofs], axis=0)[points % len(batch.cells)] + margin
-        exact = local[nodes] >= 0 if t == 0 else self._prescribed[field][nodes]
-        return np.where(exact, 1000 * _INSET * error, error)  # the inset itself changes the value a little
+    def _errors(self, field: Field, local: np.ndarray, whole: float, t: float) -> list[np.ndarray]:
+        """At each batch's points, given the field's `whole` range."""
+        spreads = [np.ptp(local.take(batch.dofs), axis=0) for batch in self._batches]
+        front = self._space.comm.allreduce(max((spread.max() for spread in spreads), default=0.0), MPI.MAX)
+        margin = max(_OVERSHOOT * front, _RIPPLE * whole) + _RESIDUE * self._peaks[field]
+        exact = local >= 0 if t == 0 else self._prescribed[field]
+        shares = np.where(exact, 1000 * _INSET, 1.0)  # the inset itself changes the value a little
+        return [
+            (shares.take(batch.dofs) * (spread + margin)).ravel()
+            for batch, spread in zip(self._batches, spreads, strict=True)
+        ]
 
 
 def _shifts(species: int) -> np.ndarray:

@@ -15,7 +15,6 @@ from petsc4py import PETSc
 
 from fracrd.expressions.formula import Formula
 from fracrd.fem.batches import CellBatch, cell_batches, facet_batches, quadrature_degree
-from fracrd.fem.boundaries import side_facets
 from fracrd.fem.diffusion import Diffusion
 from fracrd.fem.flux_law import FluxLaw
 from fracrd.fem.integrand import Factors, Field, Integrand, Nodal
@@ -23,6 +22,7 @@ from fracrd.fem.penalty import GradientJumps, Penalty
 from fracrd.fem.sources import Blocks
 from fracrd.fem.space import Fields, Space
 from fracrd.fem.transport_checks import TransportCheck, check_keys
+from fracrd.fem.walls import sorted_facets
 from fracrd.model.model import Model
 from fracrd.model.species import Species
 from fracrd.parallel import blame
@@ -41,11 +41,12 @@ class SpeciesTransport:
         self._terms: list[tuple[Integrand, list[CellBatch], bool]] = [
             (Integrand(space, law.negative_flux(), names), cells, True)
         ]
-        sides = side_facets(space, species.boundary, f"species.{species.name}.boundary")
-        outlets = [facets for name, facets in sides.items() if species.boundary[name].outflow]
-        self.open = bool(outlets) and species.transport.drifts
+        self.open = species.transport.drifts and any(side.outflow for side in species.boundary.values())
         if self.open:
-            self._outlets, self._outflow = np.concatenate(outlets), Integrand(space, [law.outflow()], names)
+            self._outlets, self._outflow = (
+                sorted_facets(space, species)[2],
+                Integrand(space, [law.outflow()], names),
+            )
             self._terms.append((self._outflow, facet_batches(space, self._outlets, degree), False))
         self.fields = [self.own, *(field for integrand, _, _ in self._terms for field in integrand.fields)]
         self.penalty = None
@@ -113,7 +114,7 @@ class TransportOperator:
             check = TransportCheck(space, model, row)
             if self.constant(row):
                 check({}, 0.0)
-            else:
+            if check.layers.pending or not self.constant(row):
                 self._checks.append(check)
         self._varying = {row: terms for row, terms in self._general.items() if not self.constant(row)}
         self._wide = False
@@ -211,6 +212,8 @@ class TransportOperator:
 
     def check(self, fields: np.ndarray, t: float) -> None:
         """Refuse coefficients that make no sense for an accepted state: as bad input if t is 0."""
+        if not self._checks:
+            return
         nodal = self._nodal([field for check in self._checks for field in check.fields], fields, fields)
         for check in self._checks:
             check(nodal, t)

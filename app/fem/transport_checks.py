@@ -14,7 +14,7 @@ from fracrd.fem.flux_law import real_roots
 from fracrd.fem.integrand import Field, Nodal
 from fracrd.fem.requirement import NOT_FINITE, Judge, Requirement
 from fracrd.fem.space import Space
-from fracrd.fem.walls import WallCheck
+from fracrd.fem.walls import LayerCheck, WallCheck
 from fracrd.model.model import Model
 from fracrd.model.species import Species
 from fracrd.parallel import blame, warn
@@ -93,7 +93,8 @@ class TransportCheck:
                 self._required.append((where, finite, clipped))
         self._pair = self._mutual_cross_diffusion(row)
         self._walls = WallCheck(space, species, model.names)
-        self.fields = [*self._prescribed, *self._walls.fields]
+        self.layers = LayerCheck(space, species, model.names)
+        self.fields = [*self._prescribed, *self._walls.fields, *self.layers.fields]
 
     def __call__(self, nodal: Nodal, t: float) -> None:
         with np.errstate(all="ignore"):
@@ -115,6 +116,7 @@ class TransportCheck:
                 if found or not requirement.varies:
                     self._pair = None
             self._walls(nodal, t)
+            self.layers(nodal, t)
 
     def _requirement(self, formulas: Sequence[Formula], judge: Judge) -> Requirement:
         space, names = self._space, self._model.names
