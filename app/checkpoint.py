@@ -25,7 +25,7 @@ from fracrd.files import DRAFT, replace_file, sync
 from fracrd.meshes.storage import mesh_arrays, read_columns, restore_mesh
 from fracrd.parallel import blame, on_root, together, warn
 
-FORMAT = 1
+FORMAT = 2  # from 2 on, the state has its time, and may be that of steps of any length
 KEPT = 2
 _SUMS = "checksums.json"
 _SLAB = 2**20  # values copied at a time
@@ -94,9 +94,9 @@ def discard_after(run: Path, kept: Path | None) -> None:
 
 def read_description(folder: Path) -> dict[str, Any]:
     with h5py.File(folder / "part-0.h5", locking=False) as part:
-        if part.attrs["format"] != FORMAT:
+        if part.attrs["format"] not in range(1, FORMAT + 1):
             raise InputError(
-                f"{folder}: has checkpoint format {part.attrs['format']}; this fracrd reads {FORMAT}"
+                f"{folder}: has checkpoint format {part.attrs['format']}; this fracrd reads up to {FORMAT}"
             )
         return json.loads(part.attrs["description"])
 

@@ -10,7 +10,7 @@ from fracrd.output import vtk
 from fracrd.output.schedule import Schedule
 from fracrd.output.series import series_of
 from fracrd.output.stored import STEP_COLUMNS
-from fracrd.output.tables import TABLES, Tables, locate_probes  # noqa: F401
+from fracrd.output.tables import TABLES, Tables
 from fracrd.parallel import together
 from fracrd.simulation.integration import Integration, State
 

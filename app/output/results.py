@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from fracrd.errors import InputError
 from fracrd.output.points import weld
-from fracrd.output.stored import StoredRun, read_info  # noqa: F401
+from fracrd.output.stored import StoredRun
 from fracrd.output.vtk import Grid
 
 if TYPE_CHECKING:

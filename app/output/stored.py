@@ -15,7 +15,7 @@ from fracrd.case.source import open_case
 from fracrd.errors import InputError
 from fracrd.output.vtk import Grid
 
-FORMAT = 1
+FORMAT = 2  # from 2 on, the tables may have rows without fields, and fields may be numbered by row
 STEP_COLUMNS = ("t", "step", "order")
 
 

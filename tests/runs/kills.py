@@ -29,16 +29,16 @@ import fracrd
 
 CASE = "brusselator-2d"
 COMMON = {
-    "mesh.cells": 12,
-    "time.end": 20,
-    "output.every": 0.25,
+    "mesh.cells": 10,
+    "time.end": 6,
+    "output.every": 0.1,
     "output.pictures": False,
     "output.checkpoint_seconds": 0.01,
 }
-DOSES = {"events": [{"time": [5, 12.3], "add": {"u": 0.1}}], "species.u.boundary.left.flux": "0.1*(t < 8)"}
+DOSES = {"events": [{"time": [2, 4.25], "add": {"u": 0.1}}], "species.u.boundary.left.flux": "0.1*(t < 3)"}
 # Overrides, and the difference allowed. A resumed run factorises anew, so Newton's method stops elsewhere.
 KINDS = {
-    "stabilized": ({"time.step": 0.01}, 1e-8),
+    "stabilized": ({"time.step": 0.005}, 1e-8),
     "tolerance": ({"time.tolerance": 1e-6}, 1e-5),
     "newton": ({"time.step": 0.025, "time.scheme": "newton"}, 1e-6),
     "events": ({"time.tolerance": 1e-6, "output.fields": 7, "output.fluxes": ["left"]} | DOSES, 1e-5),

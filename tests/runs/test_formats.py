@@ -41,9 +41,9 @@ def test_a_later_format_is_named_and_refused(tmp_path):
     folder = shutil.copytree(STORED / "line", tmp_path / "stored")
     (checkpoint,) = (folder / "checkpoints").iterdir()
     with h5py.File(checkpoint / "part-0.h5", "r+") as part:
-        part.attrs["format"] = 2
-    with pytest.raises(fracrd.InputError, match="checkpoint format 2"):
+        part.attrs["format"] = 3
+    with pytest.raises(fracrd.InputError, match="checkpoint format 3"):
         read_description(checkpoint)
-    (folder / "run.json").write_text(json.dumps(fracrd.load(folder).info | {"format": 2}))
-    with pytest.raises(fracrd.InputError, match="run format 2"):
+    (folder / "run.json").write_text(json.dumps(fracrd.load(folder).info | {"format": 3}))
+    with pytest.raises(fracrd.InputError, match="run format 3"):
         fracrd.load(folder)
