@@ -4,10 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 from numba import njit
+from numpy.lib.stride_tricks import sliding_window_view
 
 from fracrd.errors import InputError
 
 MAX_AXES = 3
+_SHARP = 30  # how many times more the slope changes at a sharp corner than at the points around it
+_AROUND = 4  # points on each side
+_MOST_CORNERS = 64  # each costs the steps of a new start
 
 
 class Samples:
@@ -32,6 +36,24 @@ class Samples:
         self.packed = np.concatenate([lengths, [0] * (MAX_AXES - len(axes)), *ordered, values.ravel()])
         *self.axes, flat = np.split(self.packed[MAX_AXES:], np.cumsum(lengths))
         self.values = flat.reshape(lengths)
+
+
+def switching_points(axis: np.ndarray, profiles: np.ndarray) -> np.ndarray:
+    """Where the profiles, which have a row for each point of the axis, jump or have a sharp corner.
+
+    Every corner of a short table counts. A long one samples a curve, perhaps with noise, and the
+    error control follows that more cheaply than a new start at each row would.
+    """
+    widths, rises = np.diff(axis)[:, None], np.diff(profiles, axis=0)
+    jumps = axis[1:][(widths[:, 0] == 0) & rises.any(axis=1)]
+    slopes = np.divide(rises, widths, out=np.zeros_like(rises), where=widths > 0)
+    bends = abs(np.diff(np.pad(slopes, ((1, 1), (0, 0))), axis=0)).max(axis=1)
+    corners = bends > 1e-9 * abs(slopes).max(initial=0)  # less is the rounding of a straight line
+    if corners.sum() > _MOST_CORNERS:
+        corners &= bends > _SHARP * np.median(
+            sliding_window_view(np.pad(bends, _AROUND), 2 * _AROUND + 1), axis=1
+        )
+    return np.unique(np.r_[jumps, axis[corners] if corners.sum() <= _MOST_CORNERS else []])
 
 
 @njit(cache=True, error_model="numpy")

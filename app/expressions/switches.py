@@ -12,6 +12,7 @@ import numpy as np
 
 from fracrd.expressions.algebra import derivative, substitute
 from fracrd.expressions.program import Program
+from fracrd.expressions.samples import switching_points
 from fracrd.expressions.tree import Node, number, walk
 
 _JUMPS = {"<", "<=", ">", ">=", "sign", "floor"}
@@ -49,16 +50,36 @@ class _Scan:
         even = np.r_[0, np.linspace(0, self._end, _SAMPLES + 1)[1:] * (1 - 1e-15), self._end]
         constant, samples = set[Node](), dict[Node, np.ndarray]()
         for node in walk(trees):
+            rows = self._table_rows(node, samples) if node.op == "lookup" else []
             if node.name == "t":
                 samples[node] = even
             elif node.op != "symbol" and all(arg in constant for arg in node.args):
                 constant.add(node)
             elif node.args and all(arg in samples or arg in constant for arg in node.args):
-                inherited = np.unique(np.concatenate([samples[arg] for arg in node.args if arg in samples]))
+                inherited = np.unique(
+                    np.concatenate([*rows, *(samples[arg] for arg in node.args if arg in samples)])
+                )
                 samples[node] = self._visit(node, inherited)
             else:  # beside a species or a coordinate, a gentle extremum may become a sharp one
                 for arg in (arg for arg in node.args if arg in samples and node.op in ("+", "-", "*", "/")):
                     self.peaks.append(_extrema(samples[arg], _curve(arg)(samples[arg])) * [[1], [0.1]])
+
+    def _table_rows(self, node: Node, samples: Mapping[Node, np.ndarray]) -> list[np.ndarray]:
+        """Note a table's switches along each argument that depends on t alone. Return its rows' times."""
+        table, found = node.args[0].samples, []
+        assert table
+        for k, (axis, arg) in enumerate(zip(table.axes, node.args[1:], strict=True)):
+            if arg not in samples:
+                continue
+            curve, profiles = _curve(arg), np.moveaxis(table.values, k, 0).reshape(len(axis), -1)
+            times = _passing(axis, arg, samples[arg])
+            self.jumps.append(_plain(_passing(switching_points(axis, profiles), arg, samples[arg])))
+            times = np.unique(np.r_[samples[arg], times, np.nextafter(times, 0)])
+            found.append(times)
+            if len(table.axes) > 1:  # a pulse anywhere shows in one of these
+                for profile in (profiles.min(axis=1), profiles.mean(axis=1), profiles.max(axis=1)):
+                    self.peaks.append(_extrema(times, np.interp(curve(times), axis, profile)))
+        return found
 
     def _visit(self, node: Node, times: np.ndarray) -> np.ndarray:
         """Note the node's jumps and peaks, and return the samples for the nodes above it."""
@@ -94,8 +115,16 @@ def _curve(node: Node) -> Curve:
     return lambda times: program(np.ascontiguousarray(np.broadcast_to(times, (3, times.size))))[0]
 
 
+def _passing(points: np.ndarray, argument: Node, times: np.ndarray) -> np.ndarray:
+    """The times at which an argument, monotonic between the samples, passes any of the sorted points."""
+    if argument.name == "t":
+        return points[(points > 0) & (points < times[-1])]
+    curve = _curve(argument)
+    return _changes(lambda t: np.searchsorted(points, curve(t), "right"), times)[1]
+
+
 def _changes(curve: Curve, times: np.ndarray, every: bool = True) -> tuple[np.ndarray, np.ndarray]:
-    """Neighbouring numbers between which a piecewise constant curve changes: `every` pair, or one a sample."""
+    """Neighbouring numbers between which a stepwise curve changes: `every` pair, or one a sample."""
 
     def level(t: np.ndarray) -> np.ndarray:
         return np.nan_to_num(curve(t))
