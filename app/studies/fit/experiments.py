@@ -49,14 +49,11 @@ class Experiment:
         tables = {key: table for key, table in own.document.items() if key not in ("parameters", "fit")}
         mentioned = symbols(*expressions_in(tables, list(scope.functions)))
         self.run_parameters = [name for name in scope.parameters if canonical(name) in mentioned]
-        # Sampling the start takes no step, and shows a slip in `model` before the first run.
-        start = pool.runner(Trial(own, [Sites(np.zeros(1), None)]))
-        if start.failure:
-            raise start.failure
+        columns = pool.columns(own)
         self.observables = []
         for table in data.values():
             with blame(f"{table.key}.model"):
-                self.observables.append(Observable(table, list(start.samples[0]), scope))
+                self.observables.append(Observable(table, columns, scope))
 
     def source(self, values: Mapping[str, float]) -> Source:
         document = self._source.document

@@ -14,7 +14,7 @@ from fracrd.files import replace_file, table_text
 from fracrd.pictures.style import drafting
 from fracrd.runs.inputs import copy_inputs
 from fracrd.studies.fit.result import Fit
-from fracrd.studies.reports import attempted
+from fracrd.studies.reports import attempted, png
 
 _HEADER = "# Written by fracrd fit: the case with its fitted parameters.\n"
 
@@ -37,4 +37,4 @@ def write_fit(fit: Fit, out: Path) -> None:
             if out / folder not in made:
                 shutil.rmtree(out / folder, ignore_errors=True)
     with attempted("fit.png"), drafting(out / "fit.png") as draft:
-        fit.plot().savefig(draft, format="png")
+        draft.write_bytes(png(fit.figures["fit"]))

@@ -16,7 +16,7 @@ DIFFERENCE = 1e-3  # of a derivative; far above the solvers' noise, and it biase
 _NEAR = 0.03  # within this distance one run's steps serve another, so that the last iterations are smooth
 _SETTLED = 1e-5  # a step this short ends a fit to data without noise
 # The distance still to go, in standard errors:
-_ARRIVED = 0.01  # at which the search ends
+_ARRIVED = 0.02  # at which the search ends
 _CLOSE = 0.3  # within which a search that can gain no more has converged
 _MOST_TRIALS = 100
 
@@ -119,6 +119,8 @@ class Search:
         if not np.array_equal(z, self._last.z):
             near, named = abs(z - self.best.chosen_at).max() < _NEAR, [self.coordinates.named(z)]
             (prediction,) = self.experiments.predict(named, self.best.prediction.steps if near else None)
+            if prediction.failure and near:  # perhaps only those steps fail; equal steps are not run twice
+                near, (prediction,) = False, self.experiments.predict(named)
             if prediction.failure:
                 self.failures.append(str(prediction.failure))
                 return np.full(len(self.best.residuals), np.nan)

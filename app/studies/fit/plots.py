@@ -31,6 +31,7 @@ def draw_fit(fit: Fit) -> Figure:
             if len(fit.tables) > 1:
                 above.set_title(plain(table.data.name, 40), fontsize=9)
         figure.align_ylabels()
+        figure.draw_without_rendering()  # the ticks take the style now
     return figure
 
 
@@ -57,6 +58,9 @@ def _draw_table(above: Axes, below: Axes, table: FittedData) -> None:
             above.fill_between(
                 curve.grid, *band, color=line, alpha=0.25, linewidth=0, label=f"{named}95% band"
             )
+            if data.errors is None:  # here the band shows even where the curve's own line hides it
+                reach = reach / np.maximum(values, reach + 1e-300) if data.logarithmic else reach
+                below.fill_between(curve.grid, -reach, reach, color=line, alpha=0.25, linewidth=0)
         else:
             above.plot(curve.abscissae, table.predicted[curve.rows], color=line, label=f"{named}fit")
     if data.logarithmic:

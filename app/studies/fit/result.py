@@ -10,7 +10,7 @@ import numpy as np
 from fracrd.case.source import Source
 from fracrd.studies.fit.measurements import Measurements
 from fracrd.studies.fit.series import Layout
-from fracrd.studies.reports import aligned
+from fracrd.studies.reports import StudyResult, aligned, finite
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,14 +31,14 @@ class FittedParameter:
     bounds: tuple[float, float]
 
     def __format__(self, _: str) -> str:
-        return f"{self.rounded(self.value)} ± {self.error:.2g}"
+        return f"{self.rounded(self.value)} ± {self.rounded(self.error)}"
 
     def rounded(self, number: float) -> str:
         """To the error's second digit."""
         if not (0 < self.error < math.inf and number and math.isfinite(number)):
             return f"{number:.6g}"
         digits = math.floor(math.log10(abs(number))) - math.floor(math.log10(self.error)) + 2
-        return f"{number:.{min(max(digits, 2), 9)}g}"
+        return f"{number:#.{min(max(digits, 2), 9)}g}".replace(".e", "e").rstrip(".")
 
 
 @dataclass(frozen=True)
@@ -60,8 +60,8 @@ def root_mean_square(*parts: np.ndarray) -> float:
 
 
 @dataclass(frozen=True, repr=False)
-class Fit:
-    """The answer of `fracrd.fit`. It prints as a table.
+class Fit(StudyResult):
+    """The answer of `fracrd.fit`. It prints as a table, and `figures["fit"]` is the figure of `fit.png`.
 
     Attributes:
         parameters: For each free parameter, its `value`, standard `error` and 95% `interval`.
@@ -92,15 +92,10 @@ class Fit:
         """Of the residuals, without their weights; of natural logarithms where `scale = "log"`."""
         return root_mean_square(*(table.residuals for table in self.tables))
 
-    def plot(self) -> "Figure":
-        """The figure of `fit.png`: data, fit and its 95% band above, and the residuals below.
-
-        Example:
-            >>> result.plot().savefig("fit.pdf")  # doctest: +SKIP
-        """
+    def _draw(self) -> "dict[str, Figure]":
         from fracrd.studies.fit.plots import draw_fit
 
-        return draw_fit(self)
+        return {"fit": draw_fit(self)}
 
     def as_dict(self) -> dict[str, Any]:
         """The contents of `fit.json`, in which what is not finite is None."""
@@ -124,7 +119,7 @@ class Fit:
             "data": data,
             "seconds": self.seconds,
         }
-        return _finite(report)
+        return _for_json(report)
 
     def residual_rows(self) -> Iterator[list[object]]:
         """The rows of `residuals.csv`, after its headings. `data` is the table's place in `fit.data`."""
@@ -150,9 +145,9 @@ class Fit:
         return "\n".join([head, *(f"  {line}" for line in aligned(rows))])
 
 
-def _finite(value: Any) -> Any:
+def _for_json(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
+        return {key: _for_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+        return [_for_json(item) for item in value]
+    return finite(value) if isinstance(value, float) else value

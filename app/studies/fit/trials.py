@@ -56,14 +56,13 @@ class Runner:
         try:
             with _held_back() as warnings:
                 times = np.concatenate([sites.times for sites in trial.sites])
-                case = sampled_at(trial.source.validated(), times)
+                case = _ending_at(sampled_at(trial.source.validated(), times), float(times.max()))
                 placed = [sites.points for sites in trial.sites if sites.points is not None]
                 points, places = np.unique(
                     np.vstack([np.empty((0, 3)), *placed]), axis=0, return_inverse=True
                 )
                 space, sampler = self._prepared(case, points)
-                options = {} if trial.replay is None else {"replay": trial.replay}
-                integration, ready = Integration(case, space, **options), time.perf_counter()
+                integration, ready = Integration(case, space, replay=trial.replay), time.perf_counter()
                 times, rows = np.unique(times, return_inverse=True)
                 found = sampler.run(integration, times, signals=self._signals)
         except (InputError, RunError, MeshError) as error:
@@ -75,7 +74,7 @@ class Runner:
             if sites.points is not None:
                 where, places = np.split(places, [len(own)])
                 samples[-1] |= {name: values[own, where] for name, values in found.at_points.items()}
-        steps = getattr(integration.stepper, "log", None)
+        steps = None if case.time.step else integration.stepper.log
         del integration
         collect_garbage(self.comm)
         return TrialRun(samples, steps, warnings, None, time.perf_counter() - began, ready - began)
@@ -94,6 +93,13 @@ class Runner:
             with blame("fit.data: the measurements' places, taken as probes"):
                 samplers[key] = Sampler(space, points)
         return space, samplers[key]
+
+
+def _ending_at(case: Case, last: float) -> Case:
+    """Steps can be replayed only if they led all the way to the end."""
+    if case.time.step or not last:
+        return case
+    return case.model_copy(update={"time": case.time.model_copy(update={"end": last})})
 
 
 @contextmanager

@@ -12,11 +12,14 @@ import sys
 from collections.abc import Sequence
 from contextlib import suppress
 
+import numpy as np
 from mpi4py import MPI
 
 from fracrd.case.schema import Case
+from fracrd.case.source import Source
 from fracrd.errors import RunError, RunStopped
 from fracrd.parallel import outside_mpi
+from fracrd.studies.fit.measurements import Sites
 from fracrd.studies.fit.trials import Runner, Trial, TrialRun
 from fracrd.studies.sweep.dispatch import usable_cores
 
@@ -35,6 +38,15 @@ class Pool:
             self._unused, self.runner = self.runner, Runner(MPI.COMM_SELF, signals)
         self._workers: list[_Worker] = []
         self.runs, self.seconds, self.setup_seconds = 0, 0.0, 0.0
+
+    def columns(self, source: Source) -> list[str]:
+        """Those of a case's runs. It takes no step, so a slip in `model` shows before the first run."""
+        start = self.runner(Trial(source, [Sites(np.zeros(1), None)]))
+        if start.failure:
+            raise start.failure
+        self.seconds += start.seconds
+        self.setup_seconds += start.setup_seconds
+        return list(start.samples[0])
 
     def run(self, trials: Sequence[Trial]) -> list[TrialRun]:
         """Raises `RunStopped` once a signal has come."""
@@ -59,7 +71,11 @@ class Pool:
 
     def _on_cores(self, trials: Sequence[Trial]) -> list[TrialRun]:
         """This process takes a share too. Unless `jobs` was given, it does not wait for workers to start."""
-        if trials and trials[0].source.portable and (self._jobs or self.seconds > _WORTH_WORKERS):
+        if (
+            trials
+            and trials[0].source.portable
+            and (self._jobs or self.seconds - self.setup_seconds > _WORTH_WORKERS)
+        ):
             while len(self._workers) + 1 < min(self._jobs or usable_cores(), len(trials)):
                 self._workers.append(_Worker(self._signals))
         ready = [worker for worker in self._workers if worker.ready(wait=bool(self._jobs))]

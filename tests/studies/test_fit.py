@@ -1,0 +1,200 @@
+"""Fits to data from exact solutions, against SciPy's `curve_fit` on those solutions."""
+
+import csv
+import json
+import signal
+import subprocess
+
+import numpy as np
+import pytest
+import tomli_w
+from scipy.optimize import curve_fit
+from scipy.special import erfcx
+from scipy.stats import t as student
+from support import cli
+
+import fracrd
+from fracrd import InputError
+
+TIMES = np.linspace(0.1, 3, 30)
+NOISE = np.random.default_rng(3).standard_normal(200)
+
+
+def decay(values=None, free=None, **data):
+    """u = exp(−k t), measured as A u."""
+    values = 2 * np.exp(-0.8 * TIMES) + 0.02 * NOISE[:30] if values is None else values
+    table = {"table": {"t": TIMES, "c": values}, "time": "t", "value": "c", "model": "A*u_mean"}
+    return {
+        "mesh": {"shape": "interval", "cells": 2, "degree": 1},
+        "parameters": {"k": 3, "A": 1, "m": 1},
+        "species": {"u": {"initial": 1, "reaction": "-k*m*u"}},
+        "time": {"step": 0.005, "end": 3},
+        "fit": {"free": free or {"k": [0, 10], "A": [0, np.inf]}, "data": [table | data]},
+    }
+
+
+def fit(case, **overrides):
+    return fracrd.fit(case, overrides=overrides, quiet=True, jobs=1)
+
+
+def assert_agrees(result, values, covariance):
+    errors = np.sqrt(np.diag(covariance))
+    found = list(result.parameters.values())
+    assert result.converged
+    np.testing.assert_array_less(abs([parameter.value for parameter in found] - values), 0.05 * errors)
+    np.testing.assert_allclose([parameter.error for parameter in found], errors, rtol=0.01)
+    np.testing.assert_allclose(result.correlation, covariance / np.outer(errors, errors), atol=0.01)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-15])
+def test_values_errors_and_intervals(unit):
+    measured = 2 * np.exp(-0.8 * TIMES) + 0.02 * NOISE[:30]
+    result = fit(decay(unit * measured), **{"parameters.A": unit})
+    values, covariance = curve_fit(lambda t, k, A: A * np.exp(-k * t), TIMES, measured)
+    assert_agrees(result, values * [1, unit], covariance * np.outer([1, unit], [1, unit]))
+    k, squares = result.parameters["k"], np.mean((measured - values[1] * np.exp(-values[0] * TIMES)) ** 2)
+    assert k.interval == pytest.approx(student.interval(0.95, 28, k.value, k.error))
+    assert result.rms == pytest.approx(unit * np.sqrt(squares), rel=1e-3, abs=0)
+    assert result.aic == pytest.approx(30 * np.log(squares * unit**2) + 4, abs=0.05)
+    assert result.warnings == []
+
+
+def test_weights_on_a_logarithmic_scale():
+    share = np.linspace(0.01, 0.1, 30)
+    measured = 2 * np.exp(-2 * TIMES + share * NOISE[:30])
+    table = {"t": [*TIMES, 3], "c": [*measured, -1], "sd": [*(share * measured), 1]}
+    result = fit(decay(table=table, scale="log", error="sd"))
+    assert_agrees(result, *curve_fit(lambda t, k, A: np.log(A) - k * t, TIMES, np.log(measured), sigma=share))
+    assert result.warnings == ["fit.data.0: 1 row was left out: 1 where the value has no logarithm (row 31)"]
+
+
+def test_profiles_of_two_experiments_share_a_parameter():
+    """At order ½, the wave cos(qx) decays as erfcx(d q² √t)."""
+    x = np.tile(np.linspace(0, np.pi, 15), 2)
+    q, t = np.repeat([[1, 2], [1, 0.5]], 15, axis=1)
+
+    def exact(_, d, b):
+        return b + np.cos(q * x) * erfcx(d * q**2 * np.sqrt(t))
+
+    measured = exact(x, 0.7, 0.1) + 0.02 * NOISE[:30]
+    data = [
+        {"table": {"x": x[q == n], "c": measured[q == n]}, "x": "x", "time": 1 / n, "value": "c"}
+        | {"model": "u + b", "set": {"parameters": {"q": n}}}
+        for n in (1, 2)
+    ]
+    case = {
+        "mesh": {"shape": "interval", "size": "pi", "cells": 24},
+        "parameters": {"d": 0.1, "b": 0, "q": 1},
+        "species": {"u": {"initial": "cos(q*x)", "diffusivity": "d", "alpha": 0.5}},
+        "time": {"step": 0.002, "end": 1},
+        "fit": {"free": {"d": [1e-3, 100], "b": [-np.inf, np.inf]}, "data": data},
+    }
+    result = fit(case)
+    assert_agrees(result, *curve_fit(exact, x, measured))
+    model, reach = result.tables[0].curves[0]
+    grid = result.tables[0].layout.curves[0].grid
+    assert (abs(model - 0.1 - np.cos(grid) * erfcx(0.7)) < 2 * reach).all() and reach.max() < 0.03
+
+
+def test_a_scale_costs_no_runs():
+    assert fit(decay(free={"A": [0, 9]}), **{"parameters.k": 0.8}).runs <= 4  # one, and the checks and curve
+
+
+@pytest.mark.parametrize(
+    ("case", "overrides", "warning"),
+    [
+        (decay(free={"k": [0, 9], "m": [0, 9], "A": [0, 9]}), {}, "cannot tell k and m apart"),
+        (decay(free={"k": [0, 9], "A": [0, 9]}, model="2*u_mean"), {}, "cannot determine A"),
+        (decay(free={"k": [1, 9], "A": [0, 9]}), {}, "k sits at its lower bound 1"),
+        (decay(1 / (1 + 3 * TIMES)), {}, "residuals show a pattern"),
+        (
+            decay(np.exp(-2 * TIMES) + 1e-4 * NOISE[:30]),
+            {"time.step": 0.1},
+            "finer tolerance or step would move",
+        ),
+        (
+            decay(np.exp(-TIMES) + 1e-3 * NOISE[:30], model="A*u", x=0),
+            {"species.u": {"initial": "cos(pi*x)", "diffusivity": "k/10"}},
+            "a finer mesh would move k",
+        ),
+    ],
+)
+def test_warnings(case, overrides, warning):
+    result = fit(case, **overrides)
+    assert any(warning in text for text in result.warnings), result.warnings
+    assert result.converged
+    json.dumps(result.as_dict(), allow_nan=False)
+
+
+def test_a_failed_trial_does_not_end_the_fit():
+    """u′ = k u² blows up within the data's times for k above 1/3."""
+    case = decay(1 / (1 - 0.3 * TIMES) + 0.02 * NOISE[:30], free={"k": [0, 5]})
+    result = fit(case, **{"species.u.reaction": "k*u^2", "parameters.k": 0.2})
+    assert result.converged and result.parameters["k"].value == pytest.approx(0.3, abs=1e-3)
+    assert "failed, and the fit went on" in result.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("overrides", "cause"),
+    [
+        ({"fit.free.kk": [0, 1]}, "fit.free.kk: is not a parameter; did you mean 'k'"),
+        ({"fit.free.k": [4, 5]}, "fit.free.k: the start, .* outside"),
+        ({"fit.free.k": [5, 0]}, "fit.free.k: the lower bound"),
+        ({"fit.data.0.scale": "sqrt"}, "fit.data.0.scale: "),
+        ({"fit.data.0.value": "d"}, "fit.data.0.table: has no column 'd'"),
+        ({"fit.data.0.model": "u@0"}, "fit.data.0.model: the run has no column 'u@0'"),
+        ({"fit.data.0.model": "A*u"}, "fit.data.0.model: the species u needs a place"),
+        ({"fit.data.0.model": "B*u_max"}, "fit.data.0.model: unknown name 'B'"),
+        ({"fit.data.0.set": {"parameters.w": 1}}, "fit.data.0.set: parameters.w: "),
+        ({"fit.data.0.x": 7}, "fit.data: .* outside the mesh"),
+        ({"time.end": 2}, "time.end: must reach 3"),
+    ],
+)
+def test_faults(overrides, cause):
+    with pytest.raises(InputError, match=cause):
+        fit(decay(), **overrides)
+
+
+@pytest.fixture
+def saved(tmp_path):
+    case = decay(free={"k": [0, 9], "c0": [0, 9]}, model="u@0", file="dye.csv")
+    table = case["fit"]["data"][0].pop("table")
+    rows = (f"{t:.4f};{c:.6f}".replace(".", ",") for t, c in zip(*table.values(), strict=True))
+    (tmp_path / "dye.csv").write_text("\n".join(["T;C", *rows]))
+    case["parameters"]["c0"], case["species"]["u"]["initial"], case["output"] = 1, "c0", {"probes": [0.5]}
+    (tmp_path / "dye.toml").write_text(tomli_w.dumps(case))
+    return tmp_path / "dye.toml"
+
+
+@pytest.mark.parametrize(("ranks", "options"), [(1, ["--jobs", 2]), (2, [])])
+def test_the_command_on_cores_and_on_ranks(saved, ranks, options):
+    done = cli("fit", saved, *options, cwd=saved.parent, ranks=ranks)
+    out, serial = saved.parent / "results" / "dye-fit", fit(saved)
+    report = json.loads((out / "fit.json").read_text())
+    assert done.stdout.count("Converged") == 1 and "rms" in done.stderr
+    assert report["format"] == 1 and report["converged"] and report["runs"] == serial.runs
+    assert report["parameters"]["k"]["interval"] == pytest.approx(serial.parameters["k"].interval, rel=1e-6)
+    assert (out / "fit.png").read_bytes().startswith(b"\x89PNG")
+    last = list(csv.DictReader((out / "residuals.csv").read_text().splitlines()))[-1]
+    assert float(last["value"]) - float(last["model"]) == pytest.approx(float(last["residual"]))
+    (saved.parent / "dye.csv").unlink()
+    assert fracrd.solve(out / "case.toml").probes["u@0"][-1] == pytest.approx(float(last["model"]))
+    assert fit(out / "case.toml").rms == pytest.approx(report["rms"], rel=1e-4)
+
+
+def test_a_fit_does_not_replace_another_case(saved):
+    own = saved.rename(saved.with_name("case.toml"))
+    with pytest.raises(InputError, match="no fit wrote"):
+        fracrd.fit(own, own.parent)
+
+
+def test_ctrl_c_keeps_the_best_so_far(saved):
+    words = ["fracrd", "fit", saved, "--out", saved.parent / "out", "--set", "time.step=1e-4"]
+    with subprocess.Popen(words, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True) as process:
+        lines = (line for line in process.stderr if line.startswith("run"))
+        first, _ = next(lines), next(lines)
+        process.send_signal(signal.SIGINT)
+        assert "Traceback" not in process.stderr.read()
+    report = json.loads((saved.parent / "out" / "fit.json").read_text())
+    assert process.returncode == 130 and not report["converged"]
+    assert report["rms"] < float(first.split()[3])
