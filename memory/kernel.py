@@ -92,7 +92,7 @@ def kernels(terms: Iterable[Term], caputo: bool) -> list[Kernel]:
     for term in terms:
         for level, kernel in _parts(term, caputo):
             found[level] = found.get(level, Kernel()) + kernel
-    return [found.get(level, Kernel()) for level in range(max(found) + 1)]
+    return [found.get(level, Kernel()) for level in range(max(found, default=0) + 1)]
 
 
 def _parts(term: Term, caputo: bool) -> Iterable[tuple[int, Kernel]]:

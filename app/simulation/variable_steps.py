@@ -86,7 +86,10 @@ class FieldStepper(VariableStepper):
             make_memory=partial(VecMemory, like=Fields(problem.space, 1).vecs[0]),
             tallies=balance.size if balance else 0,
         )
-        if not isinstance(start, np.ndarray):
+        if isinstance(start, np.ndarray):
+            for memory in self._memories:
+                memory.check(start, 0.0)
+        else:
             self.restore(start)
         self._name_unused_keys()
 
@@ -97,6 +100,8 @@ class FieldStepper(VariableStepper):
             advice = "; time.tolerance in place of time.step tells whether the step is to blame"
             raise RunError(f"{collapse}{advice if self._case.time.step else ''}") from None
         self._problem.transport.check(self.values, self.time)
+        for memory in self._memories:
+            memory.check(self.values, self.time)
 
     def report(self) -> dict[str, Any]:
         return {"scheme": "bdf", "solver": self._fields.solver, **super().report()}
