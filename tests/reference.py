@@ -66,3 +66,21 @@ def solve(case, **overrides):
 def at_origin(case, **overrides):
     points, fields = solve(case, **overrides)
     return fields[:, np.argmin(np.abs(points).sum(axis=0))]
+
+
+def inverse(transform, times):
+    """The function of time that has this Laplace transform."""
+    return np.array([float(mpmath.invertlaplace(transform, t)) for t in np.atleast_1d(times)])
+
+
+def adaptive(species, *, end=1, tolerance=1e-6, times=None, probes=(0,), form="riemann-liouville", **settings):
+    """A line whose steps follow a tolerance, with a probe at the origin."""
+    case = line(species, model={"form": form}, **settings)
+    case["time"] = {"end": end, "tolerance": tolerance}
+    case["output"] |= {"probes": [[x] for x in probes], "times": times}
+    return case
+
+
+def in_memory(case, **overrides):
+    """The case's `Results`. Write `time__step` for `time.step`."""
+    return fracrd.solve(case, overrides={key.replace("__", "."): value for key, value in overrides.items()})

@@ -11,10 +11,10 @@ from fracrd.stepping.timeline import SAME_TIME, Timeline
 
 _SAFETY = 0.8  # aims below the longest step that would pass, so that few are rejected
 _RUNG = math.sqrt(2)  # lengths change by its powers, so that rounding seldom decides one
-_MOST_GROWTH, _MOST_CUT = 8.0, 16.0
+_MOST_GROWTH = (0, 256, 32, 8, 8, 8)  # by order; re-interpolating magnifies noise by its power of this
+_MOST_CUT = 16.0
 _EARLY_ERROR = 0.01  # of the tolerance; an error made at time s has faded to about s/t by the time t
 _MOST_FORCED = 400  # steps in a row that fail the test before the run is given up; a start needs up to 100
-_RESOLUTION = 64 * np.finfo(float).eps  # the shortest step, relative to the time
 
 
 class Collapse(ArithmeticError):
@@ -86,10 +86,10 @@ class ToleranceController(Controller):
         super().start(t, stop)
         scale = min(self._timeline.wanted(t * (1 + 50 * SAME_TIME)), stop) - t
         scale /= min(max(self._stiffness(t, scale), 1), 1e15)
-        self.length = self.shortest = max(_EARLY_ERROR * self._tolerance * scale, _RESOLUTION * t)
+        self.length = self.shortest = max(_EARLY_ERROR * self._tolerance * scale, resolution(t))
 
     def propose(self, t: float, left: float, elapsed: float) -> float:
-        length = max(self._timeline.allowed(t, self.length), _RESOLUTION * t)
+        length = max(self._timeline.allowed(t, self.length), resolution(t))
         if left <= min(1.05 * length, self._timeline.max_step * (1 + 1e-9)):
             return self._resize(left)
         return self._resize(min(length, left / 2))
@@ -119,7 +119,7 @@ class ToleranceController(Controller):
             best, factor = min(errors, key=errors.__getitem__), 1.0
         else:
             best = max(errors, key=lambda order: (_factor(errors[order], order, rounded=False), order))
-            factor = min(_factor(errors[best], best), _MOST_GROWTH)
+            factor = min(_factor(errors[best], best), _MOST_GROWTH[best])
         if best != self.order:
             self.order, self.held = best, 0
         self._resize(max(self.length * factor, self.shortest))
@@ -131,18 +131,23 @@ class ToleranceController(Controller):
 
     def fail(self, t: float) -> None:
         self.failures += 1
-        if self.length <= 1.1 * _RESOLUTION * t or self.failures > 40:
+        if self.length <= 1.1 * resolution(t) or self.failures > 40:
             raise Collapse
         self.shortest = min(self.shortest, self.length / 4)
         self._cut(t, 1 / 4)
 
     def _at_shortest(self, t: float) -> bool:
-        return self.length <= 1.1 * max(self.shortest, _RESOLUTION * t)
+        return self.length <= 1.1 * max(self.shortest, resolution(t))
 
     def _cut(self, t: float, factor: float) -> None:
         if self.held == 0 and factor < 1 / 2:  # a second deep cut: the solution is not smooth here
             self.order = max(self.order - 1, 1)
-        self._resize(max(self.length * factor, self.shortest, _RESOLUTION * t))
+        self._resize(max(self.length * factor, self.shortest, resolution(t)))
+
+
+def resolution(t: float) -> float:
+    """The shortest step that the time can still tell apart well."""
+    return 64 * math.ulp(t)
 
 
 def _factor(error: float, order: int, rounded: bool = True) -> float:
@@ -166,7 +171,7 @@ class EqualController(Controller):
     def start(self, t: float, stop: float) -> None:
         super().start(t, stop)
         self.length = 0.0
-        self.shortest = max(min(self._step, stop - t) * self._step / self._graded / 64, _RESOLUTION * t)
+        self.shortest = max(min(self._step, stop - t) * self._step / self._graded / 64, resolution(t))
 
     def propose(self, t: float, left: float, elapsed: float) -> float:
         goal = min(self._step * min(math.sqrt(elapsed / self._graded), 1), elapsed / 4, self._longest())
@@ -176,7 +181,7 @@ class EqualController(Controller):
         reach = left if left < to_grid * (1 + 1e-9) + SAME_TIME * t else to_grid
         goal = self._step / 2 ** math.ceil(math.log2(self._step / goal) - 1e-6)
         length = reach / math.ceil(reach / goal - 1e-6)
-        same = length != left and abs(length - self.length) < 1e-9 * length + _RESOLUTION * t
+        same = length != left and abs(length - self.length) < 1e-9 * length + resolution(t)
         self.length = self.length if same else length
         return self.length
 
