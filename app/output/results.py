@@ -93,7 +93,7 @@ class Results:
         (points, cells, cell_type, cell_data), fields = self._read(index)
         sized = np.insert(cells, 0, cells.shape[1], axis=1).ravel()
         grid = pyvista.UnstructuredGrid(sized, np.full(len(cells), cell_type, np.uint8), points.copy())
-        grid.point_data.update(dict(zip(self.species, fields, strict=True)))
+        grid.point_data.update(dict(zip(self.species, np.array(fields), strict=True)))
         grid.cell_data.update(cell_data)
         grid.set_active_scalars(self.species[0], "point")
         return grid

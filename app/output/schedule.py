@@ -6,6 +6,7 @@ import numpy as np
 
 from fracrd.case.schema import Case
 from fracrd.case.tables.output import DEFAULT_STATES, LogTimesTable
+from fracrd.case.tables.time import TimeTable
 from fracrd.errors import InputError
 
 MAX_STATES = 1_000_000
@@ -69,6 +70,11 @@ class Schedule:
                 "time.tolerance, which meets every time exactly"
             )
         return np.array([case.time.at(n) for n in np.unique(steps).tolist()])
+
+
+def slack(clock: TimeTable) -> float:
+    """How far two times may differ and be one. `time.end` may miss a multiple of the step by 0.001 steps."""
+    return 2e-3 * (clock.step or 0)
 
 
 def _as_written(times: np.ndarray) -> np.ndarray:

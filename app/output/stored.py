@@ -46,9 +46,13 @@ class StoredRun:
             self._files = [self._home / state.attrib["file"] for state in states]
         except (OSError, ElementTree.ParseError, LookupError, ValueError):
             raise InputError(f"{folder}: fields.pvd lists no saved state") from None
-        self._written = [_modified(path) for path in self._files]
+        self._written = {path: _modified(path) for path in self._files}
         self.case = open_case(folder / "case.toml").validated()
         self.tables = self._read_tables()
+        listed = int((self.times <= self.tables["summary"]["t"][-1]).sum())
+        if listed < len(self.times) and self.info["status"] != "running":
+            raise InputError(f"{folder}: its tables lack their last rows; `fracrd resume` rebuilds them")
+        self.times, self._files = self.times[:listed], self._files[:listed]
         self._check_identity()
 
     def read(self, index: int) -> tuple[Grid, Sequence[np.ndarray]]:
@@ -58,7 +62,7 @@ class StoredRun:
         self._check_identity()
         if data is None:
             raise InputError(f"{path}: is missing or damaged")
-        if _modified(path) != self._written[index]:
+        if _modified(path) != self._written[path]:
             raise InputError(f"{path}: was written anew after these results were loaded; load them again")
         fields = [data.GetPointData().GetArray(name) for name in self.case.species]
         if any(array is None for array in fields):

@@ -7,6 +7,7 @@ from typing import Any
 from fracrd.case.schema import Case
 from fracrd.case.source import Source
 from fracrd.errors import InputError
+from fracrd.output.schedule import slack
 
 _FREE = (
     "time.end",
@@ -42,7 +43,7 @@ def differences(before: Case, after: Case) -> Iterator[tuple[str, Any, Any]]:
 
 def check_changes(before: Case, after: Case, reached: float) -> None:
     """Refuse what would make the past, up to the time `reached`, that of another case."""
-    if after.time.end + (after.time.step or 0) / 2 < reached and before.time.step == after.time.step:
+    if after.time.end + slack(after.time) < reached and before.time.step == after.time.step:
         raise InputError(f"time.end: the run has already reached t = {reached:g}")
     for key, old, new in differences(before, after):
         table = key.partition(".")[0]
@@ -74,7 +75,7 @@ def _is_new(key: str, before: Case) -> bool:
 
 def _past(case: Case, reached: float) -> dict[str, object]:
     """An event at the time reached has happened. A break there only bears on the steps to come."""
-    latest = reached + (case.time.step or 0) / 2
+    latest = reached + slack(case.time)
     events = [(t, event.add, event.scale) for event in case.events for t in event.time if t <= latest]
     return {
         "events": sorted(events, key=lambda event: event[0]),

@@ -30,7 +30,7 @@ from fracrd.runs.signals import caught_signals, expendable_stderr
 from fracrd.simulation.budget import check_budget
 from fracrd.simulation.integration import Integration, build_space
 
-_LASTING = ("id", "warnings", "checkpoint_time", "seconds_per_step")  # what run.json keeps on resuming
+_LASTING = ("id", "warnings", "seconds_per_step")  # what run.json keeps on resuming
 
 
 def run(
@@ -148,6 +148,7 @@ def _resume(home: RunFolder, overrides: Mapping[str, Any], quiet: bool, comm: MP
             mend_fields(home.path, loop.recorder, loop.integration, signals, quiet)
         info = opening_info(case, comm) | {key: earlier[key] for key in _LASTING if key in earlier}
         info |= {"steps": loop.stepper.steps, "time": loop.stepper.time}
+        info |= {"checkpoint_time": loop.stepper.time} if checkpoint else {}
         on_root(comm, lambda: home.write_info(info))
         on_root(comm, lambda: home.write_case(source.document))
         on_root(comm, lambda: discard_after(home.path, checkpoint))

@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fracrd.errors import RunStopped
+from fracrd.output.schedule import slack
 from fracrd.runs.progress import logarithmic_from, progress
 from fracrd.simulation.integration import Integration, State
 
@@ -42,19 +43,18 @@ class TimeLoop:
         observers: Sequence[Observer],
         between: Callable[[], None] = lambda: None,
     ) -> None:
-        """Observe the state at each of the rising `times`. With equal steps, they must be times of steps.
+        """Observe the state at each of the rising `times`. The paper's schemes need times of steps.
 
         Steps go in batches. `between` is called before each, when every time passed has been observed, so it
         may write a checkpoint. A signal raises `RunStopped` at such a moment too.
         """
         case, stepper = self._integration.case, self._stepper
-        slack = (case.time.step or 0) / 2
         longest = min(_BATCH_SECONDS, case.output.checkpoint_seconds)
         stop, batch = self._comm.allreduce(max(self._signals, default=0), MPI.MAX), 1
         scale = None if case.time.step else logarithmic_from(times)
         with np.errstate(all="ignore"), progress(case.time, stepper.time, self._shown, scale) as show:
             for due in map(float, times):
-                while stepper.time < due - slack:
+                while stepper.time < due - slack(case.time):
                     if stop:
                         raise RunStopped(f"stopped by {signal.Signals(stop).name}", stop)
                     between()

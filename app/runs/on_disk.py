@@ -14,7 +14,7 @@ from fracrd.checkpoint import CheckpointWriter
 from fracrd.errors import RunError, RunStopped, worded
 from fracrd.files import sync
 from fracrd.output.recorder import FileRecorder
-from fracrd.output.schedule import Schedule
+from fracrd.output.schedule import Schedule, slack
 from fracrd.parallel import on_root, warn
 from fracrd.runs.disk import check_disk
 from fracrd.runs.folder import RunFolder
@@ -71,6 +71,7 @@ class FolderRun:
             return
         stepper, info = self.stepper, self._info
         pace = f", {duration(info['seconds_per_step'])} each" if info["seconds_per_step"] else ""
+        pace += f", and {info['rejected_steps']:,} rejected" if info.get("rejected_steps") else ""
         lines = [
             f"Finished at t = {stepper.time:g}: {stepper.steps:,} steps{pace}, on {self.comm.size} rank(s)",
             f"  {info['dofs']:,} unknowns and {info['history_vectors']} history vectors per species",
@@ -88,7 +89,7 @@ class FolderRun:
         times, rows = self._schedule.times, self.recorder.tables.rows["summary"]
         if not rows:
             return times
-        ahead = times[:-1] > self.stepper.time + (self.case.time.step or 0) / 2
+        ahead = times[:-1] > self.stepper.time + slack(self.case.time)
         return times[np.r_[ahead, times[-1] > rows[-1][0]]]
 
     def _between_batches(self) -> None:

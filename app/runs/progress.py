@@ -9,6 +9,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from fracrd.case.tables.time import TimeTable
+from fracrd.output.schedule import slack
 
 
 def duration(seconds: float) -> str:
@@ -37,7 +38,7 @@ def progress(
         return
 
     def share(t: float) -> float:
-        if t >= clock.end - (clock.step or 0) / 2:
+        if t >= clock.end - slack(clock):
             return 1.0
         return math.log1p(t / first) / math.log1p(clock.end / first) if first else t / clock.end
 

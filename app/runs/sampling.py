@@ -46,7 +46,7 @@ class Sampler:
     ) -> Samples:
         """Integrate from t = 0 up to the last of `times`, which may come in any order and repeat.
 
-        Between equal steps the samples are interpolated linearly, which keeps the schemes' second order.
+        Between the steps of the paper's schemes the samples are linear, which keeps their second order.
         """
         case, asked = integration.case, np.asarray(times, float)
         if asked.min() < 0 or asked.max() > case.time.end * (1 + 1e-12):
@@ -84,7 +84,7 @@ class _Keeper:
 
 def _neighbours(case: Case, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The times to visit; for each time, those of them before and after it, and the weight of the later."""
-    if not case.time.step:
+    if not case.time.step or case.scheme == "bdf":  # which interpolates by itself, also beside an event
         visited, rows = np.unique(times, return_inverse=True)
         return visited, rows, rows, np.zeros(len(times))
     places = np.minimum((times / case.time.step).round(6), case.time.steps)  # a millionth off is on the step

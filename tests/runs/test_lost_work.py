@@ -85,6 +85,17 @@ def test_a_field_file_that_was_cut_short_is_computed_again(tmp_path, size, caplo
     assert_same(tmp_path / "run", tmp_path / "whole", 1e-10)
 
 
+def test_a_table_that_lost_its_last_rows_is_noticed_and_rebuilt(tmp_path):
+    fracrd.run(CASE, tmp_path)
+    table = tmp_path / "summary.csv"
+    whole = table.read_text()
+    table.write_text("".join(whole.splitlines(keepends=True)[:-2]))
+    with pytest.raises(fracrd.InputError, match="lack their last rows"):
+        fracrd.load(tmp_path)
+    fracrd.resume(tmp_path)
+    assert table.read_text() == whole
+
+
 def test_one_ranks_empty_piece_is_noticed(tmp_path):
     folder = shutil.copytree(DATA / "format-1" / "square", tmp_path / "run")
     os.truncate(folder / "fields" / "step-000000040-1.vtu", 0)

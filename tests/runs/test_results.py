@@ -2,8 +2,8 @@ import pickle
 
 import numpy as np
 import pytest
-from mpi4py import MPI
 from mesh_samples import GROUPS, SQUARE
+from mpi4py import MPI
 from reference import brusselator, line
 from support import python
 
@@ -112,6 +112,14 @@ def test_results_never_show_the_fields_of_a_later_run(tmp_path):
     for ask in (lambda: first.fields["u"], first.state, first.grid, lambda: first.at([0])):
         with pytest.raises(fracrd.InputError, match="holds another run now"):
             ask()
+
+
+def test_samples_beside_an_event_do_not_mix_its_sides():
+    case = line({"u": {"initial": 0, "reaction": 2}}, step=0.1, events=[{"time": 0.5, "add": {"u": 7}}])
+    case, times = open_case(case).validated(), np.array([0.42, 0.49, 0.5, 0.53])
+    space = build_space(case, MPI.COMM_SELF)
+    samples = Sampler(space).run(Integration(case, space), times)
+    np.testing.assert_allclose(samples.columns["u_mean"], 2 * times + 7 * (times >= 0.5))
 
 
 def test_samples_between_equal_steps_are_interpolated():
