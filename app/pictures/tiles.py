@@ -86,6 +86,6 @@ def _draw(
 
 
 def _blank(axes: Axes, cause: str) -> list[str]:
-    axes.set(xticks=[], yticks=[], facecolor="0.92")
+    axes.set(xticks=[], yticks=[], facecolor="0.92", box_aspect=1)
     axes.text(0.5, 0.5, cause, ha="center", va="center", color="0.3", transform=axes.transAxes)
     return []

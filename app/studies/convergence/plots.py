@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from fracrd.pictures.style import plain
+from fracrd.pictures.style import legend_above, plain
 from fracrd.studies.convergence.comparison import Comparison
 from fracrd.studies.convergence.refinement import Refinement
 
@@ -26,4 +26,4 @@ def draw_refinement(axes: Axes, refinement: Refinement, fields: list[Comparison]
         axes.set_yscale("log", nonpositive="mask")
     axes.set_xticks(levels, [f"{labels[k]}\n→ {labels[k + 1]}" for k in levels])
     axes.set(xlim=(-0.4, levels[-1] + 0.4), xlabel=refinement.key)
-    axes.legend()
+    legend_above(axes, 2)

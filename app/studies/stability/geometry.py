@@ -14,6 +14,7 @@ from fracrd.expressions.formula import Formula
 from fracrd.expressions.parser import INSIDE, NOISE
 from fracrd.expressions.program import Program
 from fracrd.fem.forms import assemble
+from fracrd.fem.jumps import has_jumps
 from fracrd.fem.points import Evaluator, Nodes
 from fracrd.fem.quadrature import Quadrature
 from fracrd.fem.space import Space
@@ -68,6 +69,8 @@ class Geometry:
         for row, species in zip(values, self._case.species.values(), strict=True):
             if isinstance(species.initial, Formula):
                 calls = sorted(name for name in species.initial.names if name.startswith(NOISE))
+                if not calls and has_jumps(species.initial.tree):  # its projection has the exact amount
+                    continue
                 draws = np.random.default_rng(0).uniform(-1, 1, (len(calls), len(row)))
                 regions = sorted(name for name in species.initial.names if name.startswith(INSIDE))
                 flags = [rule.inside(name.removeprefix(INSIDE)) for name in regions]

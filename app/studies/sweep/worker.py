@@ -2,6 +2,9 @@
 
 It takes a job as a line of JSON and answers with another. When its input closes, even because the sweep
 was killed, it stops its run at a checkpoint and ends.
+
+`concurrent.futures` does not do that. One crash fails every job in its pool, and its workers outlive a killed
+parent. They also start by forking a process that holds MPI, or by running the user's script a second time.
 """
 
 import json
