@@ -21,7 +21,7 @@ class LevelSet:
 
 
 def level_sets(trees: Sequence[Node], species: Collection[str] = ()) -> list[LevelSet]:
-    """The surfaces across which the trees jump, and those along which these surfaces have corners.
+    """The surfaces across which the trees jump, and those on which the conditions have corners or bumps.
 
     They may move with t, and with the `species` that are named. Those of any other species are left out.
     """
@@ -29,13 +29,14 @@ def level_sets(trees: Sequence[Node], species: Collection[str] = ()) -> list[Lev
     jumps = [
         level
         for node in walk(trees)
-        if (level := _jump(node)) and _varies(level.tree, varying)
+        for level in _jumps(node)
+        if _varies(level.tree, varying)
         if all(_is_place(name) or name == "t" or name in species for name in symbols(level.tree))
     ]
-    corners = [
-        LevelSet(node.args[0] if node.op == "abs" else Node("-", node.args))
+    features = [
+        LevelSet(feature)
         for node in walk([level.tree for level in jumps])
-        if node.op in ("abs", "min", "max") and node in varying
+        if node in varying and (feature := _feature(node))
     ]
     knots = [
         LevelSet(Node("-", (node.args[1], number(knot))))
@@ -43,7 +44,7 @@ def level_sets(trees: Sequence[Node], species: Collection[str] = ()) -> list[Lev
         if node.op == "lookup" and node in varying and is_fixed(node)
         for knot in _knots(node)
     ]
-    found = corners + knots + jumps
+    found = features + knots + jumps
     return list({(structure([level.tree]), level.repeated): level for level in found}.values())
 
 
@@ -132,10 +133,36 @@ def _knots(lookup: Node) -> list[float]:
     return [] if others else points[:_MOST_KNOTS].tolist()
 
 
-def _jump(node: Node) -> LevelSet | None:
-    if node.op in _INEQUALITIES:
-        return LevelSet(Node("-", node.args))
-    return LevelSet(node.args[0], node.op == "floor") if node.op in ("sign", "floor", "where") else None
+def _jumps(node: Node) -> list[LevelSet]:
+    """Smooth surfaces are the easiest to follow, so |a| < b gives two, and a product one for each factor."""
+    if node.op == "floor":
+        return [LevelSet(node.args[0], repeated=True)]
+    if node.op not in (*_INEQUALITIES, "sign", "where"):
+        return []
+    a, b = node.args if node.op in _INEQUALITIES else (node.args[0], number(0))
+    if a.equals(0) or b.op == "abs":
+        a, b = b, a
+    if a.op == "abs":
+        return [LevelSet(Node(op, (a.args[0], b))) for op in "-+"]
+    if not b.equals(0):
+        return [LevelSet(Node("-", (a, b)))]
+    factors, products = [], [a]
+    while products:
+        part = products.pop()
+        if part.op == "*":
+            products += part.args
+        else:
+            factors.append(LevelSet(part))
+    return factors
+
+
+def _feature(node: Node) -> Node | None:
+    """What is zero at a function's corner, or within a bump or a front that may be narrower than a cell."""
+    if node.op in ("min", "max"):
+        return Node("-", node.args)
+    if node.op == "exp":
+        return Node("+", (node.args[0], number(1)))
+    return node.args[0] if node.op in ("abs", "tanh", "erf", "erfc", "cosh") else None
 
 
 def _varying(trees: Sequence[Node], names: Collection[str]) -> set[Node]:
@@ -149,7 +176,7 @@ def _varying(trees: Sequence[Node], names: Collection[str]) -> set[Node]:
 
 
 def _varies(tree: Node, varying: set[Node]) -> bool:
-    return tree in varying or (tree.op == "-" and bool(varying.intersection(tree.args)))
+    return tree in varying or (tree.op in ("-", "+") and bool(varying.intersection(tree.args)))
 
 
 def _is_coincidence(node: Node, varying: set[Node]) -> bool:

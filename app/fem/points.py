@@ -1,7 +1,7 @@
 """Points of the mesh, and expressions evaluated at them."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -37,14 +37,11 @@ class Evaluator:
         given: Mapping[str, np.ndarray] | None = None,
     ) -> None:
         """`given` has the values of further symbols at the places."""
-        names, fixed = symbols(*trees), dict(given or {})
-        for name in sorted(names):
-            if name.startswith(INSIDE):
-                fixed[name] = places.inside(name.removeprefix(INSIDE))
-        self._places, self._used = places, [row for row, name in enumerate(species) if name in names]
-        self._program = Program(trees, [*(species[row] for row in self._used), *fixed])
+        self._used, regions, self._program = _compile(tuple(trees), tuple(species), tuple(given or ()))
+        self._places = places
+        fixed = [*(given or {}).values(), *map(places.inside, regions)]
         self._inputs = np.zeros((len(self._used) + len(fixed), places.points.shape[1]))
-        for row, values in enumerate(fixed.values(), len(self._used)):
+        for row, values in enumerate(fixed, len(self._used)):
             self._inputs[row] = values
 
     def __call__(
@@ -60,6 +57,18 @@ class Evaluator:
             else:
                 inputs[: len(used)] = sampled
         return self._program(self._places.points, inputs, t, out)
+
+
+@lru_cache(maxsize=32)  # a search for a jump evaluates the same trees at many sets of points
+def _compile(
+    trees: tuple[Node, ...], species: tuple[str, ...], given: tuple[str, ...]
+) -> tuple[list[int], list[str], Program]:
+    """The rows of the species that are used, the cell groups that are, and the program."""
+    names = symbols(*trees)
+    used = [row for row, name in enumerate(species) if name in names]
+    regions = sorted(name for name in names if name.startswith(INSIDE))
+    program = Program(trees, [*(species[row] for row in used), *given, *regions])
+    return used, [name.removeprefix(INSIDE) for name in regions], program
 
 
 def check_regions(space: Space, *trees: Node) -> None:

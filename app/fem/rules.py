@@ -14,11 +14,14 @@ from fracrd.fem.quadrature import exact_degree, gauss_rule
 from fracrd.fem.space import Space
 from fracrd.fem.subdivision import Levels, Simplices, Survey, subdivide
 from fracrd.meshes.domain import cell_facets
+from fracrd.parallel import warn
 
 _BATCH = 100_000  # points at a time, which bounds the memory for their geometry
 _APART = 1e-8  # closer roots on a line are those of one surface, written in two ways
+_CLOSE = 1e-11  # a root is found when the level set is this small, against its rise along the line
 _SECANTS = 6  # each gains a factor of about 30 on a nearly flat level set
 _SAMPLED = (1, 2**13, 2**16, 2**16)  # the least simplices, by dimension, for a table's or an image's detail
+_UNRESOLVED = 0.1  # below this share, what is left is a fringe along surfaces that were found
 _SIMPLICES = None, basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron
 
 
@@ -73,10 +76,17 @@ def resolved_rules(
     sets = [level for level in level_sets(trees) if "t" not in symbols(level.tree)]
     key = structure([level.tree for level in sets]), tuple(level.repeated for level in sets)
     sampled = has_samples(trees)
-    return space.cached(
-        ("resolved rules", key, sampled, degree, None if facets is None else facets.tobytes()),
-        lambda: Resolver(space, sets, (), degree, facets, sampled).rules(),
-    )
+
+    def build() -> list[Rule]:
+        resolver = Resolver(space, sets, (), degree, facets, sampled)
+        rules = resolver.rules()
+        if resolver.unresolved > _UNRESOLVED and not sampled:
+            message = "an expression jumps many times within a cell, so its amount may be a few percent off"
+            warn(space.comm, f"{message}; use a finer mesh")
+        return rules
+
+    where = None if facets is None else facets.tobytes()
+    return space.cached(("resolved rules", key, sampled, degree, where), build)
 
 
 class Resolver:
@@ -92,6 +102,7 @@ class Resolver:
         sampled: bool = False,
     ) -> None:
         self._space, self._species, self._facets, self._sampled = space, species, facets, sampled
+        self.unresolved = 0.0  # the largest share of the cut cells in which the search gave up
         self._trees = [level.tree for level in sets]
         self._repeated = np.array([level.repeated for level in sets], bool)
         self._whole = cell_rules(space, degree) if facets is None else []
@@ -142,7 +153,8 @@ class Resolver:
             clear = clear.split(clear.lengths().argmax(axis=1))
         rules = []
         if self._trees and dimension:
-            clear, crossed = subdivide(levels, self._repeated, clear, space.comm)
+            clear, crossed, unresolved = subdivide(levels, self._repeated, clear, space.comm)
+            self.unresolved = max(self.unresolved, unresolved)
             for batch in _batches(len(crossed), len(_gauss(1, self._degree)[1]) ** dimension):
                 for part in _along_lines(levels, self._repeated, crossed[batch], self._degree):
                     rules.append(Rule.mapped(space, *part, frame.T))
@@ -197,14 +209,19 @@ def _roots(
     at_starts, at_ends = (levels(cells, points) - offsets for points in (starts, starts + steps))
     roots = np.zeros_like(at_starts)
     for k, changes in enumerate(np.sign(at_starts) * np.sign(at_ends) < 0):
+        if not changes.any():
+            continue
         row, line = np.nonzero(changes)
         low, high = np.zeros(len(row)), np.ones(len(row))
         at_low, at_high = at_starts[k, row, line], at_ends[k, row, line]
+        close = _CLOSE * abs(at_high - at_low)
         for _ in range(_SECANTS):
             with np.errstate(invalid="ignore"):
                 s = low + (high - low) * np.nan_to_num(at_low / (at_low - at_high), nan=0.5)
             points = starts[row, line, None] + s[:, None, None] * steps[row, line, None]
             value = levels(cells[row], points)[k, :, 0] - offsets[k, row, 0]
+            if (abs(value) <= close).all():
+                break
             before = np.sign(value) == np.sign(at_low)
             low, at_low = np.where(before, (s, value), (low, at_low))
             high, at_high = np.where(before, (high, at_high), (s, value))

@@ -11,11 +11,14 @@ from mpi4py import MPI
 # The values of the level sets, (sets, cells, points), at reference points of some cells.
 Levels = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
+# Samples at no simple fractions, so that a wave which fits the mesh cannot hide between all samples.
+_IRREGULAR = np.sqrt([[2, 7, 19, 41], [53, 3, 31, 11], [29, 17, 5, 13]])
 _ROUNDING = 1e-9  # a value this small, against its range on a simplex, is zero
 _INSET = 1e-11  # samples stay this far within a simplex, so on their own side of a jump along its faces
 # By dimension, the most that a level set may depart from a plane, against its range. Volumes are then
 # right to about 1e-5 in a plane and 1e-4 in space, where each halving costs four times the simplices.
 _FLAT = (0, 0.01, 0.015, 0.07)
+_GRAZING = 2e-4  # a level set that is bent less than this can hide only a sliver as thin
 _CORNER_ROUNDS = (0, 0, 10, 4)  # further halvings, by dimension, where curved surfaces meet
 # The lines through a crossed simplex should rise alike, or Gauss's rule across them converges slowly.
 _GAP, _GAP_ROUNDS = (0, 0, 0.3, 0.2), (0, 0, 12, 10)
@@ -70,11 +73,10 @@ class Survey:
     def __init__(self, levels: Levels, repeated: np.ndarray, cells: np.ndarray, vertices: np.ndarray) -> None:
         count = vertices.shape[1]
         edges, corners = _edges(count), np.eye(count)
-        # The last sample is at no simple fraction, so a wave that fits the mesh cannot hide from all.
-        irregular = np.sqrt([2.0, 7.0, 19.0, 41.0])[:count]
-        samples = np.vstack([corners, corners[edges].mean(axis=1), irregular / irregular.sum()])
+        inner = _IRREGULAR[:, :count] / _IRREGULAR[:, :count].sum(axis=1, keepdims=True)
+        samples = np.vstack([corners, corners[edges].mean(axis=1), inner])
         values = levels(cells, ((1 - _INSET) * samples + _INSET / count) @ vertices)
-        values = np.nan_to_num(values, nan=0.0, posinf=1e300, neginf=-1e300)
+        values = np.nan_to_num(values, nan=0.0, posinf=1e200, neginf=-1e200)
         low, high = values.min(axis=2, keepdims=True), values.max(axis=2, keepdims=True)
         self.offsets = np.round((low + high) / 2) * repeated[:, None, None]
         spread = np.where(high > low, high - low, 1.0)
@@ -88,7 +90,7 @@ class Survey:
         self.crossed = (self.heights < 0).any(axis=2) & (self.heights > 0).any(axis=2)
         values[:, :, :count][self.heights == 0] = np.inf
         # A bent level set may dip through zero between samples: a small spot, or a bulge across an edge.
-        near = abs(values).min(axis=2) <= 2 * bend
+        near = (abs(values).min(axis=2) <= 2 * bend) & (bend > _GRAZING)
         wide = repeated[:, None] & ((high - low)[:, :, 0] >= 1)
         self.unresolved = ~self.plane & (wide | np.where(self.crossed, bend > _FLAT[count - 1], near))
 
@@ -118,10 +120,14 @@ class Survey:
 
 def subdivide(
     levels: Levels, repeated: np.ndarray, pending: Simplices, comm: MPI.Comm
-) -> tuple[Simplices, Simplices]:
-    """The clear simplices and the crossed ones. Planes are cut along exactly. Collective."""
+) -> tuple[Simplices, Simplices, float]:
+    """The clear simplices, the crossed ones, and the share of the whole that stayed unresolved.
+
+    Planes are cut along exactly. Collective.
+    """
     dimension = pending.vertices.shape[1] - 1
     spare = (_GROWTH - 1) * comm.allreduce(len(pending)) + _SPARE
+    whole = pending.sizes.sum()
     clear, crossed, ages = [], [], np.zeros(len(pending), int)
     for rounds_left in range(_MOST_ROUNDS[dimension], -1, -1):
         survey = Survey(levels, repeated, pending.cells, pending.vertices)
@@ -142,7 +148,8 @@ def subdivide(
         edges, shares = _divisions(survey, pending, cut, lopsided)
         pending = pending[divided].split(edges[divided], shares[divided])
         ages = np.tile((ages + (corner | lopsided))[divided], 2)
-    return Simplices.joined(clear), Simplices.joined(crossed)
+    left, whole = comm.allreduce(np.array([pending.sizes[cut | unresolved].sum(), whole]))
+    return Simplices.joined(clear), Simplices.joined(crossed), left / whole if whole else 0.0
 
 
 def _divisions(
@@ -155,7 +162,8 @@ def _divisions(
     rows, lengths = np.arange(len(simplices)), simplices.lengths()
     bends = (survey.bends * survey.unresolved[:, :, None]).max(axis=0)
     # Length decides where the edges' middles show little of the bend, as on a saddle.
-    scores = bends[:, :-1] + (bends[:, -1:] / 2 + _ROUNDING) * lengths / lengths.max(axis=1, keepdims=True)
+    inner = bends[:, lengths.shape[1] :].max(axis=1, keepdims=True) / 2 + _ROUNDING
+    scores = bends[:, : lengths.shape[1]] + inner * lengths / lengths.max(axis=1, keepdims=True)
     start, end = (survey.crossing[:, ends] for ends in simplices.edges.T)
     scores = np.select([cut[:, None], lopsided[:, None]], [start * end < 0, abs(start - end)], scores)
     edges = (scores >= (1 - 1e-6) * scores.max(axis=1, keepdims=True)).argmax(axis=1)  # ties ignore rounding

@@ -39,6 +39,10 @@ def integral(space, text, t=0.0, **functions):
         ("interval", "sin(8*pi*x) > 0", 0.5, 1e-8),
         ("interval", "20*x - floor(20*x) < 0.3", 0.3, 1e-12),
         ("interval", "where(max(0, x - 0.3), 1, 0)", 0.7, 1e-12),
+        ("interval", "exp(-((x - 0.41)/0.002)^2) > 0.5", 0.004 * np.log(2) ** 0.5, 1e-8),
+        ("interval", "sin(200*pi*x) > 0.5", 1 / 3, 1e-8),
+        ("rectangle", "sin(8*pi*x)*sin(8*pi*y) > 0", 0.5, 1e-5),
+        ("rectangle", "abs(sqrt((x - 0.5)^2 + (y - 0.47)^2) - 0.3) < 1e-4", 1.2e-4 * pi, 1e-3),
         ("interval", "x < t", 0.37, 1e-12),
         ("rectangle", DISK, 0.09 * pi, 1e-5),
         ("rectangle", "(x - 0.4)^2 + (y - 0.45)^2 < 1e-6", 1e-6 * pi, 1e-5),
@@ -210,6 +214,11 @@ def test_a_flux_with_a_jump_has_its_exact_amount(shape, side, text, exact):
     space = unit_space(shape, 4, 2)
     source = flux_source(space, 0, formula(text), ["u"], space.domain.facets(side))
     assert load(source, 0.37)[0] == pytest.approx(exact, rel=1e-5)
+
+
+def test_jumps_too_many_to_follow_give_a_warning(caplog):
+    assert integral(unit_space("interval", 4, 1), "sin(1e6*x) > 0") == pytest.approx(0.5, rel=0.02)
+    assert ("use a finer mesh" in caplog.text) == (COMM.rank == 0)
 
 
 def test_bad_input_is_refused_on_every_rank():
