@@ -95,10 +95,6 @@ class Case(Table):
         assert self.time.step
         return max(self.time.steps, round((self.memory.horizon or 0) / self.time.step))
 
-    def memory_order(self, species: SpeciesTable) -> float:
-        alpha = species.alpha.tree.value
-        return alpha if self.caputo else 0.0 if species.transport().immobile else 1 - alpha
-
     def equations(self) -> Model:
         species = tuple(table.equation(name, self.caputo) for name, table in self.species.items())
         events = [

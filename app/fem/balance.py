@@ -50,19 +50,34 @@ class Balance:
         return np.divide(own, whole, out=np.zeros(len(own)), where=on_side & (whole > 0))
 
     def tallies(
-        self, residual: np.ndarray, fields: np.ndarray, moving: np.ndarray, stored: np.ndarray, t: float
+        self,
+        residual: np.ndarray,
+        fields: np.ndarray | None,
+        moving: np.ndarray,
+        stored: np.ndarray,
+        t: float,
     ) -> np.ndarray:
-        """`residual` is M·rate + 𝐀 g − F at every node, and `stored` this rank's part of ∫ rate dx."""
+        """`residual` is M·rate + 𝐀 g − F at every node, and `stored` this rank's part of ∫ rate dx.
+
+        Without `fields` the boundary fluxes are left out, for a scheme that samples them in its own way.
+        """
         local, leaving = np.zeros(self.size), np.zeros(self.size)
         for k, (row, facets, shares, fluxes) in enumerate(self._terms):
             self._load.values[row] = 0 if shares is None else shares * residual[row]
-            for flux in fluxes:
-                flux.add_load(fields, t, self._load)
+            if fields is not None:
+                for flux in fluxes:
+                    flux.add_load(fields, t, self._load)
             local[k] = self._load.values[row].sum()
-            leaving[k] = self._problem.transport.outflow(row, facets, fields, moving, t)
+            leaving[k] = self._problem.transport.outflow(
+                row, facets, moving if fields is None else fields, moving, t
+            )
         local[len(self._terms) :] = stored if self._caputo else ()
         self._problem.space.comm.Allreduce(MPI.IN_PLACE, local)
         return local - leaving
+
+    def side_fluxes(self) -> list[tuple[int, int, list[NodalSource]]]:
+        """For each inflow: its index, its species, and the parts of that species' fluxes on its side."""
+        return [(k, row, fluxes) for k, (row, _, _, fluxes) in enumerate(self._terms)]
 
     def columns(self, tallies: np.ndarray, totals: np.ndarray, doses: np.ndarray) -> dict[str, float]:
         """`doses` is the amount that events have added to each species."""

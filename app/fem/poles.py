@@ -24,6 +24,9 @@ class Poles:
             for trees, places in terms
             for quotient, denominator in _quotients(trees, names)
         ]
+        trees = [one for trees, _ in terms for _, one in _quotients(trees, names) if not _never_negative(one)]
+        self.species = [row for row, name in enumerate(names) if name in symbols(*trees)]
+        """Those in denominators that can change their sign."""
 
     def crossed(self, last: np.ndarray, new: np.ndarray, t: float) -> bool:
         """Whether a quotient passes through infinity between two states, at some node."""
@@ -52,6 +55,16 @@ class Poles:
             short = np.sign(denominator(between, t)[0]) == np.sign(before)
             low, high = np.where(short, share[nodes], low), np.where(short, high, share[nodes])
         return bool((flips & (abs(quotient(between, t)[0]) > _GROWTH * ends)).any())
+
+
+def _never_negative(node: Node) -> bool:
+    """As 1 + u² is, by its form. Only two levels are examined."""
+
+    def plainly(part: Node) -> bool:
+        even = part.op == "^" and part.args[1].op == "number" and part.args[1].value % 2 == 0
+        return even or part.op in ("abs", "exp", "sqrt", "cosh") or (part.op == "number" and part.value >= 0)
+
+    return plainly(node) or (node.op in ("+", "*") and all(map(plainly, node.args)))
 
 
 def _quotients(trees: Sequence[Node], species: Sequence[str]) -> Iterator[tuple[Node, Node]]:

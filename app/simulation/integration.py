@@ -12,10 +12,12 @@ from fracrd.fem.balance import Balance
 from fracrd.fem.events import Events
 from fracrd.fem.problem import Problem
 from fracrd.fem.space import Space
+from fracrd.fem.symptoms import NegativeValues
 from fracrd.simulation.budget import check_budget, shape_size
 from fracrd.simulation.domain import build_domain
 from fracrd.simulation.initial import initial_fields
-from fracrd.simulation.paper_steps import paper_stepper
+from fracrd.simulation.monitoring import MonitoredFieldStepper
+from fracrd.simulation.paper_steps import needs_restarts, paper_stepper
 from fracrd.simulation.variable_steps import FieldStepper
 from fracrd.stepping.stepper import Stepper
 
@@ -48,17 +50,34 @@ class Integration:
         self._events = Events(model, space)
         self.stepper: Stepper
         with np.errstate(all="ignore"):
-            if case.scheme == "bdf":
-                if isinstance(start, np.ndarray):
-                    problem.check_start(start, 1e-12 * case.time.end)
-                self.stepper = FieldStepper(case, problem, start, self._balance, self._events, replay)
-            else:
-                self.stepper = paper_stepper(case, problem, start, self._balance)
+            self.stepper = self._build_stepper(problem, start, replay)
+        initial = start if isinstance(start, np.ndarray) else start.get("initial/fields", start["now/fields"])
+        self._negative = NegativeValues(problem, initial)
         self.balance_columns = list(self.at(self.stepper.time).balances)
+
+    def _build_stepper(
+        self, problem: Problem, start: np.ndarray | Mapping[str, np.ndarray], replay: np.ndarray | None
+    ) -> Stepper:
+        """A resumed run keeps its kind of stepper."""
+        case = self.case
+        if isinstance(start, np.ndarray):
+            paper = case.scheme != "bdf" and not needs_restarts(case, problem)
+            if not paper:
+                problem.check_start(start, 1e-12 * case.time.end)
+        else:
+            paper = "before/fields" in start
+        if paper:
+            return paper_stepper(case, problem, start, self._balance)
+        if not case.time.step:
+            return FieldStepper(case, problem, start, self._balance, self._events, replay)
+        stepper = MonitoredFieldStepper(case, problem, start, self._balance, self._events, replay)
+        stepper.monitor(start)
+        return stepper
 
     def at(self, t: float) -> State:
         """The state at a time within the last step."""
         values, tallies, totals = self.stepper.at(t)
+        self._negative.look(values, t)
         return State(
             t, values, self._balance.columns(tallies, totals, self._events.doses(t)) if self._balance else {}
         )

@@ -1,24 +1,156 @@
 """The paper's schemes, set up for a case."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from fracrd.case.schema import Case
+from fracrd.expressions.algebra import derivative
+from fracrd.expressions.program import AXES
+from fracrd.expressions.tree import Node, symbols
 from fracrd.fem.balance import Balance
-from fracrd.fem.diffusion import Diffusion
+from fracrd.fem.norm import FieldNorm
+from fracrd.fem.poles import Poles
 from fracrd.fem.problem import Problem
-from fracrd.solver.stepper import Stepper as PaperStepper
-from fracrd.stepping.stepper import Stepper
+from fracrd.fem.semi_implicit import SemiImplicitSystem
+from fracrd.fem.solvers.options import Options
+from fracrd.fem.system import FieldSystem
+from fracrd.fem.terms import FieldTerms
+from fracrd.meshes.domain import bounding_box
+from fracrd.model.model import Model
+from fracrd.parallel import warn
+from fracrd.simulation.monitoring import step_monitor
+from fracrd.stepping.convolution.averaging import TimeAverages
+from fracrd.stepping.convolution.forcing import Forcing
+from fracrd.stepping.convolution.implicit import NewtonScheme
+from fracrd.stepping.convolution.past import Past
+from fracrd.stepping.convolution.settings import PowerLaw, StepSettings
+from fracrd.stepping.convolution.stabilized import StabilizedScheme
+from fracrd.stepping.convolution.stepper import ConvolutionStepper, Rescue, Scheme
+
+_ITERATION = 1e-10  # the relative error left in a step, which keeps ranks and resumed runs within 1e-8
 
 
 def paper_stepper(
     case: Case, problem: Problem, start: np.ndarray | Mapping[str, np.ndarray], balance: Balance | None
-) -> Stepper:
-    old: Any = problem
-    old.case, old.diffusion = (
-        case,
-        [Diffusion(problem.space, one.diffusivity) for one in case.species.values()],
+) -> ConvolutionStepper:
+    """`start` is the initial data, a row of owned values for each species, or an earlier `state()`."""
+    settings, state = step_settings(case, problem.model), {} if isinstance(start, np.ndarray) else start
+    initial = np.array(start if isinstance(start, np.ndarray) else start["initial/fields"])
+    steps, unscaled = int(state.get("step", 0)), bool(state.get("unscaled_kappa", bool(state)))
+    implicit = case.scheme == "newton" or bool(state.get("implicit", False))
+    terms = FieldTerms(problem, balance)
+    if not implicit:
+        terms = SemiImplicitSystem(problem, balance, case.petsc, settings.horizon)
+    if settings.paper_start and not state:
+        problem.impose(initial, 0.0)
+    sources, values = (_averages(case, problem, trees) for trees in _data(problem.model))
+    forcing = Forcing(terms, settings.step, initial, sources, values)
+    if not state:
+        averaged = sources.source(1) and not settings.paper_start
+        problem.check_start(forcing.without_offsets(initial, 0), 1e-12 * settings.step if averaged else 0.0)
+    past = Past(settings, terms, initial)
+    if state:
+        past.restore(state)
+    past.cover_horizon(steps)
+    _advise(case, problem, settings)
+
+    def newton(users: Options) -> NewtonScheme:
+        system = _StiffnessSystem(problem, past.now.values, users, balance)
+        return NewtonScheme(system, FieldNorm(system, _ITERATION, patterns=False), terms, past, forcing)
+
+    scheme: Scheme
+    rescue: Rescue | None = None
+    if isinstance(terms, SemiImplicitSystem):
+        poles = Poles(problem)
+        if poles.species and not settings.paper_start:
+            past.floors[poles.species] = 0
+            rescue = lambda last, new, t: newton({}) if poles.crossed(last, new, t) else None  # noqa: E731
+        scheme = StabilizedScheme(terms, past, forcing, steps, state.get("kappa"), unscaled)
+    else:
+        scheme = newton(case.petsc if case.scheme == "newton" else {})
+    monitor = step_monitor(case, problem, forcing.switches)
+    stepper = ConvolutionStepper(terms, past, forcing, scheme, monitor, rescue)
+    if state:
+        stepper.restore(state)
+    else:
+        monitor.observe(0, initial, scheme.damping)
+    return stepper
+
+
+def step_settings(case: Case, model: Model) -> StepSettings:
+    laws, time, memory = [], case.time, case.memory
+    fed = {name for species in model.species for name in species.transport.cross_diffusion}
+    for species in model.species:
+        assert species.power_law
+        (alpha, tempering), moves = species.power_law, not species.transport.immobile or species.name in fed
+        laws.append(PowerLaw(alpha if model.caputo else (1 - alpha) * moves, tempering))
+    assert time.step
+    return StepSettings(
+        time.step,
+        time.steps,
+        case.horizon_steps,
+        model.caputo,
+        tuple(laws),
+        tuple(table.stabilization for table in case.species.values()),
+        paper_start=time.start == "paper",
+        direct=memory.method == "direct",
+        tolerance=memory.tolerance,
+        modes=memory.modes,
+        window=memory.window,
     )
-    return PaperStepper(problem, start)
+
+
+def needs_restarts(case: Case, problem: Problem) -> bool:
+    """Whether a rate or a transport coefficient jumps in time, as in a bleach.
+
+    No average over a step is right for that, so the variable stepper takes such a case and stops at each
+    jump, unless a key asks for the paper's loop.
+    """
+    time, memory, model = case.time, case.memory, problem.model
+    if time.scheme == "stabilized" or time.start == "paper":
+        return False
+    if memory.method == "direct" or memory.modes or memory.window:
+        return False
+    trees = [derivative(tree, name) for tree in _data(model)[0] for name in model.names]
+    trees += [formula.tree for species in model.species for formula in species.transport.formulas]
+    return "t" in symbols(*trees) and _averages(case, problem, trees).jumps.size > 0
+
+
+class _StiffnessSystem(FieldSystem):
+    @property
+    def stiffness(self) -> float:
+        return float(self.step.stiffness.max()) if self._nonlinear else 0.0
+
+    def __init__(
+        self, problem: Problem, initial: np.ndarray, users: Options, balance: Balance | None
+    ) -> None:
+        super().__init__(problem, initial, users, balance)
+        self._nonlinear = not problem.linear
+
+
+def _data(model: Model) -> tuple[list[Node], list[Node]]:
+    """The reactions and the boundary fluxes; and the boundary values."""
+    sides = [side for species in model.species for side in species.boundary.values()]
+    sources = [*(species.reaction for species in model.species), *(side.flux for side in sides)]
+    return [one.tree for one in sources if one], [side.value.tree for side in sides if side.value]
+
+
+def _averages(case: Case, problem: Problem, trees: list[Node]) -> TimeAverages:
+    assert case.time.step
+    centre = dict(zip(AXES, np.mean(bounding_box(problem.space.mesh), axis=0).tolist(), strict=True))
+    return TimeAverages(trees, case.time.step, case.horizon_steps, case.time.breaks, centre)
+
+
+def _advise(case: Case, problem: Problem, settings: StepSettings) -> None:
+    comm = problem.space.comm
+    if case.scheme == "newton" and any(settings.stabilization):
+        warn(comm, "the newton scheme needs no stabilization, and does not use the case's")
+    for species, law in zip(problem.model.species, settings.laws, strict=True):
+        if law.order and law.tempering * settings.step > 0.5:  # the weights' relative error is about (στ)²/5
+            key = "tempering" if species.memory[0].tempering > law.tempering / 2 else "removal"
+            warn(
+                comm,
+                f"species.{species.name}.{key}: the memory fades within two steps, so the result is "
+                f"unreliable; use a time.step below {0.2 / law.tempering:.2g}, or time.tolerance",
+            )

@@ -15,11 +15,24 @@ from fracrd.checkpoint import read_description
 STORED = DATA / "format-1"
 
 
-@pytest.mark.parametrize("name", ["line", "square"])
-def test_a_stored_case_still_gives_its_stored_run(tmp_path, name):
+@pytest.mark.parametrize(("name", "tolerance"), [("line", 1e-4), ("square", 1e-8)])
+def test_a_stored_case_still_gives_its_stored_run(tmp_path, name, tolerance):
+    """That release put boundary values into u(0), and its default κ depended on the units.
+
+    Both are given here. The κ of the line's flux has no key, and changes the result by about τ²/10.
+    """
+    stored = fracrd.load(STORED / name)
+    species = next(iter(stored.fields))
+
+    def initial(points):
+        return stored.at(points.T)[species][0]
+
+    overrides = {f"species.{species}.initial": initial}
+    if "stabilization" in stored.info:
+        overrides[f"species.{species}.stabilization"] = stored.info["stabilization"][species]
     for number, case in enumerate([STORED / f"{name}.toml", STORED / name / "case.toml"]):
-        fracrd.run(case, tmp_path / str(number), quiet=True)
-        assert_same(tmp_path / str(number), STORED / name)
+        fracrd.run(case, tmp_path / str(number), overrides=overrides, quiet=True)
+        assert_same(tmp_path / str(number), STORED / name, tolerance)
 
 
 @pytest.mark.parametrize("name", ["line", "square"])
@@ -27,8 +40,12 @@ def test_a_stored_checkpoint_goes_on(tmp_path, name, caplog):
     folder = shutil.copytree(STORED / name, tmp_path / "stored")
     fracrd.resume(folder, overrides={"time.end": 0.8}, quiet=True)
     assert "starts again" not in caplog.text
-    whole = fracrd.run(STORED / f"{name}.toml", tmp_path / "whole", overrides={"time.end": 0.8}, quiet=True)
-    assert_same(folder, whole.folder)
+    summary, released = (
+        fracrd.load(folder).summary,
+        np.genfromtxt(STORED / f"{name}-extended.csv", delimiter=",", names=True),
+    )
+    for column in released.dtype.names:
+        np.testing.assert_allclose(summary[column], released[column], rtol=1e-9, atol=1e-9)
 
 
 def test_a_stored_run_gives_initial_data(tmp_path):

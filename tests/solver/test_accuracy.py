@@ -99,7 +99,7 @@ def test_mittag_leffler_decay_and_order_in_space(shape, degree, cells):
         case = {"mesh": mesh_table, "species": {"u": {"initial": initial, "alpha": 0.6}}, **common}
         simulation = fracrd.Simulation(case, overrides={"time.scheme": "stabilized"})
         simulation.advance(50)
-        rule = Quadrature(simulation._stepper.space, 2 * degree + 2)
+        rule = Quadrature(simulation._integration.space, 2 * degree + 2)
         error = rule.sample(simulation.functions["u"].x.array[None])[0] - amplitude * eigenfunction(
             *rule.points
         )

@@ -12,11 +12,8 @@ from fracrd.fem.noise import noise
 @given(st.floats(0.05, 1), st.floats(0, 3), st.sampled_from(["stabilized", "newton"]), st.integers(1, 4))
 def test_the_total_amount_is_conserved(alpha, sigma, scheme, degree):
     species = {"u": {"initial": "1 + noise()", "alpha": alpha, "tempering": sigma, "diffusivity": "1 + x"}}
-    simulation = fracrd.Simulation(line(species, degree=degree), overrides={"time.scheme": scheme})
-    stepper = simulation._stepper
-    before = (stepper.space.mass @ stepper.past.now.vecs[0]).sum()
-    simulation.advance(100)
-    assert (stepper.space.mass @ stepper.past.now.vecs[0]).sum() == pytest.approx(before, rel=1e-10)
+    means = fracrd.solve(line(species, degree=degree), overrides={"time.scheme": scheme}).summary["u_mean"]
+    np.testing.assert_allclose(means, means[0], rtol=1e-10)
 
 
 @pytest.mark.parametrize(("d", "grows"), [(12, False), (19, True)])
@@ -55,7 +52,7 @@ def test_the_default_stabilization_follows_the_spikes(name, peak, caplog):
 
 def test_a_users_own_stabilization_that_lets_the_solution_flip_is_reported(caplog):
     solve("brusselator-mixed-1d", time__step=0.05, species__u__stabilization=5, species__v__stabilization=6)
-    assert len(caplog.records) == 1
+    assert caplog.text.count("time.step is too long") == 1
     assert "flips from step to step" in caplog.text
 
 

@@ -9,8 +9,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from petsc4py import PETSc
-
 from fracrd.fem.solvers.options import Options, factorisation, multigrid, redundant
 from fracrd.fem.space import Space
 
@@ -43,18 +41,13 @@ class MatrixProfile:
     dofs: int
     ranks: int
     reach: float
+    wide: bool = False  # whether a penalty at fronts couples the nodes of neighbouring cells
 
     @classmethod
-    def of(cls, matrix: PETSc.Mat, space: Space, inertia: float) -> "MatrixProfile":
-        ratio = matrix.getDiagonal()
-        ratio.pointwiseDivide(ratio, space.mass.getDiagonal())
-        return cls.with_ratio(space, max(ratio.max()[1] / inertia - 1, 0))
-
-    @classmethod
-    def with_ratio(cls, space: Space, ratio: float) -> "MatrixProfile":
+    def with_ratio(cls, space: Space, ratio: float, wide: bool = False) -> "MatrixProfile":
         """`ratio` is the largest diagonal entry of wK over that of cM."""
         reach = math.sqrt(ratio / (8 * space.degree**2.4))
-        return cls(space.dimension, space.degree, space.dofs, space.comm.size, min(reach, 1e9))
+        return cls(space.dimension, space.degree, space.dofs, space.comm.size, min(reach, 1e9), wide)
 
     @property
     def _factorable(self) -> bool:
@@ -91,6 +84,12 @@ class MatrixProfile:
         if self.ranks <= 16 and self.dofs <= _LARGEST_FACTOR[2]:
             return _DIRECT | factorisation("cholesky", self.ranks)
         return {"ksp_type": "cg", **ITERATE, **multigrid()}
+
+    def incomplete(self) -> Options:
+        """For a `wide` matrix, whose whole factors would be several times as large."""
+        factor = {"pc_type": "ilu", "pc_factor_levels": 1, "pc_factor_mat_ordering_type": "rcm"}
+        local = factor if self.ranks == 1 else _overlapping(factor, 1)
+        return {"ksp_type": "gmres", **ITERATE, "ksp_max_it": 100, **local}
 
     def approximate(self, symmetric: bool) -> Options:
         """A solve to a few digits, for use inside Newton's method."""

@@ -40,7 +40,9 @@ class SharedSolves:
         solvers = self._solvers.values()
         return {
             "solver": ", ".join(dict.fromkeys(solver.name for solver in solvers)),
-            "iterations_per_solve": max(one.iterations / one.solves if one.solves else 1 for one in solvers),
+            "iterations_per_solve": max(
+                (one.iterations / one.solves if one.solves else 1 for one in solvers), default=1
+            ),
         }
 
 

@@ -17,48 +17,48 @@ from collections.abc import Mapping
 import numpy as np
 from numba import njit
 
-from fracrd.case.schema import Case
-from fracrd.case.tables.species import SpeciesTable as Species
-from fracrd.errors import InputError
-from fracrd.fem.space import Fields, Space
 from fracrd.memory.fast_weights import FastWeights
-from fracrd.memory.fitting import fit_kernel, paper_kernel
-from fracrd.memory.history import DirectHistory, History
+from fracrd.memory.history import DirectHistory, History, ModeHistory
 from fracrd.memory.vectors import VecHistory
-from fracrd.parallel import on_root
+from fracrd.parallel import on_root, warn
+from fracrd.stepping.convolution.settings import PowerLaw, StepSettings
+from fracrd.stepping.convolution.system import Discretisation
 
 # With its types spelled out, numba loads a loop at import, and not in the first step.
 ROWS = "float64[:, ::1]"
 
 
 class Past:
-    def __init__(self, case: Case, space: Space, initial: np.ndarray) -> None:
-        self.case, self.space, self.initial = case, space, initial
-        self.now, self.before, self.next = (Fields(space, len(initial)) for _ in range(3))
+    """`mass_factor` is c without κ, and `transport_factor` is w."""
+
+    def __init__(self, settings: StepSettings, system: Discretisation, initial: np.ndarray) -> None:
+        self.settings, self.initial, self._comm = settings, initial, system.comm
+        self.now, self.before, self.next = (system.fields() for _ in range(3))
         self.now.values[:] = self.before.values[:] = initial
-        self.sums, self._entry = np.zeros_like(initial), np.empty(space.owned)
-        self._caputo = case.caputo
-        species = list(case.species.values())
-        orders = np.array([case.memory_order(one) for one in species])
-        self.histories = {row: self._history(one) for row, one in enumerate(species) if orders[row]}
+        self.sums, self._entry = np.zeros_like(initial), np.empty(initial.shape[1])
+        self._caputo, self.memory_error = settings.caputo, 0.0
+        self.floors = np.full(len(initial), np.finfo(float).min)  # a lower value is reported by `unshift`
+        self.histories = {row: self._history(law) for row, law in enumerate(settings.laws) if law.order}
+        orders = np.array([law.order for law in settings.laws])
         self._leading = np.array(
             [self.histories[i].leading if orders[i] else 1.0 for i in range(len(orders))]
         )
-        scaled, ones = self._leading * case.time.step**-orders, np.ones(len(orders))
-        self.inertia = scaled if case.caputo else 1.5 / case.time.step * ones  # c without κ
-        self.stiffness = ones if case.caputo else scaled  # w
+        scaled, ones = self._leading * settings.step**-orders, np.ones(len(orders))
+        self.mass_factor, self.transport_factor = (
+            (scaled, ones) if self._caputo else (1.5 / settings.step * ones, scaled)
+        )
 
     def coefficients(self, kappa: np.ndarray, first: bool) -> np.ndarray:
-        """For each species, the factors of u¹, u², h and u⁰ in b + c s; then those of h and u⁰ in s."""
-        table = np.zeros((6, len(kappa)))
-        table[5] = 0.5 * first
+        """For each species: the factors of u¹, u², h and u⁰ in b + c s, of h and u⁰ in s, and its floor."""
+        table = np.zeros((7, len(kappa)))
+        table[5], table[6] = 0.5 * first, self.floors
         if self._caputo:
-            table[2:4] = -self.inertia / self._leading, self.inertia
+            table[2:4] = -self.mass_factor / self._leading, self.mass_factor
         else:
-            table[0:2] = 4 / 3 * self.inertia, -1 / 3 * self.inertia
+            table[0:2] = 4 / 3 * self.mass_factor, -1 / 3 * self.mass_factor
             table[4] = [1 / self._leading[row] if row in self.histories else 0 for row in range(len(kappa))]
         table[0:2] += 2 * kappa, -kappa
-        table[2:4] += (self.inertia + kappa) * table[4:6]
+        table[2:4] += (self.mass_factor + kappa) * table[4:6]
         return np.ascontiguousarray(table.T)
 
     def known(self, table: np.ndarray, rates: np.ndarray, older_rates: np.ndarray, out: np.ndarray) -> None:
@@ -68,8 +68,28 @@ class Past:
     def shift(self, table: np.ndarray, row: int, nodes: np.ndarray | slice = slice(None)) -> np.ndarray:
         return table[row, 4] * self.sums[row, nodes] + table[row, 5] * self.initial[row, nodes]
 
+    def terms(self, values: np.ndarray, first: bool) -> tuple[np.ndarray, np.ndarray]:
+        """For these values of u: the time derivative c u − b without κ, and what moves, w (u + s)."""
+        if self._caputo:
+            rate = values - self.initial
+            rate += self.sums / self._leading[:, None]
+            moving = values.copy()
+        else:
+            rate = values - self.now.values
+            rate -= (self.now.values - self.before.values) / 3
+            moving = self.sums / self._leading[:, None]
+            moving += values
+        if first:
+            moving += self.initial / 2
+        rate *= self.mass_factor[:, None]
+        moving *= self.transport_factor[:, None]
+        return rate, moving
+
     def unshift(self, table: np.ndarray) -> int:
-        """Turn u + s in `next` into u. Returns the first species that is not finite here, or −1."""
+        """Turn u + s in `next` into u. Returns the first species that is below its floor or not finite.
+
+        That is −1 if there is none.
+        """
         return _subtract_shift(table, self.sums, self.initial, self.next.values)
 
     def accept(self, first: bool) -> None:
@@ -93,39 +113,45 @@ class Past:
             "sums": self.sums,
         }
         state = {f"{name}/fields": values for name, values in levels.items()}
+        state["memory_error"] = np.array(self.memory_error)
         for row, history in self.histories.items():
             state |= {f"history/{row}/{key}": value for key, value in history.state().items()}
         return state
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         self.now.values[:], self.before.values[:] = state["now/fields"], state["before/fields"]
-        self.sums[:] = state["sums/fields"]
+        self.sums[:], self.memory_error = state["sums/fields"], float(state["memory_error"])
         for row, history in self.histories.items():
             history.restore({key: state[f"history/{row}/{key}"] for key in history.state()})
 
-    def _history(self, species: Species) -> History:
-        if self.case.memory.method == "direct":
-            order, step = self.case.memory_order(species), self.case.time.step
-            return DirectHistory(order, self.space.owned, step=step, tempering=species.tempering)
-        return VecHistory(self.kernel(species), self.now.vecs[0])
+    def cover_horizon(self, steps_done: int) -> None:
+        """Refit modes that were made for a shorter run."""
+        settings, refitted = self.settings, False
+        for row, history in self.histories.items():
+            if isinstance(history, ModeHistory):
+                error = history.kernel.error
+                if history.kernel.steps < settings.horizon:
+                    error, refitted = history.refit(self._weights(settings.laws[row]), steps_done), True
+                self.memory_error = max(self.memory_error, error)
+        if refitted:
+            warn(
+                self._comm,
+                f"the run now goes beyond memory.horizon, so the modes were refitted; "
+                f"the tolerance reached is {self.memory_error:.1e}",
+            )
+        elif (settings.modes or settings.window) and self.memory_error > 1e-4:
+            warn(self._comm, f"memory.modes and window give weights good only to {self.memory_error:.1e}")
 
-    def kernel(self, species: Species) -> FastWeights:
+    def _history(self, law: PowerLaw) -> History:
+        if self.settings.direct:
+            return DirectHistory(
+                law.order, len(self._entry), step=self.settings.step, tempering=law.tempering
+            )
+        return VecHistory(self._weights(law), self.now.vecs[0])
+
+    def _weights(self, law: PowerLaw) -> FastWeights:
         """Fitted on one rank, since nodes of different kinds could keep different modes."""
-        return on_root(self.space.comm, lambda: build_kernel(self.case, species))
-
-
-def build_kernel(case: Case, species: Species) -> FastWeights:
-    memory, order, steps = case.memory, case.memory_order(species), case.horizon_steps
-    step, tempering = case.time.step, species.tempering
-    try:
-        if memory.modes or memory.window:
-            modes, window = memory.modes or 256, memory.window or 50
-            return paper_kernel(order, steps, step=step, tempering=tempering, modes=modes, window=window)
-        return fit_kernel(order, steps, step=step, tempering=tempering, tolerance=memory.tolerance)
-    except ValueError as error:
-        raise InputError(
-            f"memory.{'modes' if memory.modes or memory.window else 'tolerance'}: {error}"
-        ) from None
+        return on_root(self._comm, lambda: self.settings.weights(law))
 
 
 @njit(cache=True)
@@ -160,9 +186,9 @@ def _subtract_shift(table: np.ndarray, sums: np.ndarray, initial: np.ndarray, ou
     for i in range(len(out)):
         _add(-table[i, 4], sums[i], out[i])
         _add(-table[i, 5], initial[i], out[i])
-        finite = True
+        within, floor = True, table[i, 6]
         for k in range(out.shape[1]):
-            finite &= abs(out[i, k]) < np.inf
-        if not finite and broken < 0:
+            within &= (out[i, k] >= floor) & (out[i, k] < np.inf)
+        if not within and broken < 0:
             broken = i
     return broken

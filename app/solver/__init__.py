@@ -1,1 +1,0 @@
-"""The case in time: the stepper, its two schemes, and their PETSc solvers. Nothing here knows a file."""

@@ -1,0 +1,173 @@
+"""The fully implicit scheme: each step's equation from the convolution's past, for the shared iteration."""
+
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+from mpi4py import MPI
+
+from fracrd.errors import RunError
+from fracrd.parallel import warn
+from fracrd.stepping.convolution.extrapolation import Extrapolation
+from fracrd.stepping.convolution.forcing import Forcing, StepData
+from fracrd.stepping.convolution.past import Past
+from fracrd.stepping.convolution.stabilization import INTERVAL
+from fracrd.stepping.convolution.system import Discretisation, Samples
+from fracrd.stepping.newton import Newton
+from fracrd.stepping.system import ErrorNorm, StepEquation, System
+
+_TRIALS = 50  # damped iterations, since the step cannot be shortened
+_STIFF = 0.5  # |∂f/∂u| / a, from which BDF2 lets a decaying species swing below zero
+_NEGATIVE = 1e-6  # of a species' size; less is within the iteration's and the mesh's error
+
+
+class ImplicitSystem(System, Protocol):
+    @property
+    def solver(self) -> str: ...
+
+    @property
+    def stiffness(self) -> float:
+        """The largest |∂f/∂u| / a of the present equation, or 0 if the reactions are linear."""
+
+
+class NewtonScheme:
+    """The iteration's unknowns are u less the boundary offsets, so reactions see the true boundary values."""
+
+    name = "newton"
+
+    def __init__(
+        self, system: ImplicitSystem, norm: ErrorNorm, terms: Discretisation, past: Past, forcing: Forcing
+    ) -> None:
+        """`norm` measures the error that the iteration may leave."""
+        self._system, self._norm, self._terms, self._past, self._forcing = system, norm, terms, past, forcing
+        self._newton, self._warned, self._shape = Newton(system), False, past.initial.shape
+        self._extrapolation, self._guess = Extrapolation(past.now.values), np.empty(0)
+        self.kappa = self.damping = self._undamped = np.zeros(len(terms.names))
+        self.tallies = np.empty(0)
+        norm.accept(past.now.values.ravel())
+
+    def solve(self, n: int, data: StepData) -> int:
+        """Put step n into `past.next`. A failure is raised, since all ranks know of it."""
+        system, self.damping = self._system, self._undamped
+        last = self._forcing.without_offsets(self._past.now.values, n - 1)
+        samples = self._samples(n, data, last, 1.0)
+        equation, scale = self._equation(n, data, last, samples), 1.0
+        change = self._root(equation)
+        if change is None or (system.stiffness > _STIFF and self._undershoots(equation, change)):
+            # No second-order formula keeps every decay positive, and a negative value may have no next root.
+            if n == 1:
+                scale, samples = 1.5, self._samples(n, data, last, 1.5)
+            equation = self._first_order(n, self._equation(n, data, last, samples), data.offsets)
+            change = self._root(equation)
+        if change is None:
+            change = self._beyond_a_pole(equation)
+        self._solved = equation, change, data.offsets, scale
+        self._flux_tallies = self._terms.flux_tallies(samples) if samples and self._terms.tally_count else 0.0
+        self.tallies = scale * system.tallies(change) + self._flux_tallies
+        if n % INTERVAL == 1 and not self._warned and not system.stable(change):
+            self._warn(f"near t = {data.t:g}, a reaction grows too fast for the step")
+        values = self._past.next.values
+        np.add(equation.guess, change, out=values.reshape(-1))
+        self._extrapolation.accept(values)
+        self._norm.accept(values.reshape(-1))
+        if data.offsets is not None:
+            values += data.offsets
+        return -1
+
+    def repeat(self, lag: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """The last step's values and tallies, with a M `lag` on its right side and these `offsets`."""
+        old, change, old_offsets, scale = self._solved
+        moved = change.reshape(self._shape) + offsets - (0 if old_offsets is None else old_offsets)
+        a, w, guess = np.array(old.a)[:, None], np.array(old.w)[:, None], old.guess + change
+        rate, moving = old.rate + (a * (moved - lag)).ravel(), old.moving + (w * moved).ravel()
+        found = self._root(replace(old, last=guess, guess=guess, rate=rate, moving=moving))
+        if found is None:
+            return None
+        tallies = scale * self._system.tallies(found) + self._flux_tallies
+        return (guess + found).reshape(self._shape) + offsets, tallies
+
+    def report(self) -> dict[str, object]:
+        newton = self._newton
+        return {
+            "solver": self._system.solver,
+            "iterations_per_solve": newton.iterations / max(newton.solves, 1),
+            "factorizations": newton.factorisations,
+        }
+
+    def _samples(self, n: int, data: StepData, last: np.ndarray, implicit: float) -> Samples | None:
+        """The load beyond `implicit` × F(u, t). Step 1 has half of every source at t = 0 besides."""
+        if data.rule:
+            whole = [(weight, last, t) for t, weight in zip(data.rule.times, data.rule.weights, strict=True)]
+        elif n == 1:
+            whole = [(1.0, last, data.t), (0.5, last, 0.0)]
+        else:
+            return None
+        samples = [*whole, (-implicit, last, data.t)]
+        return Samples(samples, samples)
+
+    def _equation(self, n: int, data: StepData, last: np.ndarray, samples: Samples | None) -> StepEquation:
+        past, guess = self._past, self._extrapolation.guess()
+        rate, moving = past.terms(guess if data.offsets is None else guess + data.offsets, n == 1)
+        a, w = past.mass_factor.tolist(), past.transport_factor.tolist()
+        equation = StepEquation(data.t, last.ravel(), guess.ravel(), rate.ravel(), moving.ravel(), a, w)
+        equation.load = self._terms.load(samples).flatten() if samples else None
+        return equation
+
+    def _first_order(self, n: int, equation: StepEquation, offsets: np.ndarray | None) -> StepEquation:
+        """Step 1 takes its half of F at the new values. A later one drops its second-order term."""
+        past, a, w = self._past, np.array(equation.a), np.array(equation.w)
+        if n == 1:
+            assert equation.load is not None
+            rate, moving, load = equation.rate / 1.5, equation.moving / 1.5, equation.load / 1.5
+            return replace(equation, rate=rate, moving=moving, load=load, a=list(a / 1.5), w=list(w / 1.5))
+        settings, guess = past.settings, equation.guess.reshape(self._shape)
+        orders = np.array([[law.order if settings.caputo else 1.0] for law in settings.laws])
+        bend = guess + (0 if offsets is None else offsets) - past.now.values
+        bend -= orders * (past.now.values - past.before.values)
+        weights = orders / 2 * settings.step**-orders
+        self.damping = -weights[:, 0] / a
+        return replace(equation, rate=equation.rate - (weights * bend).ravel(), a=list(a - weights[:, 0]))
+
+    def _root(self, equation: StepEquation) -> np.ndarray | None:
+        start, self._guess = self._system.begin(equation), equation.guess
+        self._norm.begin(equation)
+        return self._newton.solve(start, self, lambda: self._back(equation, start), _TRIALS)
+
+    def _back(self, equation: StepEquation, start: np.ndarray) -> np.ndarray:
+        return np.where(start == 0, equation.last - equation.guess, start)
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self._norm.weights
+
+    def __call__(self, error: np.ndarray, change: np.ndarray) -> float:
+        """The iteration's norm."""
+        return self._norm(error, self._guess + change)
+
+    def _undershoots(self, equation: StepEquation, change: np.ndarray) -> bool:
+        """Whether a species that was nowhere negative now is."""
+        last, new = equation.last.reshape(self._shape), (equation.guess + change).reshape(self._shape)
+        extremes = np.array([values.max(axis=1, initial=0) for values in (last, -last, -new)])
+        self._terms.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+        size, was, now = extremes
+        return bool(((was <= _NEGATIVE * size) & (now > _NEGATIVE * size) & (size > 0)).any())
+
+    def _beyond_a_pole(self, equation: StepEquation) -> np.ndarray:
+        """With no last values to compare with, no root is refused for lying beyond a pole."""
+        system, suspect = self._system, self._newton.last_correction
+        start = system.begin(replace(equation, last=np.full_like(equation.last, np.nan)))
+        change = self._newton.solve(start, self, lambda: self._back(equation, start), _TRIALS)
+        if change is None:
+            place = system.locate(np.nan_to_num(abs(suspect) * self._norm.weights, nan=np.inf))
+            raise RunError(
+                f"Newton's method found no finite solution for {place} at t = {equation.t:g}; shorten "
+                "time.step, or give time.tolerance in its place, which tells whether the reaction blows up "
+                "or leaves its domain there"
+            )
+        if not self._warned:
+            self._warn(f"near t = {equation.t:g}, a step passes a zero of a denominator")
+        return change
+
+    def _warn(self, symptom: str) -> None:
+        self._warned = True
+        warn(self._terms.comm, f"{symptom}; shorten time.step, or give time.tolerance in its place")

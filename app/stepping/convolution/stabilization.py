@@ -1,0 +1,106 @@
+"""The κ that follows the solution.
+
+Species that react with each other share one κ, the spectral radius of their largest |∂f_i/∂u_j|. No choice of
+units changes that, and a sum that the reactions conserve is then conserved by the scheme too.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from fracrd.stepping.convolution.settings import StepSettings
+from fracrd.stepping.convolution.system import SemiImplicit
+
+INTERVAL = 16  # steps between two estimates
+_HEADROOM = 1.1  # κ is at least this many times what is needed
+_FIRST = 1.25  # the same at t = 0, which fixes the rungs of the ladder that κ moves on
+_OFFSET = 0.0731  # keeps round numbers off the rungs, where the last bit would decide
+_NEGLIGIBLE = 1e-9  # κτ; so small a value may be rounding
+
+
+class Stabilization:
+    """`kappa` has an entry for each species, then one for each flux that depends on the species.
+
+    Runs from version-1 checkpoints keep their `unscaled` rule: row sums, on rungs that ignore the units.
+    """
+
+    def __init__(self, settings: StepSettings, system: SemiImplicit, unscaled: bool) -> None:
+        given = [*settings.stabilization, *[None] * len(system.flux_rows)]
+        self._system, self._follows = system, np.array([value is None for value in given])
+        self.kappa, self._unscaled = np.array([value or 0.0 for value in given]), unscaled
+        orders = np.array([law.order if settings.caputo else 1.0 for law in settings.laws])
+        self._orders = orders
+        orders = np.r_[orders, orders[system.flux_rows]]
+        self._units = settings.step**-orders * np.where(
+            np.arange(len(orders)) < len(self._orders), 1, system.length
+        )
+        # Rungs are about √2 apart. Halving the step maps them onto themselves, which keeps orders clean.
+        self._rungs = 2 ** (np.maximum(orders, 0.1) / np.maximum(np.round(2 * orders), 1))
+        if unscaled:
+            self._units, self._rungs = np.ones(len(given)), np.full(len(given), 1.5)
+
+    def update(self, step: int, values: np.ndarray, times: list[float]) -> np.ndarray:
+        """Returns which entries changed. They move in coarse jumps, as each costs a factorisation."""
+        if not self._follows.any():
+            return self._follows
+        needed = self._estimate(values, times[0])
+        for t in times[1:]:
+            np.maximum(needed, self._estimate(values, t), out=needed)
+        change = needed > self.kappa
+        if step % (16 * INTERVAL) == 0:
+            change |= needed < self.kappa / 4  # a stiff start has passed
+        change &= self._follows
+        if change.any():
+            base = np.where(self.kappa > 0, self.kappa, self._units * self._rungs**_OFFSET)
+            if step == 0 and not self._unscaled:
+                base = np.where(needed > _NEGLIGIBLE * self._units, _FIRST * needed, base)
+            with np.errstate(divide="ignore", over="ignore"):
+                heights = np.ceil(np.log(_HEADROOM * needed / base) / np.log(self._rungs))
+                self.kappa[change] = np.minimum(base * self._rungs**heights, 1e150)[change]
+        return change
+
+    def _estimate(self, values: np.ndarray, t: float) -> np.ndarray:
+        bounds, fluxes = self._system.jacobian_bounds(values, t)
+        needed, count = np.zeros_like(self.kappa), len(bounds)
+        if self._unscaled:
+            needed[:count] = np.minimum(bounds.sum(axis=1), _spectral_radius(bounds))
+            needed[count:] = fluxes.sum(axis=1)
+            return needed
+        for group in _coupled_groups(bounds):
+            needed[group] = _group_rates(bounds[group][:, group], self._orders[group])
+        if len(fluxes):
+            rows, bounds, shared = self._system.flux_rows, np.zeros_like(bounds), np.full(count, np.nan)
+            np.add.at(bounds, rows, fluxes)
+            for group in (group for group in _coupled_groups(bounds) if len(group) > 1):
+                shared[group] = _group_rates(bounds[group][:, group], self._orders[group])
+            needed[count:] = np.fmax(shared[rows], fluxes[range(len(rows)), rows])
+        return needed
+
+
+def _group_rates(bounds: np.ndarray, orders: np.ndarray) -> np.ndarray | float:
+    """With unequal orders in the Caputo form each row has its own unit, and a radius has no meaning."""
+    if orders.min() == orders.max():
+        return _spectral_radius(bounds)
+    return ((bounds * bounds.T) ** (orders[:, None] / np.add.outer(orders, orders))).sum(axis=1)
+
+
+def _coupled_groups(bounds: np.ndarray) -> list[np.ndarray]:
+    return _components((bounds > 0).tobytes(), len(bounds))
+
+
+@lru_cache(maxsize=16)
+def _components(pattern: bytes, count: int) -> list[np.ndarray]:
+    """Species whose rows are empty are in no group, and join none."""
+    links = np.frombuffer(pattern, bool).reshape(count, count)
+    reacts = links.any(axis=1)
+    joined = (links | links.T) & np.outer(reacts, reacts) | np.diag(reacts)
+    for _ in range(count.bit_length()):
+        joined = joined @ joined
+    return [np.flatnonzero(row) for row in np.unique(joined[reacts], axis=0)]
+
+
+def _spectral_radius(bounds: np.ndarray) -> float:
+    if len(bounds) == 2:  # the usual case, at a tenth of LAPACK's cost
+        (a, b), (c, d) = bounds.tolist()
+        return (a + d) / 2 + ((a - d) ** 2 / 4 + b * c) ** 0.5
+    return float(abs(np.linalg.eigvals(bounds)).max())

@@ -1,0 +1,25 @@
+"""The tallies' integrals, by the formula that the scheme applies to the amounts, so that the two balance."""
+
+import numpy as np
+
+
+class Totals:
+    """`rows` has the tallies, their mean over the last step, the totals, and the totals' last increment."""
+
+    def __init__(self, count: int, step: float) -> None:
+        self.rows, self._step = np.zeros((4, count)), step
+        self.rows[0] = np.nan  # at t = 0 an inflow may be infinite
+
+    def accept(self, tallies: np.ndarray, damping: np.ndarray) -> None:
+        """With κτ = 3/2 `damping`: (3/2 + κτ) ∇T^n − (1/2 + κτ) ∇T^{n−1} = τ × tally."""
+        _, mean, totals, increment = self.rows
+        self.rows[0], mean[:] = tallies, (2 * tallies + mean) / 3
+        damping = np.resize(damping, len(tallies))
+        increment[:] = (self._step * tallies / 1.5 + (1 / 3 + damping) * increment) / (1 + damping)
+        totals += increment
+
+    def repeated(self, tallies: np.ndarray, damping: np.ndarray) -> np.ndarray:
+        """The totals, had the last step had these tallies."""
+        return self.rows[2] + self._step * (tallies - self.rows[0]) / 1.5 / (
+            1 + np.resize(damping, len(tallies))
+        )

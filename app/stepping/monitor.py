@@ -1,0 +1,152 @@
+"""A cheap estimate of a run's error at equal steps, from the differences of its own solution.
+
+A step of BDF2 is off by about ∇³u/3, and a stabilized one by κτ ∇²u more. These errors are sampled and added
+up, and the sum is held against the species' largest value. The first steps after a jump in the data are left
+out: their differences are large at any step, and their errors fade.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+from numba import njit
+
+from fracrd.parallel import warn
+
+_POOR = 0.1  # of a species' size; the estimate is seldom off by more than three times
+_INTERVAL = 32  # steps between two samples, and the steps after a jump that are all looked at
+_ROUGH = 4  # steps after a jump whose differences still hold it
+_PATIENCE = 16  # steps after a jump before a species' size is taken as known
+_FADING = 16  # steps in which an error is forgotten where the data drive the solution
+_LASTING = 300  # the same where they do not, and an error in phase stays
+_GROWING = 1.02  # growth in one step that may be the beginning of a blow-up
+
+
+def steps_of(times: Sequence[float] | np.ndarray, step: float) -> np.ndarray:
+    """The first step that feels each time. A time on a step's end belongs to the next."""
+    return np.unique(np.floor(np.asarray(times) / step + 1e-6).astype(np.int64) + 1)
+
+
+@dataclass(frozen=True)
+class Monitored:
+    """A species. `order` is that of its time derivative, and `own_kappa` whether the case gives its κ."""
+
+    name: str
+    order: float
+    scale: float
+    own_kappa: bool
+
+
+class StepMonitor:
+    """Warns once. `observe` must see step `due`, and is collective."""
+
+    def __init__(
+        self,
+        species: Sequence[Monitored],
+        comm: MPI.Comm,
+        step: float,
+        steps: int,
+        jumps: Sequence[float] | np.ndarray,
+        *,
+        driven: bool,
+        floors: Callable[[np.ndarray, float], np.ndarray],
+        check_growth: Callable[[int, np.ndarray, float, float], None],
+    ) -> None:
+        """`driven` says that the equations depend on t. `floors(values, t)` are errors too small to count.
+
+        `check_growth(row, values, t, rise)` raises if a species that rose by so much is about to blow up.
+        """
+        self._species, self._comm, self._step, self._last = species, comm, step, steps
+        self._jumps, self._driven = np.union1d([1], steps_of(jumps, step)), driven
+        self._floors, self._check_growth = floors, check_growth
+        self._errors, self._sizes, self._tested = ([0.0] * len(species) for _ in range(3))
+        self._levels, self._seen, self._sampled, self._warned = np.empty(0), -1, 0, False
+        self._known = self._dense_until = self.due = 0
+
+    def observe(self, n: int, values: np.ndarray, damping: np.ndarray) -> None:
+        """`damping` is each species' κ over the weight of its time derivative."""
+        if not self._levels.size:
+            self._levels = np.zeros((4, *values.shape))
+        self._levels[n % 4], self._known = values, self._known + 1 if n == self._seen + 1 else 1
+        self._seen, self.due = n, n + 1
+        if n == 0:
+            self._levels[:], self._known = values, 4
+        if self._known < 4:
+            return
+        later = int(self._jumps.searchsorted(max(n, 1), "right"))
+        age = n + 1 - int(self._jumps[later - 1])
+        self._sample(n, age, values, np.maximum(1.5 * damping, 0))
+        if age >= _INTERVAL and n >= self._dense_until:
+            stops = [n + _INTERVAL, self._last, *self._jumps[later : later + 1] - 1]
+            self.due = max(min(stop for stop in stops if stop >= n) - 3, n + 1)
+
+    def state(self) -> np.ndarray:
+        return np.array([*self._errors, *self._sizes, self._sampled, self._warned])
+
+    def restore(self, state: np.ndarray) -> None:
+        self._errors, self._sizes = state[:-2].reshape(2, -1).tolist()
+        self._sampled, self._warned = int(state[-2]), bool(state[-1])
+
+    def _sample(self, n: int, age: int, values: np.ndarray, damping: np.ndarray) -> None:
+        sizes, sums = _differences(self._levels, n)
+        if self._comm.size > 1:
+            self._comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
+            self._comm.Allreduce(MPI.IN_PLACE, sums)
+        steps, self._sampled = min(n - self._sampled, _INTERVAL), n
+        fading = math.exp(-steps / (_FADING if self._driven else _LASTING))
+        for row, (size, before, earlier, first, second, third) in enumerate(sizes.tolist()):
+            if not size < math.inf:
+                return
+            # An error in the Caputo form's equation is remembered less and less.
+            drag = float(damping[row]) * max(n, 1) ** (self._species[row].order - 1)
+            if age > _ROUGH:
+                error = third / 3 + drag * second
+            else:  # diffusion's part of a jump cancels in the mean over the nodes
+                error = drag / (1.5 + drag) * abs(sums[row, 0]) / sums[row, 1]
+                error += second / 6 * (n == self._last == age)
+            self._errors[row] = fading * self._errors[row] + steps * error
+            rising, self._sizes[row] = size > self._sizes[row], max(self._sizes[row], size)
+            if age > 2 and size > _GROWING * before and size - before > before - earlier > 0:
+                self._dense_until = n + _INTERVAL
+                if size > 1.25 * self._tested[row]:
+                    self._tested[row] = size
+                    self._check_growth(row, values, n * self._step, size - before)
+            # A source's first traces grow steeply, yet are nothing beside what it will bring.
+            flips = second > first and third > second
+            if n == self._last or (age >= _PATIENCE and (flips or not (rising and self._driven))):
+                self._judge(row, n, values, flips, drag * second > max(first, third))
+
+    def _judge(self, row: int, n: int, values: np.ndarray, flips: bool, drags: bool) -> None:
+        species, error, t = self._species[row], self._errors[row], n * self._step
+        size = max(self._sizes[row], species.scale)
+        if self._warned or error <= _POOR * size or error <= self._floors(values, t)[row]:
+            return
+        self._warned, name = True, species.name
+        amount = f"about {error / size:.0%} of its size" if error < size else "more than its size"
+        symptom = ", and is held back by its κ" if drags else ", and flips from step to step" if flips else ""
+        own = f", leave out species.{name}.stabilization" * (species.own_kappa and (flips or drags))
+        stiff = ', use time.scheme = "newton"' * drags
+        warn(
+            self._comm,
+            f"time.step is too long: by t = {t:g}, {name} may be off by {amount}{symptom}; "
+            f"shorten the step{own}{stiff}, or give time.tolerance in its place",
+        )
+
+
+@njit("UniTuple(float64[:, ::1], 2)(float64[:, :, ::1], int64)", cache=True, fastmath={"reassoc", "nsz"})
+def _differences(levels: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each species the largest |u| at three levels, |∇u|, |∇²u| and |∇³u|; then Σ ∇²u and Σ 1."""
+    sizes, sums = np.zeros((levels.shape[1], 6)), np.zeros((levels.shape[1], 2))
+    for i in range(levels.shape[1]):
+        a, b, c, d = levels[n % 4, i], levels[(n + 3) % 4, i], levels[(n + 2) % 4, i], levels[(n + 1) % 4, i]
+        now = before = earlier = first = second = third = total = 0.0
+        for k in range(len(a)):
+            bend = a[k] - 2 * b[k] + c[k]
+            now, before, earlier = max(now, abs(a[k])), max(before, abs(b[k])), max(earlier, abs(c[k]))
+            first, second = max(first, abs(a[k] - b[k])), max(second, abs(bend))
+            third, total = max(third, abs(bend - (b[k] - 2 * c[k] + d[k]))), total + bend
+        sizes[i] = now if abs(total) < np.inf else np.inf, before, earlier, first, second, third
+        sums[i] = total, float(len(a))
+    return sizes, sums
