@@ -31,12 +31,13 @@ class Controller:
     shortest: float = 0.0  # a step this short is accepted whatever its error
     forced: int = 0  # such steps in a row
     failures: int = 0  # of Newton's method, in a row
+    early: float = 0.0  # for this long after a start, nothing is asked of the solution
 
     def state(self) -> np.ndarray:
         return np.array(astuple(self), float)
 
     def restore(self, state: np.ndarray) -> None:
-        self.length, self.shortest = float(state[0]), float(state[3])
+        self.length, self.shortest, self.early = (float(state[k]) for k in (0, 3, 6))
         self.order, self.held, self.forced, self.failures = (int(state[k]) for k in (1, 2, 4, 5))
 
     def start(self, t: float, stop: float) -> None:
@@ -86,6 +87,7 @@ class ToleranceController(Controller):
         super().start(t, stop)
         scale = min(self._timeline.wanted(t * (1 + 50 * SAME_TIME)), stop) - t
         scale /= min(max(self._stiffness(t, scale), 1), 1e15)
+        self.early = scale
         self.length = self.shortest = max(_EARLY_ERROR * self._tolerance * scale, resolution(t))
 
     def propose(self, t: float, left: float, elapsed: float) -> float:

@@ -34,6 +34,7 @@ class Auxiliary:
     change: np.ndarray
     size: np.ndarray  # what its error is relative to
     factor: Value  # turns an error in u into an equally harmless one in this quantity
+    fades: bool = False  # whether an early error is small beside the later values
 
 
 class Derivative:
@@ -221,7 +222,7 @@ class RiemannLiouville(Derivative):
     def auxiliaries(self, change: np.ndarray) -> list[Auxiliary]:
         own = self._change(change)
         return [
-            Auxiliary(self._integral, own, self._integral.rows[0] + self._increment + own, 1 / self._factor)
+            Auxiliary(self._integral, own, self._integral.rows[0] + self._increment + own, 1 / self._factor, fades=True)
         ]
 
     def accept(self, step: BdfStep, change: np.ndarray) -> None:
@@ -269,7 +270,7 @@ class Removal(RiemannLiouville):
 
     def auxiliaries(self, change: np.ndarray) -> list[Auxiliary]:
         own = self._change(change)
-        return [Auxiliary(self._integral, own, self._increment + own, 0.1 / self._factor)]
+        return [Auxiliary(self._integral, own, self._increment + own, 0.1 / self._factor, fades=True)]
 
     def accept(self, step: BdfStep, change: np.ndarray) -> None:
         super().accept(step, change)

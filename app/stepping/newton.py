@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
+from numba import njit
 
 from fracrd.stepping.system import System
 
@@ -30,6 +31,7 @@ class IterationNorm(Protocol):
 class Newton:
     def __init__(self, system: System) -> None:
         self._system, self._wasted, self._full = system, 0.0, False
+        self._anderson = _Anderson(system)
         self.iterations = self.solves = self.factorisations = 0
         self.last_correction = np.empty(0)  # after a failure, it shows where the trouble is
 
@@ -62,7 +64,8 @@ class Newton:
         return self.last_correction
 
     def _accelerated(self, change: np.ndarray, norm: IterationNorm, fresh: bool) -> np.ndarray | None:
-        history, sizes = _Anderson(self._system), list[float]()
+        sizes: list[float] = []
+        self._anderson.restart()
         for count in range(1, _MOST + 1):
             correction = self._correction(change)
             change = change + correction
@@ -79,7 +82,7 @@ class Newton:
                     size < 0.05 * sizes[-1] or size < _NEGLIGIBLE
                 ):  # too little is left for acceleration to matter
                     return change
-            change = history.improve(change, correction, norm)
+            change = self._anderson.improve(change, correction, norm)
             if done:
                 return change
             sizes.append(size)
@@ -122,26 +125,43 @@ class _Anderson:
     """The combination of the iterates whose combined correction is least."""
 
     def __init__(self, system: System) -> None:
-        self._system, self._iterates, self._corrections = system, list[np.ndarray](), list[np.ndarray]()
+        self._system, self._count = system, 0
+        self._iterates = self._corrections = np.empty((_MOST, 0))
+        self._products = np.empty((_MOST, _MOST))
+
+    def restart(self) -> None:
+        self._count = 0
 
     def improve(self, iterate: np.ndarray, correction: np.ndarray, norm: IterationNorm) -> np.ndarray:
-        count = len(self._iterates)
+        count, self._count = self._count, self._count + 1
         if not count:
             self._weights = norm.weights
-            self._products = np.empty((_MOST, _MOST))
-        self._iterates.append(iterate)
-        self._corrections.append(weighted := correction * self._weights)
-        products = self._system.total(np.array([weighted @ other for other in self._corrections]))
+            if self._iterates.shape[1] != iterate.size:  # rows that are never used claim no memory
+                self._iterates, self._corrections = np.empty((2, _MOST, iterate.size))
+        self._iterates[count] = iterate
+        weighted = np.multiply(correction, self._weights, out=self._corrections[count])
+        products = self._system.total(self._corrections[: count + 1] @ weighted)
         self._products[count, : count + 1] = self._products[: count + 1, count] = products
-        if not count:
-            return iterate
-        gram = self._products[:count, :count] - np.add.outer(products[:-1], products[:-1]) + products[-1]
-        lengths = np.sqrt(abs(gram.diagonal()))
-        if not 0 < lengths.min() <= lengths.max() < math.inf:
-            return iterate
-        gram = gram / np.outer(lengths, lengths) + 1e-10 * np.eye(count)  # the corrections may be parallel
-        shares = np.linalg.solve(gram, (products[-1] - products[:-1]) / lengths) / lengths
-        improved = iterate * (1 - shares.sum())
-        for share, older in zip(shares.tolist(), self._iterates, strict=False):
-            improved += share * older
-        return improved
+        return _shares(self._products, count + 1) @ self._iterates[: count + 1] if count else iterate
+
+
+@njit("float64[::1](float64[:, ::1], int64)", cache=True, error_model="numpy")
+def _shares(products: np.ndarray, count: int) -> np.ndarray:
+    """The shares, with the sum 1, that make a combination of vectors least, from their inner products."""
+    last = count - 1
+    system, shares = np.empty((last, count)), np.zeros(count)
+    for i in range(last):  # the normal equations in the differences from the last vector
+        for j in range(last):
+            system[i, j] = products[i, j] - products[i, last] - products[last, j] + products[last, last]
+        system[i, i] *= 1 + 1e-10  # the vectors may be parallel
+        system[i, last] = products[last, last] - products[i, last]
+    for k in range(last):
+        for i in range(last):
+            if i != k:
+                system[i] -= system[i, k] / system[k, k] * system[k]
+    for i in range(last):
+        shares[i] = system[i, last] / system[i, i]
+    if not np.isfinite(shares).all():
+        shares[:] = 0
+    shares[last] = 1 - shares.sum()
+    return shares

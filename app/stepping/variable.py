@@ -146,7 +146,7 @@ class VariableStepper:
         equation = self._equation(step, until, stop)
         start = system.begin(equation)
         self._norm.begin(equation)
-        self._iteration.guess = equation.guess
+        self._iteration.guess, self._reached = equation.guess, self._elapsed + length
 
         def back_to_last() -> np.ndarray:
             return np.where(start == 0, equation.last - equation.guess, start)
@@ -196,11 +196,13 @@ class VariableStepper:
         order: int | None,
     ) -> float:
         """The local error is ∇^{k+1} / (k+1). Other orders than the one taken are judged after it is accepted."""
-        row = (order or taken) + 1
+        row, early = (order or taken) + 1, self._controller.early
+        slack = math.sqrt(self._reached / early) if self._reached < early else 1.0
         size = self._norm((self._unknowns.rows[row] if order else change) / row, values)
         for index, carried in auxiliaries:
             error = (carried.differences.rows[row] if order else carried.change) / row
-            size = max(size, self._norm.auxiliary(index, error, carried.size, carried.factor))
+            own = self._norm.auxiliary(index, error, carried.size, carried.factor)
+            size = max(size, own * slack if carried.fades else own)
         return size
 
     def _accept(self, step: BdfStep, change: np.ndarray, until: float) -> None:
