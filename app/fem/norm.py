@@ -22,6 +22,7 @@ from fracrd.stepping.system import StepEquation
 
 _DEPTH = 1e-9  # of a species' peak so far; below it the error is absolute
 _ROUNDING = 1e-12  # of a species' size; a range this small is no pattern
+_NOISE = 2e-14  # of its size; what rounding leaves in a residual
 _CANCELLING = 0.1  # of what a reaction's terms would each add in a step; their own errors are as large
 _TINY = 1e-280
 _REFRESH = 8  # steps of one length between two looks at the reactions' terms
@@ -63,10 +64,11 @@ class FieldNorm:
             floor, (size, span) = self._floors[row], self._last[row]
             size, span = max(size, least, most), max(span, least + most)
             allowed = self._allowed[row] = max(tolerance * max(size, floor), _TINY)
-            worst = max(worst, max(low, high) / allowed)
+            noise = _NOISE * max(size, floor)
+            worst = max(worst, (max(low, high) - noise) / allowed)
             if self._patterns:
                 allowed = tolerance * max(span, floor - size) + _ROUNDING / tolerance * allowed
-                worst = max(worst, (low + high) / max(allowed, _TINY))
+                worst = max(worst, (low + high - 2 * noise) / max(allowed, _TINY))
         return worst
 
     def auxiliary(self, part: int, error: np.ndarray, values: np.ndarray, factor: Value) -> float:

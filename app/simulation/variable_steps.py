@@ -29,6 +29,9 @@ from fracrd.stepping.timeline import Timeline
 from fracrd.stepping.variable import StepCollapse, VariableStepper
 
 _EQUAL_ITERATION = 1e-9  # relative; at equal steps it keeps runs on different ranks within rounding
+# Of the tolerance. The extrapolation magnifies what the iteration leaves up to 63 times, and patterns grow
+# from that, so a larger share takes more steps, and is no faster.
+_ITERATION_SHARE = 0.003
 _GRADED = 1 / 8  # of the horizon; equal steps are divided for this long after a start
 _MOST_SAMPLES = 40  # times of each kind at which the sources' strength is taken
 
@@ -71,8 +74,7 @@ class FieldStepper(VariableStepper):
                 if replay is None
                 else ReplayController(replay)
             )
-            # What the iteration leaves adds up in a balance, and is noise in a fit's differences.
-            share = 0.1 if balance is None and replay is None else 0.003
+            share = _ITERATION_SHARE
         super().__init__(
             system,
             [memory.derivative() for memory in self._memories],
