@@ -1,6 +1,8 @@
 """A function given by its values on a grid: linear between them, and constant beyond its ends."""
 
+import hashlib
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from numba import njit
@@ -36,6 +38,10 @@ class Samples:
         self.packed = np.concatenate([lengths, [0] * (MAX_AXES - len(axes)), *ordered, values.ravel()])
         *self.axes, flat = np.split(self.packed[MAX_AXES:], np.cumsum(lengths))
         self.values = flat.reshape(lengths)
+
+    @cached_property
+    def digest(self) -> bytes:
+        return hashlib.blake2b(self.packed.data).digest()
 
 
 def switching_points(axis: np.ndarray, profiles: np.ndarray) -> np.ndarray:

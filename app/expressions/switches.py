@@ -5,7 +5,7 @@ samples, so the part above it is monotonic between them, and bisection finds all
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,11 +13,12 @@ import numpy as np
 from fracrd.expressions.algebra import derivative, substitute
 from fracrd.expressions.program import Program
 from fracrd.expressions.samples import switching_points
-from fracrd.expressions.tree import Node, number, walk
+from fracrd.expressions.tree import Node, fingerprint, number, symbols, walk
 
 _JUMPS = {"<", "<=", ">", ">=", "sign", "floor"}
 _SAMPLES, _MOST_SAMPLES = 2048, 2_000_000
 _ZOOM = 2.0 ** -np.arange(10, 50)  # distances from a zero or an extremum, as shares of the run
+_KEPT = 16  # searches that are remembered, since a fit runs the same inlet again and again
 Curve = Callable[[np.ndarray], np.ndarray]
 
 
@@ -29,9 +30,22 @@ class Switches:
     peaks: np.ndarray
 
 
+_found: dict[Hashable, Switches] = {}
+
+
 def find_switches(trees: Iterable[Node], end: float, place: Mapping[str, float] | None = None) -> Switches:
     """Those in (0, end]. What also depends on x, y or z is scanned for peaks at one `place`."""
     trees = list(trees)
+    place = {axis: value for axis, value in (place or {}).items() if axis in symbols(*trees)}
+    key = fingerprint(*trees), end, *place.items()
+    if key not in _found:
+        if len(_found) == _KEPT:
+            _found.clear()
+        _found[key] = _search(trees, end, place)
+    return _found[key]
+
+
+def _search(trees: list[Node], end: float, place: Mapping[str, float]) -> Switches:
     scan = _Scan(trees, end)
     peaks = scan.peaks
     if place:

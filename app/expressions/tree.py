@@ -1,6 +1,6 @@
 """The expression tree."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass
 
 from fracrd.expressions.samples import Samples
@@ -53,6 +53,14 @@ def rewrite(root: Node, rule: Callable[[Node, tuple[Node, ...]], Node]) -> Node:
     for node in walk([root]):
         image[node] = rule(node, tuple(image[arg] for arg in node.args))
     return image[root]
+
+
+def fingerprint(*roots: Node) -> Hashable:
+    """Equal for trees that were read from the same text, with the same values and tables."""
+    places = {node: place for place, node in enumerate(walk(roots))}
+    leaves = ((node.value, node.name, node.slopes, node.samples and node.samples.digest) for node in places)
+    branches = ((node.op, *(places[arg] for arg in node.args)) for node in places)
+    return *leaves, *branches, *(places[root] for root in roots)
 
 
 def symbols(*roots: Node) -> set[str]:

@@ -46,3 +46,8 @@ def test_a_pulse_in_a_table_of_place_and_time():
 
 def test_a_pulse_in_a_python_function():
     assert delivered("f(t)", lambda t: 100 * (3.3 < t < 3.31))[0] == pytest.approx(1, rel=1e-8)
+
+
+def test_a_pulse_between_equal_steps():
+    pulse = {"points": [3.02, 3.02, 3.03, 3.03], "values": [0, 100, 100, 0]}
+    assert delivered("f(t)", pulse, step=0.1)[0] == pytest.approx(1, rel=1e-3)

@@ -189,7 +189,7 @@ def test_a_fit_does_not_replace_another_case(saved):
 
 
 def test_ctrl_c_keeps_the_best_so_far(saved):
-    words = ["fracrd", "fit", saved, "--out", saved.parent / "out", "--set", "time.step=1e-4"]
+    words = ["fracrd", "fit", saved, "--out", saved.parent / "out", "--set", "time.step=2e-4"]
     with subprocess.Popen(words, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True) as process:
         lines = (line for line in process.stderr if line.startswith("run"))
         first, _ = next(lines), next(lines)
@@ -198,3 +198,46 @@ def test_ctrl_c_keeps_the_best_so_far(saved):
     report = json.loads((saved.parent / "out" / "fit.json").read_text())
     assert process.returncode == 130 and not report["converged"]
     assert report["rms"] < float(first.split()[3])
+
+
+def column(times, d, beta, omega):
+    """A pulse of length 3 in a half-infinite column with immobile water, by a Fourier series."""
+    s = 0.6 + 2j * np.pi * np.arange(1500) / 20
+    storage = s * (beta + omega / (s + omega / (1 - beta)))
+    terms = np.exp(-2 * storage / (1 + np.sqrt(1 + 4 * d * storage))) * (1 - np.exp(-3 * s)) / s
+    return (np.exp(np.outer(times, s)) @ (terms * np.r_[0.05, np.full(1499, 0.1)])).real
+
+
+def test_a_breakthrough_curve_with_a_tolerance():
+    times = np.linspace(0.5, 6, 36)
+    measured = column(times, 0.02, 0.7, 0.8) + 0.01 * NOISE[:36]
+    memory = [{"alpha": 1, "weight": "beta"}, {"rate": "omega/(1 - beta)", "weight": "1 - beta"}]
+    sides = {"left": {"value": "t < 3"}, "right": {"outflow": True}}
+    case = {
+        "mesh": {"shape": "interval", "size": 1.6, "cells": 32},
+        "model": {"form": "caputo"},
+        "parameters": {"d": 0.05, "beta": 0.5, "omega": 0.3},
+        "species": {
+            "c": {"initial": 0, "diffusivity": "d", "velocity": 1, "memory": memory, "boundary": sides}
+        },
+        "time": {"end": 10, "tolerance": 1e-4},
+        "output": {"probes": [1]},
+        "fit": {
+            "free": {"d": [1e-3, 1], "beta": [0.1, 0.99], "omega": [0.01, 100]},
+            "data": {"table": {"t": times, "measured": measured}, "time": "t", "value": "measured"},
+        },
+    }
+    result = fit(case)
+    assert_agrees(result, *curve_fit(column, times, measured, [0.02, 0.7, 0.8]))
+    assert result.runs <= 80 and result.warnings == []
+
+
+def test_a_parameter_may_move_a_switch_or_stretch_the_mesh():
+    def exact(t, k, A):
+        return np.exp(-k * t) * np.expm1(k * np.minimum(t, A)) / k * A
+
+    measured = exact(TIMES, 1.5, 1.23) + 0.005 * NOISE[:30]
+    changes = {"mesh.size": "A", "species.u.initial": 0, "species.u.reaction": "(t < A) - k*u"}
+    changes |= {"time.tolerance": 1e-5, "output.integrals.amount": "u"}
+    result = fit(decay(measured, model="amount"), **changes)
+    assert_agrees(result, *curve_fit(exact, TIMES, measured, [1.5, 1.23]))

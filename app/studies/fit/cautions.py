@@ -15,7 +15,7 @@ from fracrd.studies.fit.uncertainty import Uncertainty
 
 _INSEPARABLE = 0.995  # a correlation that makes an error ten times what it would be alone
 _TIED = 0.95  # one that is named where it leaves a parameter undetermined
-_PATTERN = 2.8  # standard deviations of the residuals' correlation with their neighbours; chance is 0.3%
+_PATTERN = 2.8  # standard deviations of the residuals' correlation with their neighbours; 1 in 300 by chance
 _UNEQUAL = 4  # a ratio of scatters at which the errors are clearly wrong for both tables
 _EXACT = 1e-7  # relative residuals below this are the solvers' own
 
@@ -72,8 +72,10 @@ def about_residuals(search: Search, layouts: Sequence[Layout]) -> Iterator[str]:
         residuals = plain * data.weights / abs(plain * data.weights).max()
         orders = [curve.rows for curve in layout.curves] or [np.argsort(predicted)]
         pairs = sum(len(rows) - 1 for rows in orders)
-        correlation = sum(residuals[rows[1:]] @ residuals[rows[:-1]] for rows in orders) / (
-            residuals @ residuals
+        # That of the signs, which is the test of runs, sees a pattern that a few outliers would hide.
+        correlation = max(
+            sum(kind[rows[1:]] @ kind[rows[:-1]] for rows in orders) / (kind @ kind)
+            for kind in (residuals, np.sign(residuals))
         )
         if correlation * math.sqrt(pairs) > _PATTERN:
             yield (

@@ -13,10 +13,13 @@ from fracrd.case.schema import Case
 from fracrd.case.source import Source
 from fracrd.case.tables.mesh import MeshTable
 from fracrd.errors import InputError, RunError
+from fracrd.expressions.formula import Formula
+from fracrd.expressions.tree import fingerprint
 from fracrd.fem.space import Space
 from fracrd.meshes import MeshError
 from fracrd.parallel import blame, collect_garbage, log, recorded_warnings
 from fracrd.runs.sampling import Sampler, sampled_at
+from fracrd.simulation.initial import initial_fields
 from fracrd.simulation.integration import Integration, build_space
 from fracrd.studies.fit.measurements import Sites
 
@@ -49,7 +52,7 @@ class Runner:
 
     def __init__(self, comm: MPI.Comm, signals: Sequence[int] = ()) -> None:
         self.comm, self._signals = comm, signals
-        self._meshes: dict[MeshTable, tuple[Space, dict[bytes, Sampler]]] = {}
+        self._spaces: dict[MeshTable, Space] = {}
 
     def __call__(self, trial: Trial) -> TrialRun:
         began = time.perf_counter()
@@ -61,8 +64,9 @@ class Runner:
                 points, places = np.unique(
                     np.vstack([np.empty((0, 3)), *placed]), axis=0, return_inverse=True
                 )
-                space, sampler = self._prepared(case, points)
-                integration, ready = Integration(case, space, replay=trial.replay), time.perf_counter()
+                space = self.space(case)
+                sampler, start = _sampler(space, points), _start(space, case)
+                integration, ready = Integration(case, space, start, trial.replay), time.perf_counter()
                 times, rows = np.unique(times, return_inverse=True)
                 found = sampler.run(integration, times, signals=self._signals)
         except (InputError, RunError, MeshError) as error:
@@ -80,19 +84,27 @@ class Runner:
         return TrialRun(samples, steps, warnings, None, time.perf_counter() - began, ready - began)
 
     def space(self, case: Case) -> Space:
-        if case.mesh not in self._meshes:
-            if len(self._meshes) == _KEPT_MESHES:
-                self._meshes.popitem()
-            self._meshes[case.mesh] = build_space(case, self.comm), {}
-        return self._meshes[case.mesh][0]
+        if case.mesh not in self._spaces:
+            if len(self._spaces) == _KEPT_MESHES:
+                self._spaces.popitem()
+            self._spaces[case.mesh] = build_space(case, self.comm)
+        return self._spaces[case.mesh]
 
-    def _prepared(self, case: Case, points: np.ndarray) -> tuple[Space, Sampler]:
-        space, key = self.space(case), points.tobytes()
-        samplers = self._meshes[case.mesh][1]
-        if key not in samplers:
-            with blame("fit.data: the measurements' places, taken as probes"):
-                samplers[key] = Sampler(space, points)
-        return space, samplers[key]
+
+def _sampler(space: Space, points: np.ndarray) -> Sampler:
+    with blame("fit.data: the measurements' places, taken as probes"):
+        return space.cached(("sampler", points.tobytes()), lambda: Sampler(space, points))
+
+
+def _start(space: Space, case: Case) -> np.ndarray:
+    """Projecting an image can cost as much as the run, and few parameters change the initial data."""
+    initials = [species.initial for species in case.species.values()]
+    key = (
+        "initial",
+        case.model.seed,
+        *(fingerprint(u.tree) if isinstance(u, Formula) else repr(u) for u in initials),
+    )
+    return space.cached(key, lambda: initial_fields(case, space)).copy()
 
 
 def _ending_at(case: Case, last: float) -> Case:
