@@ -3,6 +3,7 @@ between its least and greatest coefficient everywhere, and not only at the nodes
 """
 
 import numpy as np
+from scipy import sparse
 from scipy.special import comb
 
 from fracrd.fem.space import Space
@@ -32,6 +33,19 @@ class Bernstein:
         """Each cell's coefficients, from a row of owned nodal values."""
         space = self._space
         return space.with_ghosts(nodal[None])[0, space.functions.dofmap.list] @ self.from_nodal.T
+
+    def local_matrices(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """`to_nodal` and `from_nodal` for all of this rank's nodes, ghosts included."""
+        nodes = self._space.functions.dofmap.list
+        cells, places = np.unravel_index(np.unique(nodes, return_index=True)[1], nodes.shape)
+
+        def matrix(of_cell: np.ndarray) -> sparse.csr_array:
+            # A node's row is the same in any of its cells, and uses only the edge or face that it is on.
+            rows, columns = np.nonzero(abs(of_cell[places]) > 1e-9)
+            entries = of_cell[places[rows], columns], (rows, nodes[cells[rows], columns])
+            return sparse.csr_array(entries, shape=(len(cells), len(cells)))
+
+        return matrix(self.to_nodal), matrix(self.from_nodal)
 
     def averaged(self, amounts: np.ndarray, volumes: np.ndarray) -> np.ndarray:
         """The owned nodal values of a continuous field, from cells that may disagree where they meet.

@@ -20,14 +20,23 @@ _TOLERANCE = 2e-3  # of a piece's amount; a source that its nodes give less well
 
 
 def reaction_source(
-    space: Space, reactions: Sequence[Formula], species: Sequence[str], nodal: bool
+    space: Space,
+    reactions: Sequence[Formula],
+    species: Sequence[str],
+    nodal: bool,
+    immobile: Sequence[int] = (),
 ) -> NodalSource:
-    """All species' reactions under the nodal or the quadrature rule. Collective."""
+    """All species' reactions under the nodal or the quadrature rule. Collective.
+
+    An `immobile` species whose reaction jumps grows a jump of its own, beside which it would oscillate and
+    turn negative. The pieces' masses are then lumped, for all species alike so that they exchange in place.
+    """
     for name, reaction in zip(species, reactions, strict=True):
         with blame(f"species.{name}.reaction"):
             check_regions(space, reaction.tree)
     formulas = dict(enumerate(reactions))
-    if source := _with_jumps(space, formulas, species, None, nodal):
+    lumped = any(conditions([with_conditions(reactions[row].tree)]) for row in immobile)
+    if source := _with_jumps(space, formulas, species, None, nodal, lumped):
         return source
     if nodal:
         return NodalSource(space, formulas, species, space.mass)
@@ -49,12 +58,13 @@ def _with_jumps(
     species: Sequence[str],
     facets: np.ndarray | None,
     nodal: bool,
+    lumped: bool = False,
 ) -> NodalSource | None:
     trees = [with_conditions(formula.tree) for formula in formulas.values()]
     moving = not all(is_fixed(level.tree) for level in level_sets(trees))
     if not (moving or conditions(trees)):
         return None
-    found = split(space, trees, facets, _TOLERANCE) if nodal and not moving else None
+    found = split(space, trees, facets, _TOLERANCE, lumped) if nodal and not moving else None
     if found:
         return PiecewiseSource(space, formulas, species, facets, found)
     return ResolvedSource(space, formulas, species, facets, space.degree * (2 if nodal else 4))

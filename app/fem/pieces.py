@@ -39,10 +39,15 @@ def pieces(space: Space, trees: Sequence[Node]) -> list[Piece]:
 
 
 def split(
-    space: Space, trees: Sequence[Node], facets: np.ndarray | None = None, tolerance: float = 1.0
+    space: Space,
+    trees: Sequence[Node],
+    facets: np.ndarray | None = None,
+    tolerance: float = 1.0,
+    lumped: bool = False,
 ) -> list[Piece] | None:
     """The pieces on the mesh or on some boundary facets. Collective.
 
+    With `lumped`, their masses are those of `PointSet.lumped_masses`.
     The answer is None if there are no jumps or very many. It is also None if the values at a piece's nodes
     give some function of the place with a mean relative error above `tolerance`, as for sqrt(1 − x) on x < 1.
     """
@@ -66,13 +71,16 @@ def split(
         if len(known) > _MOST:
             return None
     labels = groups[labels]
-    masses = space.cached(
-        ("masses", key, groups.tobytes()), lambda: [places.mass(labels == g) for g in range(len(known))]
-    )
-    found = [
-        Piece(frozen, np.flatnonzero(np.diff(masses[group].getValuesCSR()[0])), masses[group])
-        for group, frozen in known.values()
-    ]
+
+    def build() -> list[tuple[np.ndarray, PETSc.Mat]]:
+        masses = [places.mass(labels == group) for group in range(len(known))]
+        nodes = [np.flatnonzero(np.diff(mass.getValuesCSR()[0])) for mass in masses]
+        if lumped:
+            masses = places.lumped_masses(labels == group for group in range(len(known)))
+        return list(zip(nodes, masses, strict=True))
+
+    supports = space.cached(("supports", key, groups.tobytes(), lumped), build)
+    found = [Piece(frozen, *supports[group]) for group, frozen in known.values()]
     fits = (_interpolates(space, piece, places, labels == g, tolerance) for g, piece in enumerate(found))
     return found if all(fits) else None
 

@@ -27,7 +27,8 @@ class Problem:
         ]
         self.fluxes = [flux for sides in self.boundaries for flux in sides.fluxes]
         reactions = [species.reaction for species in model.species]
-        self.reactions = reaction_source(space, reactions, self.names, nodal=reaction_rule == "nodal")
+        immobile = [row for row, species in enumerate(model.species) if species.transport.immobile]
+        self.reactions = reaction_source(space, reactions, self.names, reaction_rule == "nodal", immobile)
         self.loads = self.fluxes + ([] if self.reactions.pointwise else [self.reactions])
 
     def rates(self, fields: np.ndarray, t: float, out: np.ndarray) -> None:

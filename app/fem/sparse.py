@@ -1,12 +1,13 @@
 """Loads and matrices from rules whose points differ from cell to cell, which no compiled form can hold."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from dolfinx import la
 from petsc4py import PETSc
 from scipy import sparse
 
+from fracrd.fem.bernstein import Bernstein
 from fracrd.fem.points import CellPoints
 from fracrd.fem.rules import Rule
 from fracrd.fem.space import Space
@@ -41,20 +42,47 @@ class PointSet:
 
     def load(self, values: np.ndarray) -> np.ndarray:
         """∫ f w for each owned test function w, which is Bᵀ (weights × f). Collective."""
-        total = self._space.scratch.x
-        total.array[:] = (self.weights * values) @ self._basis
-        total.scatter_reverse(la.InsertMode.add)
-        return total.array[: self._space.owned]
+        return self._summed((self.weights * values) @ self._basis)
 
     def mass(self, values: np.ndarray) -> PETSc.Mat:
         """∫ f u w, which is Bᵀ diag(weights × f) B, with entries only where f is not zero. Collective."""
-        space, used = self._space, np.flatnonzero(values)
+        return self._assembled(self._local_mass(values))
+
+    def lumped_masses(self, factors: Iterable[np.ndarray]) -> list[PETSc.Mat]:
+        """M T for each f, where T scales the coefficient of Bernstein's function b by ∫ f b / ∫ b.
+
+        It has the column sums of `mass`, so it keeps amounts. For f ≥ 0, T keeps a field's sign as well.
+        Collective.
+        """
+        to_nodal, from_nodal = Bernstein(self._space).local_matrices()
+
+        def moments(values: np.ndarray) -> np.ndarray:
+            owned = self._summed((self.weights * values) @ self._basis @ to_nodal)
+            return self._space.with_ghosts(owned[None].copy())[0]
+
+        ones = np.ones(len(self.weights))
+        left, volumes = self._local_mass(ones) @ to_nodal, moments(ones)
+        return [
+            self._assembled(left @ sparse.diags_array(moments(f) / volumes) @ from_nodal) for f in factors
+        ]
+
+    def _summed(self, local: np.ndarray) -> np.ndarray:
+        total = self._space.scratch.x
+        total.array[:] = local
+        total.scatter_reverse(la.InsertMode.add)
+        return total.array[: self._space.owned]
+
+    def _local_mass(self, values: np.ndarray) -> sparse.csr_array:
+        used = np.flatnonzero(values)
         basis = self._basis[used]
-        local = (basis.T @ basis.multiply((self.weights * values)[used, None])).tocoo()
-        numbers = space.functions.dofmap.index_map.local_to_global(np.arange(basis.shape[1], dtype=np.int32))
+        return basis.T @ basis.multiply((self.weights * values)[used, None])
+
+    def _assembled(self, local: sparse.csr_array) -> PETSc.Mat:
+        space, entries = self._space, local.tocoo()
+        numbers = space.functions.dofmap.index_map.local_to_global(np.arange(local.shape[0], dtype=np.int32))
         matrix = PETSc.Mat().create(space.comm)
         matrix.setSizes(space.mass.getSizes())
         matrix.setType(PETSc.Mat.Type.AIJ)
-        matrix.setPreallocationCOO(*(numbers[index].astype(PETSc.IntType) for index in local.coords))
-        matrix.setValuesCOO(local.data)
+        matrix.setPreallocationCOO(*(numbers[index].astype(PETSc.IntType) for index in entries.coords))
+        matrix.setValuesCOO(entries.data)
         return matrix

@@ -172,7 +172,7 @@ def load(source, t=0.0, shift=0.0):
     return COMM.allreduce(total.values.sum()), total.values[0]
 
 
-@pytest.mark.parametrize("nodal", [True, False])
+@pytest.mark.parametrize(("nodal", "immobile"), [(True, []), (True, [0]), (False, [])])
 @pytest.mark.parametrize(
     ("shape", "text", "exact"),
     [
@@ -185,9 +185,9 @@ def load(source, t=0.0, shift=0.0):
         ("rectangle", "where(inside(core), u, 2*u^2)", 1 / 8 + 7 / 12),
     ],
 )
-def test_a_reaction_with_a_jump_has_its_exact_amount_and_jacobian(shape, text, exact, nodal):
+def test_a_reaction_with_a_jump_has_its_exact_amount_and_jacobian(shape, text, exact, nodal, immobile):
     space = unit_space(shape, 4 if shape == "rectangle" else 16, 2)
-    source = reaction_source(space, [formula(text)], ["u"], nodal)
+    source = reaction_source(space, [formula(text)], ["u"], nodal, immobile)
     assert load(source, 0.37)[0] == pytest.approx(
         exact, rel=2e-3 if "sqrt" in text or "exp" in text else 1e-5
     )
@@ -235,7 +235,7 @@ def test_on_several_ranks():
         "-xq",
         "-n0",
         "-k",
-        "not (several_ranks or any_spot or box)",
+        "projection_keeps or factor or pieces or (reaction and rectangle) or flux or bad",
         "-p",
         "no:cacheprovider",
         "-p",

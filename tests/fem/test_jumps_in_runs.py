@@ -78,6 +78,22 @@ def test_a_sink_in_a_region_gives_the_exact_steady_state(time):
     )
 
 
+@pytest.mark.parametrize("time", TIMES)
+def test_immobile_species_do_not_oscillate_beside_a_reaction_in_a_region(time):
+    spot = "((x - 0.4)^2 + (y - 0.4)^2 < 0.09)"
+    species = {
+        "free": {"initial": 1, "reaction": f"20*(bound - free*{spot})"},
+        "bound": {"initial": 0, "diffusivity": 0, "reaction": f"20*(free*{spot} - bound)"},
+        "made": {"initial": 0, "diffusivity": 0, "reaction": spot},
+    }
+    summary = solve({"shape": "rectangle", "cells": 6}, species, time).summary
+    np.testing.assert_allclose(summary["free_mean"] + summary["bound_mean"], 1, rtol=1e-9)
+    assert summary["free_mean"][-1] == pytest.approx(1 / (1 + 0.09 * pi), rel=1e-4)
+    assert summary["made_mean"][-1] == pytest.approx(0.09 * pi, rel=1e-5)
+    for name in ("bound", "made"):
+        assert summary[f"{name}_min"].min() > -1e-6 and summary[f"{name}_max"].max() < 1 + 1e-6
+
+
 @pytest.mark.parametrize("time", ["stabilized", "tolerance"])
 def test_inside_in_data_reactions_and_boundaries(time, tmp_path):
     import gmsh
