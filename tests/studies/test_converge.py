@@ -92,6 +92,29 @@ def test_integrals_and_means_get_their_errors(tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize(("alpha", "exact"), [(0.2, 2.326820321), (0.8, 2.159551531)])
+def test_a_tolerance_is_tightened(tmp_path, alpha, exact):
+    overrides = {"parameters.order": alpha, "time": {"end": 2, "tolerance": 1e-2}}
+    report = study(tmp_path, DATA / "wave.toml", overrides, only="time")["time"]
+    assert (report["key"], report["levels"]) == ("time.tolerance", [1e-2, 1e-3, 1e-4])
+    probe = quantity(report, "probe 0")
+    assert 0.5 < probe["error"] / abs(probe["values"][0] - exact) < 2
+
+
+@pytest.mark.parametrize("time", [{"tolerance": 1e-3}, {"step": 0.05}])
+def test_a_dose_with_fluxes_in_time_and_in_space(time):
+    """A second sine is added at t = 0.4. What has left by t = 1 is what the two have lost."""
+    species = {"u": {"initial": "sin(x)", "alpha": 0.5, "boundary": {"all": {"value": 0}}}}
+    case = line(species, cells=8, degree=1, output={"fluxes": ["left"]}) | {"time": time | {"end": 1}}
+    case["events"] = [{"time": 0.4, "add": {"u": "sin(x)"}}]
+    result = fracrd.converge(case, quiet=True)
+    exact = sum(cosine_mode(t, 1, [0.5]).item() - 1 for t in (1, 0.6))
+    total = quantity(result.report["space"], "u_total@left", None)
+    assert total["order"] == pytest.approx(2, abs=0.15)
+    assert total["error"] == pytest.approx(abs(total["values"][0] - exact), rel=0.2)
+    assert 0 < result.errors["time"]["u_flux@left"] < 1e-2
+
+
 @given(st.floats(1, 2.2), st.floats(1e-6, 1e-2))
 def test_a_pure_power_is_recovered(order, error):
     values = error * 2 ** (-order * np.arange(3))
@@ -105,7 +128,11 @@ def test_growing_differences_are_no_convergence():
 
 
 def test_bad_input_is_refused_before_any_run(tmp_path):
-    for overrides, cause in (({"output.probes": [[11]]}, "output.probes"), ({"time.step": 4e-9}, "too fine")):
+    for overrides, cause in (
+        ({"output.probes": [[11]]}, "output.probes"),
+        ({"time.step": 4e-9}, "too fine"),
+        ({"time": {"end": 1, "tolerance": 1e-11}}, "too fine: time.tolerance"),
+    ):
         with pytest.raises(fracrd.InputError, match=cause):
             study(tmp_path, DATA / "wave.toml", overrides)
     assert not list(tmp_path.iterdir())

@@ -291,3 +291,15 @@ def test_thresholds_with_any_flux_and_any_memory():
             verdicts.append(curve.growing.any())
             assert verdicts[-1] == any(span.low.size < size < span.high.size for span in spans), seed
     assert 3 < sum(verdicts) < len(verdicts) - 3
+
+
+def test_cross_diffusion_between_unequal_orders():
+    """For the shortest waves, one species' column outweighs the others by factors such as e^1000."""
+    cross = np.array([[0, 0, 0.3], [-0.1, 0, 0], [0.4, 0.3, 0]])
+    jacobian = [[-1.1, 1.3, -0.9], [1.4, -1.9, -0.4], [-2.2, -2.4, -0.8]]
+    model = relation(jacobian, [0.3, 2.2, 1], [0.2, 0.8, 0.4], cross_diffusion=cross)
+    z, log_k = np.array([-2000 + 1j]), np.array([6000.0])
+    exact = 3 * log_k + (0.8 + 0.2 + 0.6) * z + np.log(np.linalg.det(np.diag([0.3, 2.2, 1]) + cross))
+    assert np.exp(Dispersion(model)(z, log_k, 0.0).log - exact) == pytest.approx([1])
+    growth = growth_of(model)
+    assert bool(growth.bands) == any(span.low.size < 1 < span.high.size for span in spans_of(model))

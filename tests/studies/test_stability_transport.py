@@ -157,3 +157,56 @@ def test_it_says_why_there_is_no_relation(overrides, cause):
 def test_unsound_coefficients_are_refused(key, value):
     with pytest.raises(fracrd.InputError, match=f"^species.u.{key}: "):
         fracrd.stability("brusselator-1d", overrides=PLANE | {f"species.u.{key}": value})
+
+
+def test_it_names_a_memory_that_varies():
+    result = fracrd.stability("brusselator-1d", overrides={"species.u.alpha": "0.5 + x/1000"})
+    assert result.steady_state == pytest.approx({"u": 2, "v": 1})
+    assert "species.u: the memory depends on x" in result.reason
+
+
+def test_retardation_weighs_a_conserved_total():
+    """3u + v keeps its initial value of 7."""
+    u = {"initial": 2, "reaction": "v - 4*u", "memory": [{"alpha": 1}, {"rate": 5, "weight": 2}]}
+    case = line({"u": u, "v": {"initial": 1, "reaction": "4*u - v"}}, model={"form": "caputo"})
+    assert fracrd.stability(case).steady_state == pytest.approx({"u": 1, "v": 4})
+
+
+def brusselator(u, v, form="riemann-liouville"):
+    species = {"u": {"initial": 2, "reaction": "2 - 3*u + u^2*v"} | u}
+    species["v"] = {"initial": 1, "reaction": "2*u - u^2*v", "diffusivity": 40} | v
+    return line(species, model={"form": form})
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        keller_segel(2, memory=[{"alpha": 0.6, "cutoff": 1}, {"rate": 2}]),
+        keller_segel(1, "caputo", memory=[{"alpha": [0.3, 0.9]}]),
+        brusselator(
+            {"alpha": 0.7, "reaction": "2 + u^2*v", "removal": 3},
+            {"alpha": 0.92, "reaction": "2*u", "removal": "u^2", "diffusivity": 80},
+        ),
+        brusselator({"alpha": 1.2}, {"memory": [{"alpha": 1}, {"rate": 1}]}, "caputo"),
+        brusselator(
+            {"velocity": "u/2", "cross_diffusion": {"v": -0.5}},
+            {"velocity": -20, "alpha": 0.8, "tempering": 1, "diffusivity": 1},
+        ),
+    ],
+    ids=["taxis-cutoff", "taxis-distributed", "removal", "wave-and-rate", "drift"],
+)
+def test_a_run_grows_as_predicted(case):
+    result = fracrd.stability(case)
+    q, rate, frequency = result.fastest.values()
+    end, state = 10 / rate, result.steady_state
+    overrides = {f"species.{name}.initial": value for name, value in state.items()}
+    overrides |= {
+        "species.u.initial": f"{state['u']} + 1e-8*cos({q}*x)",
+        "mesh": {"shape": "interval", "size": 2 * math.pi / q, "cells": 8, "degree": 3, "periodic": ["x"]},
+        "time": {"end": end, "tolerance": 1e-5},
+        "output.integrals": {"c": f"(u - {state['u']})*cos({q}*x)", "s": f"(u - {state['u']})*sin({q}*x)"},
+    }
+    summary = fracrd.solve(case, overrides=overrides).summary
+    wave = summary["c"] + 1j * summary["s"] * (result.direction or [1])[0]
+    measured = np.log(wave[-1] / wave[-2]) / (end - summary["t"][-2])
+    assert measured == pytest.approx(rate + 1j * frequency, rel=5e-3)

@@ -65,8 +65,13 @@ def test_a_stopped_sweep_goes_on_and_keeps_what_is_finished(tmp_path):
 def test_the_function_returns_the_table_the_runs_and_a_sheet_on_one_scale(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     species = {"u": {"initial": lambda x: np.ones(x.shape[1])}, "v": {"initial": "k*cos(k*x)", "alpha": 0.5}}
-    output = {"integrals": {"square": "v^2"}, "means": {"half": {"of": "u*x", "over": "x < 1"}}}
-    case = line(species, parameters={"k": 1}, output=output, end=0.2, step=0.002)
+    species["w"] = {"initial": 0, "boundary": {"left": {"flux": "k"}}}
+    output = {
+        "integrals": {"square": "v^2"},
+        "means": {"half": {"of": "u*x", "over": "x < 1"}},
+        "fluxes": ["left"],
+    }
+    case = line(species, parameters={"k": 1}, output=output) | {"time": {"end": 0.2}}
     result = fracrd.sweep(case, {"parameters.k": np.array([2, 4])}, species="v", jobs=1, quiet=True)
     k, found = np.array([2, 4]), result.table
     heights = k * np.ravel([cosine_mode(0.2, q, [0.5]) for q in k])
@@ -75,6 +80,7 @@ def test_the_function_returns_the_table_the_runs_and_a_sheet_on_one_scale(tmp_pa
     assert found["v_wavelength"] == pytest.approx(2 * np.pi / k, rel=0.02)
     assert found["square"] == pytest.approx(heights**2 * np.pi / 2, rel=4e-3)
     assert found["half"] == pytest.approx([0.5, 0.5])
+    assert found["w_total@left"] == pytest.approx(0.2 * k, rel=1e-4)
     assert np.isnan(found["u_wavelength"]).all()
     assert "v_amplitude" in repr(result)
     scales = [image.get_clim() for axes in result.figures["sweep"].axes for image in axes.images]

@@ -13,7 +13,7 @@ _NOISE = 1e-10  # what rounding and the linear solvers leave over a run
 _TIGHTENING = (
     10  # errors scatter by a factor of 2 or 3 about the tolerance's trend, so less would show nothing
 )
-_TIGHTEST = 1e-11  # below it, rounding outweighs the error in time
+_TIGHTEST = 1e-12  # the least that a case may ask for
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fracrd.studies.stability.dispersion import Dispersion
+from fracrd.studies.stability.linearization import NoDispersionRelation
 
 SINGULAR = 1e14  # a condition beyond which F is zero but for rounding
 _FIRST_PIECES = 4
-_DEPTH = 64
+_DEPTH = 64  # halvings, which take any piece down to rounding
+_MOST_PIECES = 200  # that a path may halve at once; each root next to it needs about four
 
 
 class Pieces(NamedTuple):
@@ -57,6 +59,8 @@ def trace(relations: Sequence[Dispersion], corners: np.ndarray, log_k: np.ndarra
         done.append([part[..., ~rough] for part in pieces])
         if not rough.any():
             break
+        if rough.sum() > _MOST_PIECES * (count + 100):
+            raise NoDispersionRelation("its roots are lost in rounding")
         path, ends, values = path[rough], ends[:, rough], values[..., rough]
         middles = ends.mean(axis=0)
         path, ends, values = np.r_[path, path], _halved(ends, middles), _halved(values, sample(middles, path))

@@ -24,29 +24,34 @@ def log_determinant(
 ) -> np.ndarray:
     """Of the matrix plus diag(damping × rates): log det, its derivatives by z and log damping, the condition.
 
-    `functions` has their logarithms and the derivatives of those, on the axes (2, function, point). The rows,
-    and then the columns, are divided by their largest entries.
+    `functions` has their logarithms and the derivatives of those, on the axes (2, function, point).
     """
     n, count, log_rates = len(rates), len(entries.row), np.log(rates)
     out, matrix = np.zeros((4, len(log_k)), np.complex128), np.empty((n, 2 * n), np.complex128)
-    values, rows, columns = np.empty(count, np.complex128), np.empty(n), np.empty(n)
+    values, sizes = np.empty(count, np.complex128), np.empty((n, n))
+    rows, columns = np.empty(n), np.zeros(n)
+    coupled = ((entries.row != entries.column) & (entries.power > 0)).any()
     for point in range(len(log_k)):
-        rows[:] = log_rates
+        sizes[:] = -np.inf
+        for i in range(n):
+            sizes[i, i] = log_rates[i]
         for part in range(count):
+            i, j = entries.row[part], entries.column[part]
             values[part] = entries.log[part] + functions[0, entries.function[part], point]
             if entries.power[part]:
                 values[part] += entries.power[part] * log_k[point]
-            rows[entries.row[part]] = max(rows[entries.row[part]], values[part].real)
-        for i in range(n):
-            columns[i] = log_rates[i] - rows[i]
-        for part in range(count):
-            values[part] -= rows[entries.row[part]]
-            columns[entries.column[part]] = max(columns[entries.column[part]], values[part].real)
+            sizes[i, j] = max(sizes[i, j], values[part].real)
+        if coupled:
+            _assignment_scales(sizes, rows, columns)
+        else:  # the large entries are on the diagonal
+            for i in range(n):
+                rows[i] = sizes[i].max()
         matrix[:] = 0
         for part in range(count):
-            scaled = values[part] - columns[entries.column[part]]
+            i, j = entries.row[part], entries.column[part]
+            scaled = values[part] - rows[i] - columns[j]
             values[part] = cmath.exp(scaled) if scaled.real > -700 else 0
-            matrix[entries.row[part], entries.column[part]] += values[part]
+            matrix[i, j] += values[part]
         for i in range(n):
             out[0, point] += rows[i] + columns[i]
             rows[i] = math.exp(log_rates[i] - rows[i] - columns[i])  # from here on, the scaled rate
@@ -64,6 +69,41 @@ def log_determinant(
             condition = max(condition, abs(matrix[i, n + i]) * rows[i])
         out[3, point] = condition
     return out
+
+
+@njit(cache=True, error_model="numpy")
+def _assignment_scales(sizes: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
+    """Fill in scales with sizes[i, j] ≤ rows[i] + columns[j], and equality in the determinant's largest term.
+
+    They are the dual variables of the assignment problem, from the Hungarian method. Dividing each row by its
+    largest entry is not enough: if one column dominates several rows, the rest of those rows underflows.
+    """
+    n = len(rows)
+    rows[:], columns[:] = 0, 0
+    owner, previous = np.full(n + 1, -1), np.full(n, n)  # column n is where each row's search starts
+    for row in range(n):
+        slack, reached, column = np.full(n, np.inf), np.zeros(n + 1, np.bool_), n
+        owner[n] = row
+        while owner[column] >= 0:
+            reached[column], i, nearest = True, owner[column], -1
+            for j in range(n):
+                if not reached[j]:
+                    gap = rows[i] + columns[j] - sizes[i, j]
+                    if gap < slack[j]:
+                        slack[j], previous[j] = gap, column
+                    if nearest < 0 or slack[j] < slack[nearest]:
+                        nearest = j
+            step, column = slack[nearest], nearest
+            rows[row] -= step
+            for j in range(n):
+                if reached[j]:
+                    rows[owner[j]] -= step
+                    columns[j] += step
+                else:
+                    slack[j] -= step
+        while column != n:
+            owner[column] = owner[previous[column]]
+            column = previous[column]
 
 
 @njit(cache=True, error_model="numpy")

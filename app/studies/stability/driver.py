@@ -68,10 +68,9 @@ def _analysed(source: Source, wanted: Mapping[str, float]) -> Stability:
     try:
         linear = linearize(model, states[0], geometry.axes, 1 / case.time.end)
         geometry.check_plane_waves(linear)
+        growth = analyse(linear, geometry.wavenumbers())
     except NoDispersionRelation as cause:
         reason = f"No dispersion relation ({cause})"
-    else:
-        growth = analyse(linear, geometry.wavenumbers())
     return Stability(case, states, growth, reason, [*cautions(case, geometry, states[0], growth)])
 
 

@@ -201,4 +201,7 @@ class _SteadyPoint:
         return values
 
     def memory(self, species: Species) -> tuple[Term, ...]:
+        for term in species.memory:
+            if used := next(filter(None, map(coordinates_in, term.formulas)), ""):
+                raise NoDispersionRelation(f"{term.key}: the memory depends on {used}")
         return tuple(term.evaluated(partial(self.value, key=term.key)) for term in species.memory)

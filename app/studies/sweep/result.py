@@ -102,7 +102,8 @@ class Sweep(StudyResult):
         columns = self._columns(None)
         numbers = [name for name in columns if name not in ("status", "t", "folder", "message")]
         extremes = [f"{name}_{of}" for name in self._species for of in ("min", "mean", "max")]
-        shown = sorted(numbers, key=extremes.__contains__)[: _PRINTED[1]]
+        patterns = [f"{name}_{of}" for name in self._species[:2] for of in ("amplitude", "wavelength")]
+        shown = sorted(numbers, key=lambda name: (name in extremes) - (name in patterns))[: _PRINTED[1]]
         rows = [[*self._grid, "status", *shown]]
         for number, variant in enumerate(self._variants[: _PRINTED[0]]):
             cells = (
