@@ -1,5 +1,6 @@
 """Tempered fractional ordinary differential equations."""
 
-from .solver import Solution, solve_ivp
+from .result import Solution
+from .solver import solve_ivp
 
 __all__ = ["Solution", "solve_ivp"]

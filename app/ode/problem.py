@@ -1,131 +1,219 @@
 """An initial-value problem, checked and in real numbers."""
 
-import math
+import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from fracrd.memory import checks
 
-_MOST_VALUES = 4e9
+OUTSIDE_DOMAIN = (ArithmeticError, ValueError)  # what the math module raises at a bad guess
+
+
+@dataclass
+class Counts:
+    """The calls of fun, the Jacobians and the factorizations so far."""
+
+    nfev: int = 0
+    njev: int = 0
+    nlu: int = 0
 
 
 @dataclass(frozen=True)
 class Problem:
-    """D^{σ,order} v = fun(t, y) for the departure v = y − y0 − (t − t0) dy0.
+    """The right side and the initial data. `derivatives[k]` is derivative k + 1 of y at t0.
 
     A complex problem is held as a real one of twice the size, with the two parts side by side.
     """
 
     fun: Callable[[float, np.ndarray], Any]
-    jac: Callable[[float, np.ndarray], np.ndarray] | None
+    jac: Callable[[float, np.ndarray], Any] | None
+    sparsity: sparse.csc_array | None
     t0: float
+    end: float
     y0: np.ndarray
-    dy0: np.ndarray
-    order: np.ndarray
-    tempering: np.ndarray
+    derivatives: np.ndarray
     is_complex: bool
+    counts: Counts = field(default_factory=Counts)
+
+    @property
+    def parts(self) -> int:
+        """The real numbers in one of the user's components."""
+        return 1 + self.is_complex
+
+    @property
+    def components(self) -> int:
+        return self.y0.size // self.parts
+
+    @property
+    def dy0(self) -> np.ndarray:
+        return self.derivatives[0]
 
     def rates(self, t: float, y: np.ndarray) -> np.ndarray:
         """fun(t, y), with its type and shape checked."""
-        return _vector(self.fun(t, y.copy()), y.size, float)
+        self.counts.nfev += 1
+        return vector("fun", self.fun(t, y.copy()), y.size, float)
 
-    def baseline(self, times: np.ndarray) -> np.ndarray:
-        return self.y0 + np.outer(times - self.t0, self.dy0)
+    def rates_or_nan(self, t: float, y: np.ndarray) -> np.ndarray:
+        """`rates` at a trial point, which may lie outside fun's domain."""
+        try:
+            return self.rates(t, y)
+        except OUTSIDE_DOMAIN:
+            return np.full(y.size, np.nan)
 
-    def departures(self, starting_values: Any, times: np.ndarray) -> np.ndarray:
-        """v at times[1], times[2], …, from the user's values of y there."""
-        values = checks.numbers("starting_values", starting_values, allow_complex=self.is_complex)
-        size = self.y0.size // (1 + self.is_complex)
-        if values.size == 0 or (values.ndim < 2 and size == 1):
-            values = values.reshape(-1, size)
-        elif values.ndim == 2 and values.shape[0] == size:
-            values = values.T
-        elif values.ndim != 2 or values.shape[1] != size:
-            raise ValueError(f"starting_values must have shape ({size}, m), like .y, not {values.shape}")
-        values = np.ascontiguousarray(values[: times.size - 1], complex if self.is_complex else float).view(
-            float
-        )
-        return values - self.baseline(times[1 : len(values) + 1])
+    def to_user(self, rows: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(rows).view(complex) if self.is_complex else rows
 
-
-def grid(t_span: Any, step: Any, size: int) -> np.ndarray:
-    """Equal steps over the span, as long as they can be without exceeding `step`."""
-    span = checks.numbers("t_span", t_span)
-    if span.shape != (2,) or span[0] >= span[1]:
-        raise ValueError(f"t_span must be (start, end) with start < end, not {t_span!r}")
-    steps = float(span[1] - span[0]) / checks.positive("step", step)
-    if steps * size > _MOST_VALUES:
-        raise ValueError(f"step {step:g} takes {steps:.3g} steps, too many to hold in memory")
-    rounding = 4 * np.spacing(abs(span).max()) / step + 1e-12 * steps
-    return np.linspace(span[0], span[1], max(math.ceil(steps - min(rounding, 0.01)), 1) + 1)
+    def from_user(self, name: str, values: Any) -> np.ndarray:
+        """One number, or one for each component, in the layout of `y0`."""
+        array = each(name, values, self.components, allow_complex=True)
+        if array.dtype == complex and not self.is_complex:
+            raise ValueError(f"{name} is complex; make y0 complex too")
+        return array.astype(complex if self.is_complex else float).view(float)
 
 
 def checked_problem(
-    fun: Any, jac: Any, t_span: Any, y0: Any, dy0: Any, order: Any, tempering: Any
+    fun: Any,
+    t_span: Any,
+    y0: Any,
+    *,
+    derivatives: Any,
+    dy0: Any,
+    jac: Any,
+    jac_sparsity: Any,
+    band: tuple[Any, Any],
+    args: Any,
+    vectorized: bool,
+    past: Callable[[float, np.ndarray], np.ndarray] | None,
 ) -> Problem:
+    """`past(t, y)` gives the delayed values, which are then the third argument of fun."""
     if not callable(fun):
         raise ValueError("fun must be a function of (t, y)")
+    span = checks.numbers("t_span", t_span)
+    if span.shape != (2,) or span[0] >= span[1]:
+        backwards = "; an equation with memory cannot run backwards" * (span.shape == (2,))
+        raise ValueError(f"t_span must be (start, end) with start < end, not {t_span!r}{backwards}")
     y0 = np.atleast_1d(checks.numbers("y0", y0, allow_complex=True))
     if y0.ndim != 1 or y0.size == 0:
         raise ValueError(f"y0 must be a number or a non-empty list of numbers, not of shape {y0.shape}")
-    size = y0.size
-    dy0 = _each("dy0", 0 if dy0 is None else dy0, size, allow_complex=True)
-    order, tempering = _each("order", order, size), _each("tempering", tempering, size)
-    if ((order <= 0) | (order >= 2)).any():
-        raise ValueError(f"order must lie between 0 and 2, not {order[(order <= 0) | (order >= 2)][0]}")
-    checks.nonnegative("tempering", tempering.min())
-    if dy0[order <= 1].any():
-        raise ValueError("dy0 must be 0 for a component whose order is at most 1")
-    t0 = float(grid(t_span, 1e308, 0)[0])
-    kind = np.result_type(y0, dy0)
+    size, slopes = y0.size, _derivatives(derivatives, dy0, y0.size)
+    kind = np.result_type(y0, slopes)
+    sparsity = _sparsity(jac_sparsity, band, size)
 
-    def jacobian(t: float, y: np.ndarray) -> np.ndarray:
-        matrix = jac(t, y.copy().view(kind)) if callable(jac) else jac
-        matrix = np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix)
-        fits = matrix.shape == (size, size) or matrix.size == size == 1
-        if not fits or not np.can_cast(matrix.dtype, kind, "same_kind"):
-            raise ValueError(
-                f"jac must give a {kind} matrix of shape {(size, size)}, not {matrix.dtype} {matrix.shape}"
-            )
-        matrix = matrix.reshape(size, size)
-        if kind.kind == "c":
-            return np.kron(matrix.real, np.eye(2)) + np.kron(matrix.imag, [[0, -1], [1, 0]])
-        return matrix.astype(float)
+    def bound(function: Callable[..., Any], delayed: bool) -> Callable[[float, np.ndarray], Any]:
+        if past and delayed:
+            return lambda t, y: function(t, y, past(t, y.ravel()), *args)
+        return (lambda t, y: function(t, y, *args)) if args else function
+
+    of_columns = bound(fun, True)
+    rates = (lambda t, y: np.ravel(of_columns(t, y[:, None]))) if vectorized else of_columns
+    given = bound(jac, bool(past) and _takes(jac, 3 + len(args))) if callable(jac) else lambda t, y: jac
+
+    def jacobian(t: float, y: np.ndarray) -> Any:
+        return _real_matrix(given(t, y.copy().view(kind)), band, size, kind)
 
     def in_parts(t: float, y: np.ndarray) -> np.ndarray:
-        return _vector(fun(t, y.view(complex)), size, complex).view(float)
+        return vector("fun", rates(t, y.view(complex)), size, complex).view(float)
 
-    parts = 2 if kind.kind == "c" else 1
+    is_complex = kind.kind == "c"
+    if is_complex and sparsity is not None:
+        sparsity = sparse.kron(sparsity, np.ones((2, 2)), format="csc")
     return Problem(
-        in_parts if parts == 2 else fun,
+        in_parts if is_complex else rates,
         None if jac is None else jacobian,
-        t0,
+        sparsity,
+        float(span[0]),
+        float(span[1]),
         y0.astype(kind).view(float),
-        dy0.astype(kind).view(float),
-        order.repeat(parts),
-        tempering.repeat(parts),
-        parts == 2,
+        slopes.astype(kind).view(float),
+        is_complex,
     )
 
 
-def _each(name: str, values: Any, size: int, *, allow_complex: bool = False) -> np.ndarray:
+def each(name: str, values: Any, size: int, *, allow_complex: bool = False) -> np.ndarray:
     array = checks.numbers(name, values, allow_complex=allow_complex)
     if array.shape not in ((), (1,), (size,)):
         raise ValueError(f"{name} must be one number or one for each of the {size} components")
     return np.broadcast_to(array, size)
 
 
-def _vector(values: Any, size: int, kind: type) -> np.ndarray:
+def vector(name: str, values: Any, size: int, kind: type) -> np.ndarray:
+    """What the user's function `name` returned, as a new flat array."""
     try:
-        array = np.asarray(values)
+        array = np.array(values)
     except ValueError:
-        raise ValueError("fun must return a flat list of numbers") from None
+        raise ValueError(f"{name} must return a flat list of numbers") from None
+    if array.shape == (size,) and array.dtype == kind:
+        return array
     if array.size != size:
-        raise ValueError(f"fun must return one value for each component of y0 ({size}), not {array.size}")
+        raise ValueError(f"{name} must return one value for each component of y0 ({size}), not {array.size}")
     if not np.can_cast(array.dtype, kind, "same_kind"):
         hint = "; make y0 complex too" if array.dtype.kind == "c" else ""
-        raise ValueError(f"fun must return {kind.__name__} numbers, not {array.dtype}{hint}")
+        raise ValueError(f"{name} must return {kind.__name__} numbers, not {array.dtype}{hint}")
     return array.astype(kind).ravel()
+
+
+def _derivatives(derivatives: Any, dy0: Any, size: int) -> np.ndarray:
+    if derivatives is None:
+        return np.array([each("dy0", 0 if dy0 is None else dy0, size, allow_complex=True)])
+    if dy0 is not None:
+        raise ValueError("give dy0 or derivatives, not both: dy0 is the first of the derivatives")
+    if not np.iterable(derivatives):
+        raise ValueError("derivatives must be a list [y′(0), y″(0), …], each shaped like y0")
+    return np.array(
+        [each("each of derivatives", row, size, allow_complex=True) for row in [*derivatives] or [0]]
+    )
+
+
+def _takes(function: Callable[..., Any], count: int) -> bool:
+    try:
+        inspect.signature(function).bind(*range(count))
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _offsets(band: tuple[Any, Any], size: int) -> np.ndarray:
+    """The diagonals from `uband` down to `lband`."""
+    lower, upper = (
+        checks.whole(name, width or 0, 0) for name, width in zip(("lband", "uband"), band, strict=True)
+    )
+    if max(lower, upper) >= size:
+        raise ValueError(f"lband and uband must be below the number of components, {size}")
+    return np.arange(upper, -lower - 1, -1)
+
+
+def _sparsity(pattern: Any, band: tuple[Any, Any], size: int) -> sparse.csc_array | None:
+    if band != (None, None):
+        if pattern is not None:
+            raise ValueError("give jac_sparsity or lband and uband, not both")
+        offsets = _offsets(band, size)
+        pattern = sparse.dia_array((np.ones((offsets.size, size)), offsets), (size, size))
+    if pattern is None:
+        return None
+    if not sparse.issparse(pattern):
+        pattern = checks.numbers("jac_sparsity", pattern)
+    if pattern.shape != (size, size):
+        raise ValueError(f"jac_sparsity must have shape {(size, size)}, not {pattern.shape}")
+    return sparse.csc_array(sparse.csc_array(pattern) != 0)
+
+
+def _real_matrix(matrix: Any, band: tuple[Any, Any], size: int, kind: np.dtype) -> Any:
+    """What `jac` gave, as a real array or a real CSC matrix."""
+    if not sparse.issparse(matrix):
+        matrix = np.asarray(matrix)
+        if band != (None, None) and matrix.shape == (_offsets(band, size).size, size):  # LSODA's layout
+            matrix = sparse.dia_array((matrix, _offsets(band, size)), (size, size))
+        elif matrix.size == size == 1:
+            matrix = matrix.reshape(1, 1)
+    if matrix.shape != (size, size) or not np.can_cast(matrix.dtype, kind, "same_kind"):
+        raise ValueError(
+            f"jac must give a {kind} matrix of shape {(size, size)}, not {matrix.dtype} {matrix.shape}"
+        )
+    if kind.kind == "c":
+        kron = sparse.kron if sparse.issparse(matrix) else np.kron
+        matrix = kron(matrix.real, np.eye(2)) + kron(matrix.imag, np.array([[0, -1], [1, 0]]))
+    return sparse.csc_array(matrix, dtype=float) if sparse.issparse(matrix) else matrix.astype(float)

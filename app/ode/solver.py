@@ -1,109 +1,179 @@
 """`solve_ivp`, as the user calls it."""
 
+import inspect
+import math
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fracrd.errors import InputError
-from fracrd.memory import checks
-from fracrd.memory.convolution import Convolution
-from fracrd.memory.rules import Rule, consistency
-from fracrd.memory.starting import BASES, checked_exponents
+from fracrd.memory.rules import Rule
 
-from . import stepping
-from .exponents import leading_exponents
-from .problem import checked_problem, grid
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """`y[i, n]` is component i at time `t[n]`. After a failure they end at the last good step."""
-
-    t: np.ndarray
-    y: np.ndarray
-    success: bool
-    message: str
-
-    @property
-    def status(self) -> int:
-        """0, or −1 after a failure, as in SciPy."""
-        return 0 if self.success else -1
+from . import arguments
+from .convolution.solver import ConvolutionSolver, Options
+from .dense import DenseOutput
+from .events import Events
+from .grid import grid
+from .problem import Problem, checked_problem
+from .result import Request, Solution, Trajectory
+from .terms import checked_left_side
+from .variable.schedule import Delays, Schedule
+from .variable.solver import VariableSolver, solve_on_grid
 
 
 def solve_ivp(
-    fun: Callable[[float, np.ndarray], ArrayLike],
+    fun: Callable[..., ArrayLike],
     t_span: Sequence[float],
     y0: ArrayLike,
     *,
-    order: ArrayLike,
-    step: float,
+    order: ArrayLike | Callable[[float], ArrayLike] | None = None,
+    step: float | None = None,
+    rtol: ArrayLike = arguments.RTOL,
+    atol: ArrayLike = arguments.ATOL,
+    t_eval: ArrayLike | None = None,
+    dense_output: bool = False,
+    events: Callable[..., float] | Sequence[Callable[..., float]] | None = None,
+    args: Sequence[Any] | None = None,
+    max_step: float = math.inf,
+    first_step: float | None = None,
+    vectorized: bool = False,
+    jac: Any = None,
+    jac_sparsity: Any = None,
+    lband: int | None = None,
+    uband: int | None = None,
     tempering: ArrayLike = 0.0,
+    memory: Sequence[Any] | None = None,
+    dy0: ArrayLike | None = None,
+    derivatives: Sequence[ArrayLike] | None = None,
+    breaks: ArrayLike = (),
+    jumps: Sequence[tuple[float, ArrayLike]] = (),
+    delays: ArrayLike = (),
+    history: Callable[[float], ArrayLike] | ArrayLike | None = None,
     rule: Rule = "gngf2",
     method: str = "fast2",
     tolerance: float | None = None,
     exponents: Sequence[float] | np.ndarray | None = None,
     basis: str = "tempered",
     starting_values: ArrayLike | None = None,
-    jac: Any = None,
-    dy0: ArrayLike | None = None,
+    **others: Any,
 ) -> Solution:
-    """Solve D^{σ,order}(y − y0 − t·dy0) = fun(t, y) with 0 < order < 2, implicitly and in equal steps.
+    """Solve D^order y = fun(t, y), where D is Caputo's derivative from the time t_span[0].
 
-    The operator's time runs from t_span[0]. `order` and `tempering` may differ between components, and
-    `dy0` is the initial slope of those with an order above 1. `step` is shortened until it divides
-    the span. `rule`, `method`, `tolerance` and `basis` are those of `fracrd.memory.differintegrate`.
+    The steps are implicit, so stiff problems need nothing special. If one fails, as at a blow-up, a
+    RuntimeWarning gives the cause, and the result has `success` False and the solution up to there.
 
-    `exponents` are the powers of t to correct for; None chooses them. m corrections need y at the
-    first m steps, which are computed unless `starting_values` gives them, shaped like `.y`.
-    `jac` is the matrix ∂fun/∂y or a function of (t, y) that gives it.
+    Args:
+        fun: The right side, fun(t, y, *args). With `delays` it is fun(t, y, past, *args).
+        t_span: The start and the end.
+        y0: The initial values, real or complex.
+        order: A positive number, one for each component, or a function of t with values in (0, 1].
+        step: Take equal steps, shortened until they divide the span. A warning says if they are too long.
+        rtol: Without `step`, each step's error in each component stays below atol + rtol |y|.
+        atol: See `rtol`. Both may be one number, or one for each component.
+        t_eval: The increasing times at which to return y. The default is the steps.
+        dense_output: Whether to return `sol`, the solution as a function of time.
+        events: Functions event(t, y, *args) whose zeros to find. As in SciPy, each may have the attributes
+            `terminal` and `direction`.
+        args: Further arguments for `fun`, `jac` and `events`.
+        max_step: The longest step.
+        first_step: The first step to try. It is shortened if the tolerance needs that.
+        vectorized: Whether `fun` takes y as a matrix of columns.
+        jac: ∂fun/∂y, dense or sparse, or a function that gives it. The default is finite differences.
+        jac_sparsity: A matrix that is 0 where ∂fun/∂y always is. The Jacobian then stays sparse.
+        lband: The number of diagonals of ∂fun/∂y below the main one, in place of `jac_sparsity`.
+        uband: The number above it.
+        tempering: σ in e^(−σt) D^order (e^(σt) (y − y0)). One number, or one for each component.
+        memory: In place of `order`, a list of terms to sum, or one such list for each component. A term is a
+            dict with "alpha" or "rate", and perhaps "weight", "tempering" or "cutoff".
+        dy0: The initial slope, for orders above 1. The default is 0.
+        derivatives: [y′(0), y″(0), …], in place of `dy0`. Those that are left out are 0.
+        breaks: The times at which `fun` jumps.
+        jumps: Pairs (time, amount). Each amount is added to y, and the value at that time includes it.
+        delays: Constant lags. `past[i]` is then y(t − delays[i]).
+        history: y before the start, as values or a function of t. The default is y0.
+        rule: With `step`, the quadrature rule. It and the arguments below serve orders below 2, without
+            `memory`, `breaks`, `jumps` or `delays`.
+        method: "fast2", "fast1" or "direct", as in `fracrd.memory.differintegrate`.
+        tolerance: That of a fast method's weights.
+        exponents: The powers of t to correct the start for. None chooses them.
+        basis: "tempered" corrects for e^(−σt) t^γ, and "power" for t^γ.
+        starting_values: y at the first steps, shaped like `.y`, one for each exponent. None computes them.
+        others: Any other argument is refused, with the reason.
 
-    If a step fails, as at a blow-up, a RuntimeWarning says when, and the result has `success` False
-    and the solution up to there.
+    Example:
+        >>> decay = solve_ivp(lambda t, y: -y, (0, 10), [1.0], order=0.5, t_eval=[1, 10])
+        >>> print(decay.y.round(4))
+        [[0.4276 0.1706]]
     """
+    options = Options(rule, method, tolerance, exponents, basis, starting_values)
     try:
-        problem = checked_problem(fun, jac, t_span, y0, dy0, order, tempering)
-        times = grid(t_span, step, problem.y0.size)
-        step = (times[-1] - times[0]) / (times.size - 1)
-        basis = checks.choice("basis", basis, BASES)
-        powers = None if exponents is None else checked_exponents(exponents)
-        if powers is not None and (powers < 0).any():
-            raise ValueError("exponents must not be negative, since y starts from y0")
-        groups = [
-            stepping.Group(
-                np.flatnonzero((problem.order == a) & (problem.tempering == sigma)),
-                Convolution(a, step, sigma, rule, method, tolerance),
-                leading_exponents(a, problem.order, consistency(rule))
-                if powers is None
-                else powers[powers > 0],
-                basis,
-            )
-            for a, sigma in np.unique(np.column_stack([problem.order, problem.tempering]), axis=0).tolist()
-        ]
-        needed = min(max(group.exponents.size for group in groups), times.size - 1)
-        start = None if starting_values is None else problem.departures(starting_values, times)
-        if start is not None and len(start) < needed:
-            raise ValueError(
-                f"starting_values must hold y at {needed} steps, one for each exponent, not {len(start)}"
-            )
+        arguments.refuse_others(others, _NAMES, method)
+        extra, lags = arguments.checked_args(args), Delays(delays, history)
+        problem = checked_problem(
+            fun,
+            t_span,
+            y0,
+            derivatives=derivatives,
+            dy0=dy0,
+            jac=jac,
+            jac_sparsity=jac_sparsity,
+            band=(lband, uband),
+            args=extra,
+            vectorized=vectorized,
+            past=lags if lags.lags else None,
+        )
+        left, schedule = (
+            checked_left_side(problem, order, tempering, memory),
+            Schedule(problem, breaks, jumps, lags),
+        )
+        watched = None if events is None else Events(events, extra, problem)
+        request = Request(arguments.checked_t_eval(t_eval, problem), bool(dense_output), watched)
+        solve: Callable[[], Trajectory]
+        if step is None:
+            arguments.refuse_options(options, "needs a step")
+            tolerances = arguments.checked_tolerances(problem, rtol, atol, max_step, first_step)
+            solve = VariableSolver(problem, left, schedule, tolerances, request).solve
+        else:
+            times = grid(problem, arguments.checked_step(step, rtol, atol, max_step, first_step))
+            if left.plain and left.order.max() < 2 and schedule.is_empty:
+                solve = partial(ConvolutionSolver(problem, left, times, options).solve, request)
+            else:
+                reason = "takes only constant orders below 2, and no memory, breaks, jumps or delays"
+                arguments.refuse_options(options, reason)
+                solve = partial(solve_on_grid, problem, left, schedule, times, request)
     except ValueError as error:
         raise InputError(str(error)) from None
 
     with np.errstate(all="ignore"):  # Newton's method may try points where fun overflows
-        failure = None
-        if start is None:
-            start, failure = stepping.starting_values(problem, groups, needed)
-        if failure:
-            values = np.vstack([np.zeros(problem.y0.size), start])
-        else:
-            values, failure = stepping.march(problem, groups, times, start)
-    times = times[: len(values)]
-    values += problem.baseline(times)
-    message = f"reached t = {times[-1]:.9g}"
-    if failure:
-        message = f"the step to t = {failure.time:.9g} failed: {failure.reason}"
+        trajectory = solve()
+    for message in filter(None, [trajectory.failure, *trajectory.warnings]):
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return Solution(times, (values.view(complex) if problem.is_complex else values).T, not failure, message)
+    return _solution(problem, request, trajectory)
+
+
+_NAMES = list(inspect.signature(solve_ivp).parameters)
+
+
+def _solution(problem: Problem, request: Request, trajectory: Trajectory) -> Solution:
+    events, end, between = request.events, trajectory.end, trajectory.between
+    status, message = 0, f"reached t = {end:.9g}"
+    if events and events.stop:
+        status, message = 1, f"a terminal event occurred at t = {end:.9g}"
+    elif trajectory.failure:
+        status, message = -1, trajectory.failure
+    return Solution(
+        trajectory.times,
+        problem.to_user(trajectory.values).T,
+        status >= 0,
+        message,
+        DenseOutput(problem, between, end) if request.dense and between else None,
+        events.times() if events else None,
+        events.values() if events else None,
+        status=status,
+        **asdict(problem.counts),
+    )

@@ -80,7 +80,7 @@ def test_an_error_in_fun_reaches_the_caller(error):
         ("fun", [3, lambda t, y: [1, 2, 3], lambda t, y: 1.0, lambda t, y: 1j * y, lambda t, y: None]),
         ("t_span", [(1, 0), (0, 0), (0, np.inf), (0, 1, 2), 1]),
         ("y0", [[], [np.nan, 1], [[1, 2]], "one"]),
-        ("order", [0, 2, -0.5, np.nan, [0.5, 0.5, 0.5]]),
+        ("order", [0, None, 1e9, -0.5, np.nan, [0.5, 0.5, 0.5]]),
         ("step", [0, -0.1, np.nan, 1e-300]),
         ("tempering", [-1, [0, np.nan]]),
         ("rule", ["euler"]),

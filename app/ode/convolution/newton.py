@@ -1,12 +1,17 @@
 """Newton's method for one implicit step, v = known + gain × fun(t, baseline + v)."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
+from scipy import sparse
 
-from .problem import Problem
+from fracrd.ode.jacobian import Jacobian
+from fracrd.ode.linear import factorize, is_finite
+from fracrd.ode.problem import OUTSIDE_DOMAIN, Problem
 
 # Rows of the one work array that the compiled calls share.
 V, Y, RATES, KNOWN, BASELINE, GAIN, _RESIDUAL, _SIZES = range(8)
@@ -14,7 +19,6 @@ V, Y, RATES, KNOWN, BASELINE, GAIN, _RESIDUAL, _SIZES = range(8)
 # An error left in one step acts as a forcing of size error / step^order, so go down to rounding.
 _CONVERGED = 1e-15
 _NOISE = 1e-7  # if the iteration stalls below this, fun itself is no more accurate
-_OUTSIDE_DOMAIN = (ArithmeticError, ValueError)  # what the math module raises at a bad guess
 _MOST_TRIALS = 500
 _MOST_EIGENVALUES = 64
 
@@ -23,35 +27,44 @@ class StepError(ArithmeticError):
     """An implicit step has no solution that Newton's method can find."""
 
 
-class Newton:
-    """Reuses a Jacobian while it converges quickly, and falls back on a damped iteration."""
+class _Inverse(NamedTuple):
+    """Of a step's matrix. `spread` turns the sizes of the residual's terms into those of the solution's."""
 
-    def __init__(self, problem: Problem, gain: np.ndarray) -> None:
-        self._problem, size = problem, gain.size
+    solve: Callable[[np.ndarray], np.ndarray]
+    spread: Callable[[np.ndarray], np.ndarray]
+    matrix: np.ndarray | None = None
+
+
+class ExactNewton:
+    """Solves to rounding. It reuses a Jacobian while that serves, and falls back on a damped iteration."""
+
+    def __init__(self, problem: Problem, jacobian: Jacobian, gain: np.ndarray) -> None:
+        self._problem, self._unscaled, size = problem, jacobian, gain.size
         self.work = np.zeros((8, size))
         self.work[GAIN] = gain
         self._y, self._rates = self.work[Y], self.work[RATES]
-        self._matrices = np.zeros((2, size, size))  # (1 − gain J)^−1 and |gain J|
-        self._usable = False
-        # A Jacobian by differences costs `size` calls, so a large system bears with more iterations.
-        self._patience, self._wasted = 4 + size, 0
+        self._update: Callable[[np.ndarray, Any], float] = _improve
+        self._matrices: Any = None  # (1 − gain J)^−1 and |gain J|
+        # A Jacobian by differences costs many calls, so a large system bears with more iterations.
+        self._patience, self._wasted = 4 + jacobian.calls, 0
 
     def solve(self, t: float, previous: np.ndarray) -> None:
         """Improve the guess in `work`. `previous` is v at the last step."""
-        if not (self._usable and self._iterate(t)):
+        if not (self._matrices is not None and self._iterate(t)):
             self._continue(t, previous)
         elif self._wasted > 4 * self._patience:
             self._adopt(self._jacobian(t))
 
     def _iterate(self, t: float) -> bool:
         fun, y, rates, work, matrices = self._problem.fun, self._y, self._rates, self.work, self._matrices
-        last = 0.0
+        last, counts = 0.0, self._problem.counts
         for iteration in range(12):
+            counts.nfev += 1
             try:
                 rates[:] = fun(t, y.copy())
-            except _OUTSIDE_DOMAIN:
+            except OUTSIDE_DOMAIN:
                 return False
-            change = _improve(work, matrices)
+            change = self._update(work, matrices)
             # With a contraction θ = change / last, about θ × change is left.
             if change * change <= _CONVERGED * max(last - change, _CONVERGED):
                 if iteration > 1:
@@ -71,27 +84,27 @@ class Newton:
         # At the last step's value, an exception from fun is the user's to see.
         with suppress(ArithmeticError):
             self._problem.rates(t, self.work[BASELINE] + v)
-        residual, shift, identity = self._residual(t, v), 0.0, np.eye(v.size)
+        residual, shift = self._residual(t, v), 0.0
         if not np.isfinite(residual).all():
             raise StepError("fun is not finite there")
         jacobian, last = self._jacobian(t), math.inf
         for _ in range(_MOST_TRIALS):
-            if not np.isfinite(jacobian).all():
+            if not is_finite(jacobian):
                 raise StepError("the Jacobian is not finite there")
-            inverse = _stable_inverse((1 + shift) * identity - jacobian)
+            inverse = self._stable_inverse(1 + shift, jacobian)
             if inverse is None:
                 shift = max(4 * shift, 0.01)
                 continue
-            move = inverse @ residual
+            move = inverse.solve(residual)
             sizes = abs(self.work[KNOWN]) + abs(v) + abs(jacobian) @ (abs(v) + abs(self.work[BASELINE]))
-            change = (abs(move) / (abs(inverse) @ sizes + 1e-300)).max()
+            change = (abs(move) / (inverse.spread(sizes) + 1e-300)).max()
             if shift == 0 and (change <= 4 * _CONVERGED or _NOISE > change > last / 2):
                 self.work[V] = v + move
                 self._adopt(jacobian)
                 return
             trial = self._residual(t, v + move)
             # Accept the move if the linear model foretold its outcome well enough.
-            surprise = abs(inverse @ (trial - shift * move)).max()
+            surprise = abs(inverse.solve(trial - shift * move)).max()
             if surprise <= 0.6 * abs(move).max() or (change < _NOISE and np.isfinite(surprise)):
                 v, residual, last = v + move, trial, change if shift == 0 else math.inf
                 shift = shift / 4 if shift > 0.01 else 0
@@ -103,47 +116,53 @@ class Newton:
     def _residual(self, t: float, v: np.ndarray) -> np.ndarray:
         work = self.work
         work[V], work[Y] = v, work[BASELINE] + v
-        return work[KNOWN] + work[GAIN] * self._try(t, work[Y]) - v
+        return work[KNOWN] + work[GAIN] * self._problem.rates_or_nan(t, work[Y]) - v
 
-    def _try(self, t: float, y: np.ndarray) -> np.ndarray:
-        try:
-            return self._problem.rates(t, y)
-        except _OUTSIDE_DOMAIN:
-            return np.full(y.size, np.nan)
-
-    def _jacobian(self, t: float) -> np.ndarray:
+    def _jacobian(self, t: float) -> Any:
         """gain × J at the point in `work`."""
-        problem, y, gain = self._problem, self.work[Y], self.work[GAIN]
-        if problem.jac:
-            return gain[:, None] * problem.jac(t, y)
-        rates, jacobian = self._try(t, y), np.empty((y.size, y.size))
-        sizes = np.maximum(abs(y), 1e-5 * (abs(self.work[V]) + abs(self.work[KNOWN])))
-        sizes[sizes < 1e-280] = 1e-3 * (sizes.max() if sizes.max() > 1e-280 else 1)
-        for column, size in enumerate(sizes):
-            for direction in (1, -1):  # y may lie at the edge of fun's domain
-                moved = y.copy()
-                moved[column] += direction * 1.5e-8 * size
-                jacobian[:, column] = (self._try(t, moved) - rates) / (moved[column] - y[column])
-                if np.isfinite(jacobian[:, column]).all():
-                    break
-        return gain[:, None] * jacobian
+        work = self.work
+        jacobian = self._unscaled(t, work[Y], 1e-5 * (abs(work[V]) + abs(work[KNOWN])), 1 / work[GAIN])
+        if sparse.issparse(jacobian):
+            return sparse.diags_array(work[GAIN]) @ jacobian
+        return work[GAIN][:, None] * jacobian
 
-    def _adopt(self, jacobian: np.ndarray) -> None:
-        inverse = _stable_inverse(np.eye(len(jacobian)) - jacobian)
-        self._usable, self._wasted = inverse is not None, 0
-        if inverse is not None:
-            self._matrices[0], self._matrices[1] = inverse, abs(jacobian)
+    def _adopt(self, jacobian: Any) -> None:
+        inverse, self._matrices, self._wasted = self._stable_inverse(1, jacobian), None, 0
+        if inverse and inverse.matrix is not None:
+            self._update, self._matrices = _improve, np.array([inverse.matrix, abs(jacobian)])
+        elif inverse:
+            self._update, self._matrices = _improve_sparse, (inverse, abs(jacobian))
 
-
-def _stable_inverse(matrix: np.ndarray) -> np.ndarray | None:
-    """The inverse, or None if an eigenvalue has passed through zero."""
-    if not np.isfinite(matrix).all() or np.linalg.slogdet(matrix)[0] <= 0:
-        return None
-    if 1 < len(matrix) <= _MOST_EIGENVALUES:  # the determinant misses them in pairs
-        values = np.linalg.eigvals(matrix)
-        if ((values.real < -1e-13 * abs(values).max()) & (abs(values.imag) < -1e-3 * values.real)).any():
+    def _stable_inverse(self, diagonal: float, jacobian: Any) -> _Inverse | None:
+        """Of diagonal − jacobian, or None if an eigenvalue has passed through zero."""
+        size = jacobian.shape[0]
+        self._problem.counts.nlu += 1
+        factors = factorize(np.full(size, float(diagonal)), jacobian)
+        if factors is None or not factors.positive:
             return None
-    return np.linalg.inv(matrix)
+        if sparse.issparse(
+            jacobian
+        ):  # both are lower bounds of |inverse| sizes; the first is exact for diffusion
+            rows = diagonal + abs(jacobian).sum(axis=1)
+            return _Inverse(factors.solve, lambda sizes: np.maximum(abs(factors.solve(sizes)), sizes / rows))
+        if 1 < size <= _MOST_EIGENVALUES:  # the determinant misses them in pairs
+            values = diagonal - np.linalg.eigvals(jacobian)
+            if ((values.real < -1e-13 * abs(values).max()) & (abs(values.imag) < -1e-3 * values.real)).any():
+                return None
+        inverse = factors.solve(np.eye(size))
+        return _Inverse(inverse.dot, abs(inverse).dot, inverse)
+
+
+def _improve_sparse(work: np.ndarray, matrices: tuple[_Inverse, Any]) -> float:
+    """What `_improve` does, with LU factors."""
+    inverse, magnitudes = matrices
+    sizes = abs(work[KNOWN]) + abs(work[V]) + magnitudes @ (abs(work[V]) + abs(work[BASELINE]))
+    move = inverse.solve(work[KNOWN] + work[GAIN] * work[RATES] - work[V])
+    work[V] += move
+    work[Y] = work[BASELINE] + work[V]
+    if not np.isfinite(work[Y]).all():
+        return math.inf
+    return float((abs(move) / (inverse.spread(sizes) + abs(move) + 1e-300)).max())
 
 
 @njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")

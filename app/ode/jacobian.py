@@ -1,0 +1,85 @@
+"""∂fun/∂y: the user's own, or by finite differences. A sparse one stays sparse."""
+
+from typing import Any
+
+import numpy as np
+from numba import njit
+from scipy import sparse
+
+from fracrd.errors import InputError
+
+from .problem import Problem
+
+_INCREMENT = 1.5e-8  # √ε balances a forward difference's truncation against its rounding
+_MOST_DENSE = 20_000  # components; one such matrix takes 3 GB, and a solve needs several
+
+
+class Jacobian:
+    def __init__(self, problem: Problem) -> None:
+        self._problem, size = problem, problem.y0.size
+        self.calls = 1  # what one Jacobian costs, in calls of fun
+        if problem.jac:
+            return
+        if (pattern := problem.sparsity) is not None:
+            by_row = pattern.tocsr()
+            self._groups = _column_groups(pattern.indptr, pattern.indices, by_row.indptr, by_row.indices)
+            self._columns = np.repeat(np.arange(size), np.diff(pattern.indptr))
+            self.calls = int(self._groups.max()) + 1
+        elif size > _MOST_DENSE:
+            raise InputError(
+                f"a dense Jacobian of {problem.components:,} components would take {8e-9 * size**2:.0f} GB; "
+                "give jac_sparsity, or lband and uband, or a sparse jac"
+            )
+        else:
+            self._groups, self.calls = np.arange(size), size
+
+    def __call__(self, t: float, y: np.ndarray, floor: np.ndarray, diagonal: np.ndarray) -> Any:
+        """An array or a CSC matrix, for a step whose matrix is diag(`diagonal`) − J.
+
+        `floor` is the size to assume for a component that is nearer to 0.
+        """
+        self._problem.counts.njev += 1
+        if self._problem.jac:
+            return self._problem.jac(t, y)
+        rates, sizes = self._problem.rates_or_nan(t, y), np.maximum(abs(y), floor)
+        if sizes.min() < 1e-280:
+            sizes[sizes < 1e-280] = 1e-3 * (sizes.max() if sizes.max() > 1e-280 else 1)
+        matrix = self._differences(t, y, rates, sizes)
+        # Moving a component that is far smaller than the other terms of its equation shows only rounding.
+        visible = 1e-4 * (abs(rates) + abs(matrix) @ abs(y)) / (abs(matrix.diagonal()) + abs(diagonal))
+        if (visible > 100 * sizes).any():
+            return self._differences(t, y, rates, np.fmax(sizes, visible))
+        return matrix
+
+    def _differences(self, t: float, y: np.ndarray, rates: np.ndarray, sizes: np.ndarray) -> Any:
+        problem, pattern, moved = self._problem, self._problem.sparsity, y.copy()
+        changes = np.empty((self.calls, y.size))
+        for group in range(self.calls):
+            members = self._groups == group
+            for direction in (1, -1):  # y may lie at the edge of fun's domain
+                trial = y + members * (direction * _INCREMENT) * sizes
+                changes[group] = problem.rates_or_nan(t, trial) - rates
+                if np.isfinite(changes[group]).all():
+                    break
+            np.copyto(moved, trial, where=members)
+        if pattern is None:
+            return changes.T / (moved - y)
+        entries = changes[self._groups[self._columns], pattern.indices] / (moved - y)[self._columns]
+        return sparse.csc_array((entries, pattern.indices, pattern.indptr), pattern.shape)
+
+
+@njit(cache=True)
+def _column_groups(
+    starts: np.ndarray, rows: np.ndarray, row_starts: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
+    """A greedy colouring: the columns of a group share no row, so one call of fun serves them all."""
+    size = starts.size - 1
+    groups, taken = np.zeros(size, np.int64), np.full(size + 1, -1)
+    for column in range(size):
+        for row in rows[starts[column] : starts[column + 1]]:
+            for other in columns[row_starts[row] : row_starts[row + 1]]:
+                if other < column:
+                    taken[groups[other]] = column
+        while taken[groups[column]] == column:
+            groups[column] += 1
+    return groups

@@ -1,0 +1,70 @@
+"""LU factors of diag(d) − J for a dense, a banded or a general sparse Jacobian J."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+_BAND_FILL = 8  # LAPACK's band solver beats SuperLU while the band holds at most this many times the entries
+
+
+class Factors(NamedTuple):
+    """`positive` is the determinant's sign. It changes when a real eigenvalue of J passes d."""
+
+    solve: Callable[[np.ndarray], np.ndarray]
+    positive: bool
+
+
+def is_finite(matrix: Any) -> bool:
+    return bool(np.isfinite(matrix.data if sparse.issparse(matrix) else matrix).all())
+
+
+def factorize(diagonal: np.ndarray, jacobian: Any) -> Factors | None:
+    """None if the matrix is singular or not finite."""
+    if not is_finite(jacobian):
+        return None
+    size = diagonal.size
+    if not sparse.issparse(jacobian):
+        matrix = np.negative(jacobian, order="F")
+        matrix.flat[:: size + 1] += diagonal
+        lu, pivots, info = lapack.dgetrf(matrix, overwrite_a=True)
+        if info:
+            return None
+        return Factors(lambda right: lapack.dgetrs(lu, pivots, right)[0], _positive(lu.diagonal(), pivots))
+    matrix = sparse.csc_array(sparse.diags_array(diagonal) - jacobian)
+    columns = np.repeat(np.arange(size), np.diff(matrix.indptr))
+    below = matrix.indices - columns
+    lower, upper = below.max(initial=0), -below.min(initial=0)
+    if (lower + upper + 1) * size <= _BAND_FILL * matrix.nnz:
+        band = np.zeros((2 * lower + upper + 1, size), order="F")
+        band[lower + upper + below, columns] = matrix.data
+        lu, pivots, info = lapack.dgbtrf(band, lower, upper, overwrite_ab=True)
+        if info:
+            return None
+        return Factors(
+            lambda right: lapack.dgbtrs(lu, lower, upper, right, pivots)[0],
+            _positive(lu[lower + upper], pivots),
+        )
+    try:
+        factors = splu(matrix)
+    except RuntimeError:
+        return None
+    swaps = sum(map(_transpositions, (factors.perm_r, factors.perm_c)))
+    return Factors(factors.solve, (swaps + np.count_nonzero(factors.U.diagonal() < 0)) % 2 == 0)
+
+
+def _positive(diagonal: np.ndarray, pivots: np.ndarray) -> bool:
+    return bool(
+        (np.count_nonzero(diagonal < 0) + np.count_nonzero(pivots != np.arange(pivots.size))) % 2 == 0
+    )
+
+
+def _transpositions(permutation: np.ndarray) -> int:
+    """A permutation's length less its number of cycles."""
+    size = permutation.size
+    graph = sparse.csr_array((np.ones(size), permutation, np.arange(size + 1)), (size, size))
+    return size - connected_components(graph, return_labels=False)

@@ -1,0 +1,138 @@
+"""An ODE as a `System`: rate + a·change = fun(t, guess + change)."""
+
+import math
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+
+from fracrd.ode.jacobian import Jacobian
+from fracrd.ode.linear import Factors, factorize
+from fracrd.ode.problem import Problem
+from fracrd.ode.terms import Group
+from fracrd.stepping.system import StepEquation
+
+from .norm import ToleranceNorm
+
+_SMALL = 40  # up to so many unknowns, a factorization costs no more than an iteration
+_NONE = np.empty(0)
+
+
+class Layout:
+    """The stepper wants each group's components side by side. All else keeps the user's order."""
+
+    def __init__(self, groups: Sequence[Group]) -> None:
+        ends = accumulate((group.components.size for group in groups), initial=0)
+        self.parts = [slice(first, last) for first, last in pairwise(ends)]
+        self._order = np.concatenate([group.components for group in groups])
+        self._place = None if (self._order[1:] > self._order[:-1]).all() else np.argsort(self._order)
+
+    def grouped(self, values: np.ndarray) -> np.ndarray:
+        return values if self._place is None else values[self._order]
+
+    def original(self, values: np.ndarray) -> np.ndarray:
+        return values if self._place is None else values.take(self._place, axis=-1)
+
+
+class OdeSystem:
+    """`y` and `rates` are those of the last call of fun, in the user's order; `t` is the user's time."""
+
+    exact = False
+
+    def __init__(self, problem: Problem, layout: Layout, norm: ToleranceNorm) -> None:
+        self._problem, self._layout, self._norm, self.parts = problem, layout, norm, layout.parts
+        self._jacobian = Jacobian(problem)
+        self._matrix: Any = None
+        self._factors: Factors | None = None
+        self._factored: np.ndarray | None = None  # the a of the factors
+        self._age, self._small = 0, problem.y0.size <= _SMALL
+        self.factorisation_cost = self._jacobian.calls + (2 if self._small else 10)
+        self.window = (problem.t0, problem.end)  # the times at which fun may be called
+
+    def begin(self, equation: StepEquation) -> np.ndarray:
+        self.equation, self._age = equation, self._age + 1
+        self.t = min(max(self._problem.t0 + equation.t, self.window[0]), self.window[1])
+        self.a: Any = equation.a[0]
+        self._residuals: list[np.ndarray] = []
+        if len(self.parts) > 1:
+            self.a = np.empty(equation.guess.size)
+            for part, own in zip(self.parts, equation.a, strict=True):
+                self.a[part] = own
+        return np.zeros(equation.guess.size)
+
+    def residual(self, change: np.ndarray) -> np.ndarray:
+        equation, layout = self.equation, self._layout
+        self.y = layout.original(equation.guess + change)
+        self.rates = self._problem.rates_or_nan(self.t, self.y)
+        self._residuals.append(equation.rate + self.a * change - layout.grouped(self.rates))
+        return self._residuals[-1]
+
+    def stalled(self) -> bool:
+        """Whether the iteration seemed to converge only because a far too steep Jacobian made its moves tiny.
+
+        That happens where a stiffness ends abruptly, or where the differences straddle a discontinuity.
+        """
+        first, last = self._residuals[0], self._residuals[-1]
+        size, worst = self._norm.worst(last / self.a)
+        if size < 1 or abs(last[worst] - first[worst]) > 0.05 * abs(first[worst]):
+            return False
+        if abs(last[worst]) < 1e-14 * self._layout.grouped(abs(self._matrix) @ abs(self.y))[worst]:
+            return False  # it is rounding
+        self._factors = None
+        return True
+
+    def correction(self, residual: np.ndarray) -> np.ndarray:
+        if self._factors is None:
+            return np.full(residual.size, np.nan)
+        return -self._layout.grouped(self._factors.solve(self._layout.original(residual)))
+
+    def mismatch(self) -> float:
+        if self._factors is None or self._age > 10 * self.factorisation_cost:
+            return math.inf
+        if self.a is self._factored:
+            return 1.0
+        ratio = self.a / self._factored
+        low, high = (
+            (ratio, ratio)
+            if isinstance(ratio, float)
+            else (min(r := ratio.tolist()), max(r))
+            if self._small
+            else (ratio.min(), ratio.max())
+        )
+        if low <= 0:
+            return math.inf
+        off = max(high, 1 / low)
+        # Each factor of mismatch costs iterations, which here are hardly cheaper than factorizations.
+        return 1.0 if off < (1.01 if self._small else 1.5) else math.inf
+
+    def factorise(self, change: np.ndarray, full: bool) -> bool:
+        """The Jacobian is kept if the step has changed. Otherwise it must be what slows the iteration."""
+        layout = self._layout
+        full = (
+            full or self._factors is None or self._age > 10 * self.factorisation_cost or self.mismatch() == 1
+        )
+        diagonal = layout.original(np.full(change.size, self.a))
+        if full:
+            y = layout.original(self.equation.guess + change)
+            self._matrix = self._jacobian(self.t, y, layout.original(self._norm.allowed), diagonal)
+            self._age = 0
+        self._problem.counts.nlu += 1
+        self._factors, self._factored = factorize(diagonal, self._matrix), self.a
+        return full
+
+    def admissible(self, change: np.ndarray) -> bool:
+        return True
+
+    def stable(self, change: np.ndarray) -> bool:
+        return self._factors is not None and self._factors.positive
+
+    def tallies(self, change: np.ndarray) -> np.ndarray:
+        return _NONE
+
+    def total(self, local: np.ndarray) -> np.ndarray:
+        return local
+
+    def locate(self, values: np.ndarray) -> str:
+        self.located = int(self._layout.original(values).argmax())
+        return f"y[{self.located // self._problem.parts}]"
