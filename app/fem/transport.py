@@ -56,7 +56,7 @@ class SpeciesTransport:
             self.fields += self.penalty.fields
         self._watched: dict[bytes, list[CellBatch]] = {}
 
-    def penalised(self, nodal: Nodal, t: float) -> bool:
+    def weigh_penalty(self, nodal: Nodal, t: float) -> bool:
         """Whether drift outweighs diffusion in some cell. `add_derivative` needs this first. Collective."""
         return self.penalty is not None and self.penalty.weigh(nodal, t)
 
@@ -70,7 +70,7 @@ class SpeciesTransport:
                 np.add.at(local, batch.dofs.ravel(), parts.ravel())
         total.scatter_reverse(la.InsertMode.add)
         load += local[: self._space.owned]
-        if self.penalty and self.penalised(nodal, t):
+        if self.penalty and self.weigh_penalty(nodal, t):
             self.penalty.add_load(nodal, load)
 
     def add_derivative(self, matrix: PETSc.Mat, nodal: Nodal, t: float, factors: Factors) -> None:
@@ -144,6 +144,11 @@ class TransportOperator:
         """Whether 𝐀·1 = 0."""
         return not self._species[row].transport.drifts
 
+    def penalised(self, row: int) -> bool:
+        """Whether the species' penalty acted at the last state, which widens its `matrix`."""
+        penalty = self._general[row].penalty if row in self._general else None
+        return penalty is not None and penalty.active
+
     def matrix(self, row: int, fields: np.ndarray | None = None, t: float = 0.0) -> PETSc.Mat:
         """A new matrix: the species' 𝐀 on its own g, with the coefficients frozen at these fields.
 
@@ -154,7 +159,7 @@ class TransportOperator:
         terms = self._general[row]
         fields = np.zeros((len(self._names), self._space.owned)) if fields is None else fields
         nodal = self._nodal(terms.fields, fields, fields)
-        matrix = (self._wide_pattern if terms.penalised(nodal, t) else self._space.mass).duplicate()
+        matrix = (self._wide_pattern if terms.weigh_penalty(nodal, t) else self._space.mass).duplicate()
         terms.add_derivative(matrix, nodal, t, {terms.own: 1.0})
         return matrix
 
@@ -166,11 +171,11 @@ class TransportOperator:
         for row, terms in self._general.items():
             if terms.penalty and not self._wide:
                 if self.constant(row):
-                    self._wide = terms.penalised({}, t)
+                    self._wide = terms.weigh_penalty({}, t)
                 elif fields is None:
                     return self._wide_pattern
                 else:
-                    self._wide = terms.penalised(self._nodal(terms.fields, fields, fields), t)
+                    self._wide = terms.weigh_penalty(self._nodal(terms.fields, fields, fields), t)
         return self._wide_pattern if self._wide else self._space.mass
 
     def add_load(self, fields: np.ndarray, moving: np.ndarray, t: float, load: Fields) -> None:
@@ -193,7 +198,7 @@ class TransportOperator:
         nodal = self._nodal(self._varying_fields, fields, moving)
         with np.errstate(all="ignore"):
             for terms in self._varying.values():
-                terms.penalised(nodal, t)
+                terms.weigh_penalty(nodal, t)
             for row, column in self.pairs:
                 name, weight = self._names[column], weights[column]
                 if np.ndim(weight):
