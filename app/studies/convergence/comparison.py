@@ -63,7 +63,7 @@ def _columns(refinement: Refinement, runs: list[SampledRun], sizes: np.ndarray) 
         defined = curves[:, np.isfinite(curves).all(axis=0)]
         if not defined.size:
             continue
-        size = max(abs(defined).max(), _CANCELLATION * terms)
+        size = max(float(abs(defined).max()), _CANCELLATION * terms)
         scales, at = (refinement.expected, size, size), curves[:, -1]
         if np.isfinite(at).all():
             yield Comparison(None, name, at.tolist(), estimate(np.diff(at), abs(at[-1] - at[0]), *scales))

@@ -49,7 +49,7 @@ class Convergence(StudyResult):
         self._case, self._refinements, self._rows, self.warnings = case, refinements, rows, list(warnings)
         self.errors = {
             name: {row.quantity: row.estimate.error for row in found if not row.species and row.values}
-            | {row.species: row.estimate.error for row in self._over_field(name)}
+            | {str(row.species): row.estimate.error for row in self._over_field(name)}
             for name, found in rows.items()
         }
         self.report: dict[str, Any] = {"format": FORMAT, "end": case.time.end, "probes": case.output.probes}

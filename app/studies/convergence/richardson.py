@@ -68,7 +68,7 @@ def estimate(
             for order, after in zip(orders, sizes[1:], strict=True)
         ]
         return result("rounding" if sizes[0] <= 10 * expected.noise * size else "rough")
-    if expected.tolerance and orders and max(distance, sizes.max()) <= expected.tolerance * size:
+    if expected.tolerance and orders and max(distance, float(sizes.max())) <= expected.tolerance * size:
         return result("within tolerance", expected.usual)
     # At a very low order the next term of the error hides the first, and the differences stand still.
     if not orders or (expected.usual < 3 * _SLOWEST and order is not None and abs(order) <= _SLOWEST):

@@ -29,9 +29,9 @@ def first_directions(linear: Linearization) -> np.ndarray:
         angles = np.pi * np.arange(12) / 12
         even = np.c_[np.cos(angles), np.sin(angles)]
     else:  # Fibonacci's spiral
-        heights, angles = (np.arange(24) + 0.5) / 24, np.pi * (3 - 5**0.5) * np.arange(24)
+        heights, turns = (np.arange(24) + 0.5) / 24, np.pi * (3 - 5**0.5) * np.arange(24)
         radii = np.sqrt(1 - heights**2)
-        even = np.c_[radii * np.cos(angles), radii * np.sin(angles), heights]
+        even = np.c_[radii * np.cos(turns), radii * np.sin(turns), heights]
     return _distinct(np.r_[special_directions(linear), even])
 
 

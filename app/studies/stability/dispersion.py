@@ -108,7 +108,7 @@ class Dispersion:
         A change of the species' units balances the matrix. Entries that do not affect F are left out.
         """
         count = len(self.linear.state)
-        parts = [(i, i, 1, 0, 1 + i) for i in range(count)]
+        parts = [(i, i, 1.0, 0.0, 1 + i) for i in range(count)]
         matrices = [(-self.linear.jacobian, 0.0, np.zeros(count, int))]
         for power, on_g in self._on_g.items():
             matrices += [
@@ -145,7 +145,7 @@ class Dispersion:
         scales = entries.power * np.where(entries.power > 0, log_k[:, None], 0)
         matrices = np.zeros((len(log_k), count, count), complex)
         values = np.exp(entries.log + scales) * functions[entries.function]
-        np.add.at(matrices, (slice(None), entries.row, entries.column), -values)
+        np.add.at(matrices.T, (entries.column, entries.row), -values.T)
         matrices /= [[sum(part.weight * part.degree for part in one)] for one in self.time_derivatives]
         return matrices.real if self.real else matrices
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from fracrd.errors import worded
 from fracrd.studies.stability.analysis import Growth, Threshold
 from fracrd.studies.stability.linearization import Coefficient
 
@@ -14,7 +15,8 @@ def words(report: dict[str, Any], growth: Growth | None, names: list[str], end: 
     if report["steady_state"]:
         yield f"Steady state: {_values(report['steady_state'])}"
     if others := report["other_steady_states"][:3]:
-        yield f"  others, which the option state can choose: {'; '.join(map(_values, others))}"
+        option = worded("--state", "`state`")
+        yield f"  others, which {option} can choose: {'; '.join(map(_values, others))}"
     if not growth:
         yield f"{report['reason']}, so only a run can tell whether a pattern forms."
         return
