@@ -7,8 +7,8 @@ import numpy as np
 from scipy.signal import fftconvolve
 
 from fracrd.memory import differintegrate, weights
+from fracrd.paper.findings import Finding, PaperSetup, paragraphs, plot_costs, seconds, table
 from fracrd.paper.quadrature import CUTOFF, WINDOW, integrand, support, talbot_weights, trapezoidal_weights
-from fracrd.paper.study import Finding, Study, paragraphs, plot_costs, seconds, table
 from fracrd.pictures.style import panels
 
 STEP, STEPS, ORDER, BLOCKS = 0.01, 100_000, 0.5, 7
@@ -20,7 +20,7 @@ _TOLERANCES = (1e-6, 1e-10)  # about what the paper's N = 20 and 36 reach
 _FLOOR = 1e-17  # where an error of 0 is drawn
 
 
-def decay(_: Study, picture: Path) -> Finding:
+def decay(_: PaperSetup, picture: Path) -> Finding:
     rows, worst, x = [], 0.0, np.linspace(-50, 10, 1201)
     with panels(picture, 2) as all_axes:
         for axes, order in zip(all_axes, (0.2, 0.8), strict=True):
@@ -45,7 +45,7 @@ def decay(_: Study, picture: Path) -> Finding:
     )
 
 
-def errors(_: Study, picture: Path) -> Finding:
+def errors(_: PaperSetup, picture: Path) -> Finding:
     direct = differintegrate(_SAMPLES, ORDER, STEP, method="direct")
     exact, lags = weights(ORDER, STEPS + 1), np.arange(WINDOW + 1, STEPS + 1)
 
@@ -93,7 +93,7 @@ def errors(_: Study, picture: Path) -> Finding:
     )
 
 
-def cost(_: Study, picture: Path) -> Finding:
+def cost(_: PaperSetup, picture: Path) -> Finding:
     counts = STEPS // 2 ** np.arange(5, -1, -1)
 
     def timed(method: str, tolerance: float | None = None) -> list[float]:
@@ -124,7 +124,7 @@ def cost(_: Study, picture: Path) -> Finding:
     )
 
 
-def weight_errors(_: Study, picture: Path) -> Finding:
+def weight_errors(_: PaperSetup, picture: Path) -> Finding:
     nodes, rows, worst = 64, [], []
     rules = {
         f"trapezoidal, Q = {BLOCKS * nodes}": (trapezoidal_weights, BLOCKS * nodes, "o"),

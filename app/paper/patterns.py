@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 import fracrd
-from fracrd.paper.study import Finding, Study, paragraphs, plot_costs, table
-from fracrd.paper.variants import BRUSSELATOR, LONG_WAVE, SHORT_WAVE, Variant
+from fracrd.paper.findings import Finding, PaperSetup, paragraphs, plot_costs, table
+from fracrd.paper.pattern_runs import BRUSSELATOR, LONG_WAVE, SHORT_WAVE, PatternRun
 from fracrd.pictures.cells import Cells
 from fracrd.pictures.line import SURFACE, Line
 from fracrd.pictures.style import panels
@@ -21,33 +21,35 @@ _SETTINGS = (
 _DIFFERENCE, _FAST_SECONDS, _DIRECT_SECONDS = 1e-9, 4000, 87_000
 
 
-def surfaces(variants: Sequence[Variant], claim: str, study: Study, picture: Path) -> Finding:
-    runs = [variant.run(study) for variant in variants]
+def surfaces(variants: Sequence[PatternRun], claim: str, setup: PaperSetup, picture: Path) -> Finding:
+    runs = [variant.run(setup) for variant in variants]
     with panels(picture, 2 * len(runs), columns=2, size=SURFACE, projection="3d") as all_axes:
         for k, (variant, results) in enumerate(zip(variants, runs, strict=True)):
             line = Line(results, Cells.of(results), results.species)
             for axes, name in zip(all_axes[2 * k :], results.species, strict=False):
                 line.surface(axes, name)
                 axes.title.set_text(f"{name}: {variant.label}")
-    return _compare(variants, runs, claim, study)
+    return _compare(variants, runs, claim, setup)
 
 
-def thresholds(study: Study, picture: Path) -> Finding:
-    variants = [Variant(BRUSSELATOR, *pair, q) for pair in BRUSSELATOR.pairs for q in (LONG_WAVE, SHORT_WAVE)]
-    runs = [variant.run(study) for variant in variants]
+def thresholds(setup: PaperSetup, picture: Path) -> Finding:
+    variants = [
+        PatternRun(BRUSSELATOR, *pair, q) for pair in BRUSSELATOR.pairs for q in (LONG_WAVE, SHORT_WAVE)
+    ]
+    runs = [variant.run(setup) for variant in variants]
     with panels(picture, len(runs), columns=2) as all_axes:
         for axes, variant, results in zip(all_axes, variants, runs, strict=True):
             Line(results, Cells.of(results), ["u"]).threshold(axes, "u", BRUSSELATOR.steady, variant.label)
-    return _compare(variants, runs, "the long and the short wave lead to similar patterns", study)
+    return _compare(variants, runs, "the long and the short wave lead to similar patterns", setup)
 
 
 def _compare(
-    variants: Sequence[Variant], runs: Sequence["fracrd.Results"], claim: str, study: Study
+    variants: Sequence[PatternRun], runs: Sequence["fracrd.Results"], claim: str, setup: PaperSetup
 ) -> Finding:
     rows, spans = [], []
     for variant, results in zip(variants, runs, strict=True):
         waves, row = Waves(Cells.of(results), {}), [variant.label]
-        for u in (results.state()["u"], variant.run(study, "default").state()["u"]):
+        for u in (results.state()["u"], variant.run(setup, "default").state()["u"]):
             spectrum = waves.spectrum(u)
             row += [
                 f"{u.min():.4g} to {u.max():.4g}",
@@ -56,21 +58,21 @@ def _compare(
             spans.append(f"{np.ptp(u):.2g}")
         rows.append(row)
     return Finding(
-        f"u spans {', '.join(spans[::2])} at t = {study.end:g} (with the defaults, {', '.join(spans[1::2])})",
+        f"u spans {', '.join(spans[::2])} at t = {setup.end:g} (with the defaults, {', '.join(spans[1::2])})",
         paragraphs(
             f"The paper: {claim}.",
-            f"Ours: u and its dominant wavelength at t = {study.end:g}. {_SETTINGS}",
+            f"Ours: u and its dominant wavelength at t = {setup.end:g}. {_SETTINGS}",
             table(["Variant", "u, paper's settings", "Wavelength", "u, defaults", "Wavelength"], rows),
         ),
     )
 
 
-def fast_against_direct(study: Study, picture: Path) -> Finding:
-    variant = Variant(BRUSSELATOR, 0.5, 17, LONG_WAVE)
-    ends = [study.direct_end / parts for parts in (8, 4, 2, 1)]
-    direct = [variant.run(study, "direct", end) for end in ends]
-    fast = [variant.run(study, "paper", end) for end in (*ends, study.end)]
-    default = variant.run(study, "default", study.end)
+def fast_against_direct(setup: PaperSetup, picture: Path) -> Finding:
+    variant = PatternRun(BRUSSELATOR, 0.5, 17, LONG_WAVE)
+    ends = [setup.direct_end / parts for parts in (8, 4, 2, 1)]
+    direct = [variant.run(setup, "direct", end) for end in ends]
+    fast = [variant.run(setup, "paper", end) for end in (*ends, setup.end)]
+    default = variant.run(setup, "default", setup.end)
     differences = {name: abs(fast[-2].fields[name] - direct[-1].fields[name]).max(axis=1) for name in "uv"}
     with panels(picture, 2) as (axes, clock):
         for name, difference in differences.items():
@@ -83,8 +85,8 @@ def fast_against_direct(study: Study, picture: Path) -> Finding:
             clock, {label: (steps[label], list(map(_seconds, runs))) for label, runs in methods.items()}
         )
     largest = differences["u"].max()
-    estimate = _seconds(direct[-1]) * (study.end / study.direct_end) ** 2
-    whole, short = f"t = {study.end:g}", f"t = {study.direct_end:g}"
+    estimate = _seconds(direct[-1]) * (setup.end / setup.direct_end) ** 2
+    whole, short = f"t = {setup.end:g}", f"t = {setup.direct_end:g}"
     rows = [
         ["Largest difference in u", f"{_DIFFERENCE:g}", f"{largest:.1e}, up to {short}"],
         [f"Seconds to {whole}, Method II", f"{_FAST_SECONDS:,}", f"{_seconds(fast[-1]):.3g}"],

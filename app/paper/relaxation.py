@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import erfcx, gammainc
 
 import fracrd
-from fracrd.paper.study import Finding, Study, paragraphs, plot_costs, seconds, table
+from fracrd.paper.findings import Finding, PaperSetup, paragraphs, plot_costs, seconds, table
 from fracrd.pictures.style import panels
 
 END = 10
@@ -44,7 +44,7 @@ def linear_errors(tempering: float, corrections: int, step: float) -> np.ndarray
     return abs(solution.y[0] - exact(solution.t))
 
 
-def error_table(number: int, _: Study, __: Path) -> Finding:
+def error_table(number: int, _: PaperSetup, __: Path) -> Finding:
     text = resources.files("fracrd.paper").joinpath("paper_tables.csv").read_text(encoding="utf-8")
     entries = [entry for entry in csv.DictReader(text.splitlines()) if int(entry["table"]) == number]
     entries.sort(
@@ -98,7 +98,7 @@ def _cubic(order: float, tempering: float, method: str = "fast2", end: float = E
     ).y[0]
 
 
-def solutions(_: Study, picture: Path) -> Finding:
+def solutions(_: PaperSetup, picture: Path) -> Finding:
     finals = {}
     with panels(picture, 2) as all_axes:
         for axes, order in zip(all_axes, (0.3, 0.8), strict=True):
@@ -122,7 +122,7 @@ def solutions(_: Study, picture: Path) -> Finding:
     )
 
 
-def fast_against_direct(_: Study, picture: Path) -> Finding:
+def fast_against_direct(_: PaperSetup, picture: Path) -> Finding:
     largest: dict[float, list[float]] = {}
     ends = END * 2.0 ** np.arange(-1, 4)
     with panels(picture, 4, columns=2) as (*all_axes, clock):

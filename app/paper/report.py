@@ -10,8 +10,8 @@ from pathlib import Path
 import fracrd
 from fracrd.errors import InputError
 from fracrd.paper import convolution, patterns, relaxation
-from fracrd.paper.study import Finding, Study, paragraphs, table
-from fracrd.paper.variants import BRUSSELATOR, GIERER_MEINHARDT, SHORT_WAVE, Model, Variant
+from fracrd.paper.findings import Finding, PaperSetup, paragraphs, table
+from fracrd.paper.pattern_runs import BRUSSELATOR, GIERER_MEINHARDT, SHORT_WAVE, PatternCase, PatternRun
 
 _HEADING = "# The paper, recomputed"
 
@@ -21,17 +21,17 @@ class Item:
     """`compute` is given the file for its picture; a table draws none."""
 
     subject: str
-    compute: Callable[[Study, Path], Finding]
+    compute: Callable[[PaperSetup, Path], Finding]
 
 
-def _from_noise(model: Model) -> Callable[[Study, Path], Finding]:
+def _from_noise(model: PatternCase) -> Callable[[PaperSetup, Path], Finding]:
     claim = "a pattern about the steady state develops by t = 500, rougher or less stationary as α falls"
-    return partial(patterns.surfaces, [Variant(model, *pair) for pair in model.pairs], claim)
+    return partial(patterns.surfaces, [PatternRun(model, *pair) for pair in model.pairs], claim)
 
 
-def _mixed(model: Model, d: float, q: float = 0) -> Callable[[Study, Path], Finding]:
+def _mixed(model: PatternCase, d: float, q: float = 0) -> Callable[[PaperSetup, Path], Finding]:
     claim = "the activator and the inhibitor fluctuate differently about the steady state"
-    return partial(patterns.surfaces, [Variant(model, 0.5, d, q, mixed=True)], claim)
+    return partial(patterns.surfaces, [PatternRun(model, 0.5, d, q, mixed=True)], claim)
 
 
 ITEMS = {
@@ -70,24 +70,24 @@ def _in_full(match: re.Match[str]) -> str:
     return "figure-" if match[1] == "fig" else "table-"
 
 
-def write_report(names: Sequence[str], study: Study, tell: Callable[[str], None]) -> Path:
+def write_report(names: Sequence[str], setup: PaperSetup, tell: Callable[[str], None]) -> Path:
     """The report is written anew after each item, so that an interruption keeps those that are done."""
-    report = study.folder / "report.md"
+    report = setup.folder / "report.md"
     try:
-        study.folder.mkdir(parents=True, exist_ok=True)
+        setup.folder.mkdir(parents=True, exist_ok=True)
         with report.open("a+b") as file:
             file.seek(0)
             foreign = file.readline().strip() not in (b"", _HEADING.encode())
     except OSError as error:
         raise InputError(
-            f"{study.folder}: cannot hold the report: {error.strerror}; choose another --out"
+            f"{setup.folder}: cannot hold the report: {error.strerror}; choose another --out"
         ) from None
     if foreign:
         raise InputError(f"{report}: was not written by `fracrd paper`; choose another --out")
     findings: dict[str, tuple[Finding, float]] = {}
     for name in names:
         start = time.monotonic()
-        finding = ITEMS[name].compute(study, study.folder / f"{name}.png")
+        finding = ITEMS[name].compute(setup, setup.folder / f"{name}.png")
         findings[name] = finding, time.monotonic() - start
         report.write_text(_markdown(findings), encoding="utf-8")
         tell(f"[{len(findings)}/{len(names)}] {name}: {finding.headline}")

@@ -1,18 +1,23 @@
 """A run's Lagrange cells, cut into straight simplices that are small enough to look smooth."""
 
 import itertools
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from fracrd.meshes.rows import distinct
 from fracrd.output.points import weld
-from fracrd.output.results import Results, first_grid
+
+if TYPE_CHECKING:
+    from fracrd.output.results import Results
+
+_VERTEX = 1  # VTK's number for the cell that is one point
 
 
 @dataclass(frozen=True)
-class Simplices:
+class CutCells:
     """Segments, triangles or tetrahedra; `corners` has a row of indices into `points` for each."""
 
     points: np.ndarray
@@ -25,51 +30,122 @@ class Simplices:
         """The cells' polynomials at `points`, from a field at the run's nodes."""
         return (field[self._nodes] @ self._basis).ravel()[self._kept]
 
+    def with_mirror_image(self) -> Self:
+        """These cells and their reflection in x = 0."""
+        return replace(
+            self,
+            points=np.vstack([self.points, self.points * [-1, 1, 1]]),
+            corners=np.vstack([self.corners, self.corners + len(self.points)]),
+            _kept=np.tile(self._kept, 2),
+        )
+
 
 @dataclass(frozen=True)
 class Cells:
-    """`nodes` has a row for each cell, of indices into `points`, which are those of `Results.points`."""
+    """`nodes` has a row for each cell, of indices into `points`, which are those of `Results.points`.
+
+    `cell_type` is VTK's number for their kind, and `groups` tells which of them are in each cell group.
+    """
 
     points: np.ndarray
     nodes: np.ndarray
-    reference: Any  # a VTK cell of their kind
+    cell_type: int
+    groups: dict[str, np.ndarray] = field(default_factory=dict)
+    symmetry: str | None = None
 
     @classmethod
-    def of(cls, results: Results) -> Self:
-        grid = first_grid(results)
-        reference = grid.GetCell(0)
-        numbers = weld(np.asarray(memoryview(grid.GetPoints().GetData())))[1]
-        connectivity = np.asarray(memoryview(grid.GetCells().GetConnectivityArray()))
-        nodes = numbers[connectivity].reshape(grid.GetNumberOfCells(), -1)
-        # The ranks' pieces may share cells.
-        return cls(results.points, nodes[distinct(np.sort(nodes))[0]], reference)
+    def of(cls, results: "Results") -> Self:
+        points, nodes, cell_type, data = results.cells
+        groups = {
+            key[len("inside(") : -1]: flags > 0 for key, flags in data.items() if key.startswith("inside(")
+        }
+        named = {flags.tobytes() for name, flags in groups.items() if not name.isdigit()}
+        # A group that has a name is also stored under its number.
+        groups = {key: one for key, one in groups.items() if not (key.isdigit() and one.tobytes() in named)}
+        whole = cls(points, nodes, cell_type, groups, results.case.mesh.symmetry)
+        return whole.only(distinct(np.sort(nodes))[0])  # the ranks' pieces may share cells
+
+    def only(self, kept: np.ndarray) -> Self:
+        return replace(
+            self, nodes=self.nodes[kept], groups={key: one[kept] for key, one in self.groups.items()}
+        )
+
+    @property
+    def reference(self) -> Any:
+        return _reference_cell(self.cell_type, self.nodes.shape[1])
 
     @property
     def dimension(self) -> int:
         return self.reference.GetCellDimension()
 
-    @property
+    @cached_property
     def axes(self) -> list[int]:
         """The coordinates that vary: one for a straight line, two for a flat domain."""
         extent = np.ptp(self.points, axis=0)
         return np.flatnonzero(extent > 1e-9 * extent.max()).tolist()
 
     @property
+    def straight(self) -> bool:
+        return len(self.axes) == 1
+
+    @property
+    def mirrored(self) -> bool:
+        """Whether this is half of a section through a body of revolution, which is drawn whole."""
+        radii = self.points[:, 0]
+        return bool(self.symmetry and self.dimension == 2 and radii.min() <= 1e-9 * radii.max())
+
+    def axis_name(self, axis: int) -> str:
+        name = f"${'xyz'[axis]}$"
+        if not self.symmetry:
+            return name
+        return f"{name} along the axis" if axis else "mirrored " * self.mirrored + f"radius {name}"
+
+    @property
     def degree(self) -> int:
         edge = self.reference.GetEdge(0) if self.dimension > 1 else self.reference
         return edge.GetNumberOfPoints() - 1
 
+    def _facets(self) -> tuple[Self, np.ndarray, np.ndarray]:
+        """The facets of every cell in turn; where each distinct one first comes; and which one each is."""
+        cell = self.reference
+        if self.dimension == 1:
+            local, kind, corners = [[0], [1]], _VERTEX, 1
+        else:
+            solid, local = self.dimension == 3, []
+            for index in range(cell.GetNumberOfFaces() if solid else cell.GetNumberOfEdges()):
+                facet = cell.GetFace(index) if solid else cell.GetEdge(index)
+                local.append([facet.GetPointId(k) for k in range(facet.GetNumberOfPoints())])
+            kind, corners = facet.GetCellType(), facet.GetNumberOfEdges() if solid else 2
+        nodes = self.nodes[:, local].reshape(-1, len(local[0]))
+        groups = {name: flags.repeat(len(local)) for name, flags in self.groups.items()}
+        first, numbers = distinct(np.sort(nodes[:, :corners]))
+        return replace(self, nodes=nodes, cell_type=kind, groups=groups), first, numbers
+
     def skin(self) -> Self:
-        """The faces that bound solid cells."""
-        solid, local = self.reference, []
-        for index in range(solid.GetNumberOfFaces()):
-            face = solid.GetFace(index)
-            local.append(
-                [solid.GetPointIds().IsId(face.GetPointId(k)) for k in range(face.GetNumberOfPoints())]
-            )
-        faces = self.nodes[:, local].reshape(-1, len(local[0]))
-        first, numbers = distinct(np.sort(faces[:, : face.GetNumberOfEdges()]))
-        return replace(self, nodes=faces[first[np.bincount(numbers) == 1]], reference=face)
+        """The facets that bound the cells."""
+        facets, first, numbers = self._facets()
+        return facets.only(first[np.bincount(numbers) == 1])
+
+    def interfaces(self) -> Self:
+        """The facets between cells of different groups."""
+        if not self.groups:
+            return self.only(np.empty(0, int))
+        facets, first, numbers = self._facets()
+        flags = np.transpose(list(facets.groups.values()))
+        return facets.only(first[np.unique(numbers[(flags != flags[first[numbers]]).any(axis=1)])])
+
+    def group_places(self) -> dict[str, np.ndarray]:
+        """For each group but one that is the whole mesh, a point deep inside it to bear its name."""
+        places = {}
+        for name, flags in self.groups.items():
+            if flags.any() and not flags.all():
+                from scipy.spatial import KDTree
+
+                part = replace(self, groups={}).only(flags)
+                inner, border = self.points[np.unique(part.nodes)], self.points[np.unique(part.skin().nodes)]
+                inner = np.vstack([inner, self.points[part.nodes].mean(axis=1)])
+                places[name] = inner[KDTree(border).query(inner)[0].argmax()]
+        return places
 
     def parts_for(self, total: float, most: int = 64, always: bool = False) -> int:
         """Parts per edge for about `total` small cells. Linear ones stay whole unless `always`."""
@@ -77,7 +153,7 @@ class Cells:
             return 1
         return int(np.clip((total / max(len(self.nodes), 1)) ** (1 / self.dimension), 1, most))
 
-    def cut(self, parts: int) -> Simplices:
+    def cut(self, parts: int) -> CutCells:
         simplex = self.dimension == 1 or self.reference.GetNumberOfFaces() == 4
         lattice, local = _lattice(self.dimension, parts, simplex or self.reference.GetNumberOfEdges() == 3)
         basis = np.empty((len(lattice), self.nodes.shape[1]))
@@ -86,7 +162,21 @@ class Cells:
         points = (basis @ self.points[self.nodes]).reshape(-1, 3)
         kept, numbers = weld(points)
         corners = numbers.reshape(len(self.nodes), -1)[:, local].reshape(-1, self.dimension + 1)
-        return Simplices(points[kept], corners, self.nodes, basis.T, kept)
+        return CutCells(points[kept], corners, self.nodes, basis.T, kept)
+
+
+@cache
+def _reference_cell(cell_type: int, count: int) -> Any:
+    """A VTK cell whose nodes are numbered from 0. A grid makes it, since that sets its degree."""
+    from vtkmodules.vtkCommonCore import vtkPoints
+    from vtkmodules.vtkCommonDataModel import vtkUnstructuredGrid
+
+    points, grid = vtkPoints(), vtkUnstructuredGrid()
+    for _ in range(count):
+        points.InsertNextPoint(0, 0, 0)
+    grid.SetPoints(points)
+    grid.InsertNextCell(cell_type, count, list(range(count)))
+    return grid.GetCell(0)
 
 
 def _lattice(dimension: int, parts: int, simplex: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -1,67 +1,108 @@
-"""Probes, the summary and spectra, as curves."""
+"""A run's tables and spectra, as curves."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from fracrd.output.results import Results
-from fracrd.pictures.style import COLOUR_MAP, COLOURS, legend_above, limits, logarithmic, plain
-from fracrd.pictures.waves import Spectrum
+from fracrd.pictures.appearance import Appearance
+from fracrd.pictures.curves import Chart, Curve
+from fracrd.pictures.style import COLOUR_MAP, COLOURS, legend_above, logarithmic, plain
+from fracrd.pictures.waves import PowerSpectrum
 
 
-def probes(axes: Axes, results: Results, name: str, places: Sequence[Sequence[float]]) -> None:
+def probes(results: Results, name: str) -> Chart:
+    places, curves = results.case.output.probes, []
     many = len(places) > len(COLOURS)
     named = np.linspace(0, len(places) - 1, len(COLOURS)).round()
     for k, place in enumerate(places):
         text = ", ".join(f"{value:.6g}" for value in place)
         label = f"$x$ = {text}" if len(place) == 1 else f"({text})"
-        colour = colormaps[COLOUR_MAP](0.9 * k / len(places)) if many else COLOURS[k]
-        _history(axes, results.probes, f"{name}@{k}", color=colour, label=label if k in named else None)
-    _frame(axes, results.probes["t"], name)
-    legend_above(axes, 3 if len(places[0]) == 1 else 2)
+        colour = colormaps[COLOUR_MAP](0.9 * k / len(places)) if many else None
+        curves.append(Curve(results.probes[f"{name}@{k}"], label if k in named else None, colour))
+    return Chart(plain(name, 36), [name], results.probes["t"], curves, 3 if len(places[0]) == 1 else 2)
 
 
-def extremes(axes: Axes, results: Results, name: str) -> None:
-    for of, colour in (("max", 1), ("mean", 6), ("min", 0)):
-        _history(axes, results.summary, f"{name}_{of}", color=COLOURS[colour], label=of)
-    _frame(axes, results.summary["t"], name)
-    legend_above(axes, 3)
+def extremes(results: Results, name: str) -> Chart:
+    colours = {"max": COLOURS[1], "mean": "black", "min": COLOURS[0]}
+    curves = [Curve(results.summary[f"{name}_{of}"], of, colour) for of, colour in colours.items()]
+    return Chart(plain(name, 36), [name], results.summary["t"], curves)
 
 
-def integral(axes: Axes, results: Results, name: str) -> None:
-    """On logarithmic times a positive integral is drawn log-log, where a power of t is a straight line."""
-    _history(axes, results.summary, name)
-    values = np.asarray(axes.lines[0].get_ydata())
-    finite = values[np.isfinite(values)]
-    _frame(axes, results.summary["t"], name)
-    if axes.get_xscale() == "log" and finite.size and finite.min() > 0 and finite.max() > 2 * finite.min():
-        axes.set_ylim(finite.min() / 1.3, finite.max() * 1.3)
-        axes.set_yscale("log")
+def integrals(results: Results) -> list[Chart]:
+    table, names = results.summary, results.case.output.integrals
+    return [Chart(plain(name, 36), [name], table["t"], [Curve(table[name])]) for name in names]
 
 
-def _history(axes: Axes, table: dict[str, np.ndarray], column: str, **looks: object) -> None:
-    times = table["t"]
-    shown = times > 0 if logarithmic(times) else slice(None)
-    values = np.where(np.isfinite(table[column]), table[column].clip(-1e300, 1e300), np.nan)
-    axes.plot(times[shown], values[shown], "o-" if len(times) < 30 else "-", **looks)  # type: ignore[arg-type]
+def means(results: Results) -> list[Chart]:
+    """Means of one expression share a panel."""
+    table, groups = results.summary, dict[str, list[str]]()
+    for name, mean in results.case.output.means.items():
+        groups.setdefault(mean.of.text, []).append(name)
+    charts = []
+    for of, names in groups.items():
+        # Matplotlib leaves a label that starts with "_" out of the legend.
+        curves = [Curve(table[name], " " * name.startswith("_") + plain(name, 22)) for name in names]
+        quantities = [*names, of] if of in results.species else names
+        charts.append(Chart(f"mean of {plain(of, 28)}", quantities, table["t"], curves, 2))
+    return charts
 
 
-def _frame(axes: Axes, times: np.ndarray, name: str) -> None:
-    low, high = limits(np.concatenate([line.get_ydata() for line in axes.lines]))
-    margin = 0.05 * (high - low)
-    axes.set(xlabel="$t$", ylabel=plain(name, 36), ylim=(low - margin, high + margin))
-    axes.set_xscale("log" if logarithmic(times) else "linear")
+def flows(results: Results, name: str, inward: bool = True) -> list[Chart]:
+    """The flow through each side that has any, counted in its main direction; without `inward`, only out."""
+    table, charts = results.summary, []
+    for side in results.case.output.fluxes:
+        column, totals = f"{name}_flux@{side}", np.nan_to_num(table[f"{name}_total@{side}"])
+        leaves = totals[abs(totals).argmax()] < 0
+        if totals.any() and (inward or leaves):
+            label = f"{'outflow' if leaves else 'inflow'} of {plain(name, 12)} at {plain(side, 14)}"
+            charts.append(Chart(label, [column], table["t"], [Curve(table[column] * (-1 if leaves else 1))]))
+    return charts
 
 
-def spectra(axes: Axes, name: str, times: Sequence[float], found: Sequence[Spectrum | None]) -> None:
-    axes.set(xlabel="wavenumber $q$", ylabel=f"spectral density of {plain(name, 20)}")
+def totals(results: Results, name: str) -> list[Chart]:
+    """The amounts that have come in through the sides, and the amount stored."""
+    table = results.summary
+    labels = {f"{name}_total@{side}": plain(side, 14) for side in results.case.output.fluxes}
+    if labels and f"{name}_stored" in table:
+        labels[f"{name}_stored"] = "stored"
+    curves = [Curve(table[column], label) for column, label in labels.items()]
+    return [Chart(f"total inflow of {plain(name, 20)}", list(labels), table["t"], curves)] if curves else []
+
+
+def steps(
+    all_axes: Sequence[Axes], taken: dict[str, np.ndarray], saved: np.ndarray, chosen: Appearance
+) -> None:
+    """Each step's length and order, drawn over the time that it spans."""
+    ends = taken["t"]
+    # Steps grow by ratios from the start, so most of them may lie in the first sliver of a linear axis.
+    log = chosen.log(logarithmic(saved) or np.median(ends) < 0.02 * ends[-1], "t")
+    edges = np.r_[ends[0] / 2 if log else 0, ends]
+    for axes, column in zip(all_axes, ("step", "order"), strict=True):
+        axes.plot(edges, np.r_[taken[column][0], taken[column]], drawstyle="steps-pre", linewidth=0.9)
+        axes.set(xscale="log" if log else "linear", xlabel=chosen.label("$t$", "t"))
+        axes.set_xlim(chosen.ends(edges[0], edges[-1], "t"))
+    lengths, orders = all_axes
+    lengths.set(yscale="log", ylabel=chosen.label("length of the step", "t"), title=f"{len(ends):,} steps")
+    orders.set(ylabel="order of the method", ylim=(0.5, taken["order"].max() + 0.5))
+    orders.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+
+def spectra(
+    axes: Axes, name: str, times: Sequence[float], found: Sequence[PowerSpectrum | None], chosen: Appearance
+) -> None:
+    unit = chosen.unit("x")
+    axes.set_xlabel("wavenumber $q$" + f" (1/{unit})" * bool(unit))
+    axes.set_ylabel(f"spectral density of {plain(name, 20)}")
     for time, spectrum in zip(times, found, strict=True):
         if spectrum is None:
-            axes.plot([], [], label=f"$t$ = {time:.8g}: uniform")
+            axes.plot([], [], label=f"{chosen.time(time)}: uniform")
             continue
-        label = f"$t$ = {time:.8g}: wavelength {2 * np.pi / spectrum.peak:.3g} ($q$ = {spectrum.peak:.3g})"
+        wavelength = f"{2 * np.pi / spectrum.peak:.3g} {unit}".rstrip()
+        label = f"{chosen.time(time)}: wavelength {wavelength} ($q$ = {spectrum.peak:.3g})"
         (curve,) = axes.plot(spectrum.wavenumbers, spectrum.density, label=label)
         axes.axvline(spectrum.peak, color=curve.get_color(), linestyle=":", linewidth=0.8)
     # Far enough to hold most of the variance, but not so far that the peak is lost.

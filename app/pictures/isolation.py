@@ -8,11 +8,13 @@ import sys
 import tempfile
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fracrd.errors import InputError, RunError, explain_missing_packages
-from fracrd.output.results import Results
 from fracrd.parallel import outside_mpi
+
+if TYPE_CHECKING:
+    from fracrd.output.results import Results
 
 _WITHHELD = ("DISPLAY", "MPLBACKEND")  # the child opens no window
 # conda-forge's EGL does not look here, where its Mesa is listed, and a bare machine has no other.
@@ -20,17 +22,18 @@ _MESA = Path(sys.base_prefix, "share", "glvnd", "egl_vendor.d", "50_mesa.json")
 _CHILD = "from fracrd.pictures.isolation import serve; serve()"
 
 
-def isolated(seconds: float, function: str, *arguments: Any) -> None:
-    """Call "module.function" of this package in a new interpreter. A failure comes back as a short message.
+def isolated(seconds: float, function: str, *arguments: Any) -> Any:
+    """Call "module.function" of this package in a new interpreter, and return its result.
 
-    `multiprocessing` would fork a process that holds MPI, or run the user's script a second time.
+    A failure comes back as a short message. `multiprocessing` would fork a process that holds MPI, or run the
+    user's script a second time.
     """
     environment = {name: value for name, value in outside_mpi().items() if name not in _WITHHELD}
     if _MESA.is_file():
         environment.setdefault("__EGL_VENDOR_LIBRARY_FILENAMES", str(_MESA))
     with tempfile.TemporaryDirectory(prefix="fracrd-") as scratch:
         # Files, not pipes: PETSc aborts a process that writes to the pipe of a dead child.
-        job, answer = Path(scratch, "job"), Path(scratch, "error")
+        job, answer = Path(scratch, "job"), Path(scratch, "answer")
         job.write_bytes(pickle.dumps((function, arguments)))
         try:
             status = subprocess.run(
@@ -44,16 +47,18 @@ def isolated(seconds: float, function: str, *arguments: Any) -> None:
             ).returncode
         except subprocess.TimeoutExpired:
             raise RunError(f"the renderer did not finish in {seconds:.0f} seconds") from None
-        if answer.exists():
-            raise pickle.loads(answer.read_bytes())
+        result = pickle.loads(answer.read_bytes()) if answer.exists() and not status else None
+    if isinstance(result, Exception):
+        raise result
     if status in (-signal.SIGSEGV, -signal.SIGABRT, -signal.SIGBUS):
         raise RunError("the renderer crashed, as it does without OpenGL; conda-forge's mesalib provides that")
     if status:
         cause = signal.strsignal(-status) if status < 0 else f"exit status {status}"
         raise RunError(f"the renderer ended early: {cause}")
+    return result
 
 
-def patience(results: Results, frames: int = 1) -> float:
+def patience(results: "Results", frames: int = 1) -> float:
     """Seconds after which a renderer is taken to hang: some twenty times what it needs."""
     return 120 + frames * (5 + 1e-4 * results.info.get("dofs", 0))
 
@@ -64,9 +69,10 @@ def serve() -> None:
         with explain_missing_packages():
             function, arguments = pickle.loads(Path(sys.argv[1]).read_bytes())
             module, _, name = function.partition(".")
-            getattr(import_module(f"fracrd.pictures.{module}"), name)(*arguments)
+            result = getattr(import_module(f"fracrd.pictures.{module}"), name)(*arguments)
     except Exception as error:
         message = (str(error).strip() or type(error).__name__).splitlines()[0]
         kind = InputError if isinstance(error, InputError) else RunError
-        Path(sys.argv[2]).write_bytes(pickle.dumps(kind(message)))
+        result = kind(message)
+    Path(sys.argv[2]).write_bytes(pickle.dumps(result))
     os._exit(0)  # some drivers crash while they are unloaded

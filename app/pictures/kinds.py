@@ -1,6 +1,7 @@
 """The names of what `fracrd plot` writes. The command line reads them without loading any library."""
 
-KINDS = ("spacetime", "surface", "threshold", "field", "probes", "summary", "spectrum", "paraview", "movie")
+FIGURES = ("spacetime", "surface", "threshold", "field", "probes", "summary", "steps", "spectrum")
+KINDS = (*FIGURES, "paraview", "movie")
 OF_ONE_TIME = ("field", "spectrum")
 FORMATS = ("png", "pdf", "svg")
 SCRIPT = "open_in_paraview.py"  # `paraview.py` would hide ParaView's own package

@@ -5,37 +5,50 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.image import AxesImage
 
 from fracrd.output.results import Results
+from fracrd.pictures.appearance import Appearance
 from fracrd.pictures.cells import Cells
-from fracrd.pictures.style import COLOUR_MAP, legend_above, limits, logarithmic, plain
+from fracrd.pictures.colours import ColourScale, fading
+from fracrd.pictures.curves import Curve, draw_curves
+from fracrd.pictures.style import OUTLINE, PANEL, logarithmic, plain
 
 SURFACE = (3.8, 3.0)  # inches of a surface's panel
 _MOST_STATES = 2000  # more than a picture has rows
 _SMOOTH_FROM = 50  # fewer states are drawn as bands, since a blend would show fields that never were
+_MOST_NAMES = 8  # of cell groups along the top of a panel
 
 
 class Line:
-    """A run sampled at evenly spaced `x`, with NaN where the mesh has a gap."""
+    """A run sampled at `x`, which is evenly spread along its axis, with NaN where the mesh has a gap."""
 
-    def __init__(self, results: Results, cells: Cells, names: Sequence[str], samples: int = 1500) -> None:
-        self._results, self._names, axis = results, names, cells.axes[0]
-        self.label = f"${'xyz'[axis]}$"
+    def __init__(
+        self,
+        results: Results,
+        cells: Cells,
+        names: Sequence[str],
+        samples: int = 1500,
+        chosen: Appearance = Appearance(),  # noqa: B008 (it is frozen)
+    ) -> None:
+        self._results, self._cells, self._names, self._chosen = results, cells, names, chosen
+        axis = cells.axes[0]
+        self.label = chosen.label(cells.axis_name(axis), "xyz"[axis])
         self._segments = cells.cut(cells.parts_for(2 * samples, most=samples))
-        self._places = self._segments.points[:, axis]
-        self.x = np.linspace(self._places[0], self._places[-1], samples)
-        covered = np.zeros(len(self._places), bool)
+        places = self._places = self._segments.points[:, axis]
+        self._log_x = chosen.log(False, "xyz"[axis]) and places[-1] > 0
+        ends = chosen.ends(places[places > 0][0] if self._log_x else places[0], places[-1], "xyz"[axis])
+        self.x = np.geomspace(*ends, samples) if self._log_x else np.linspace(*ends, samples)
+        covered = np.zeros(len(places), bool)
         covered[self._segments.corners.min(axis=1)] = True
-        self._gaps = ~covered[np.searchsorted(self._places[1:-1], self.x)]
+        self._gaps = (
+            ~covered[np.searchsorted(places[1:-1], self.x)] | (self.x < places[0]) | (self.x > places[-1])
+        )
 
-        times = results.times
-        self.log_time = logarithmic(times)
-        shown = np.flatnonzero(times > 0) if self.log_time else np.arange(len(times))
+        self.log_time, shown = shown_states(results, chosen)
         shown = shown[np.linspace(0, len(shown) - 1, min(len(shown), _MOST_STATES)).round().astype(int)]
-        self.times, self._shown = times[shown], shown
+        self.times, self._shown = results.times[shown], shown
+        self._span = chosen.ends(self.times[0], self.times[-1], "t")
 
     @cached_property
     def _histories(self) -> dict[str, np.ndarray]:
@@ -47,54 +60,85 @@ class Line:
         values = np.interp(self.x, self._places, self._segments.sample(np.clip(field, -1e300, 1e300)))
         return np.where(self._gaps, np.nan, values)
 
-    def _rows(self, name: str, count: int) -> tuple[np.ndarray, np.ndarray]:
+    def rows(self, name: str, count: int = 501) -> tuple[np.ndarray, np.ndarray]:
         """Heights spread evenly up the time axis, and the field at each."""
-        history, heights = self._histories[name], np.log10(self.times) if self.log_time else self.times
-        even = np.linspace(heights[0], heights[-1], count)
+        history, warp = self._histories[name], np.log10 if self.log_time else np.asarray
+        heights, even = warp(self.times), np.linspace(*warp(self._span), count)
         position = np.interp(even, heights, np.arange(len(heights)))
         if len(heights) < _SMOOTH_FROM:
-            return even, history[position.round().astype(int)]
-        below = np.minimum(position.astype(int), len(heights) - 2)
-        share = (position - below)[:, None]
-        return even, (1 - share) * history[below] + share * history[below + 1]
+            rows = history[position.round().astype(int)]
+        else:
+            below = np.minimum(position.astype(int), len(heights) - 2)
+            share = (position - below)[:, None]
+            rows = (1 - share) * history[below] + share * history[below + 1]
+        return even, np.where(((even < heights[0]) | (even > heights[-1]))[:, None], np.nan, rows)
 
-    def _image(self, axes: Axes, rows: np.ndarray, **options: Any) -> AxesImage:
+    def _scale(self, name: str) -> ColourScale:
+        history = self._histories[name]
+        minima, maxima = np.fmin.reduce(history, axis=1), np.fmax.reduce(history, axis=1)
+        return ColourScale.of(name, minima, maxima, self._chosen, self.log_time and fading(maxima))
+
+    def _image(self, axes: Axes, rows: np.ndarray, **options: Any) -> None:
         # Placed on the axes rather than on the data, which a logarithmic scale would bend.
         options |= {"extent": (0, 1, 0, 1), "transform": axes.transAxes, "origin": "lower", "aspect": "auto"}
-        image = axes.imshow(rows, interpolation_stage="data", **options)
-        axes.set(xlim=self.x[[0, -1]], xlabel=self.label, ylabel="$t$")
-        if len(self.times) > 1:
-            axes.set(ylim=self.times[[0, -1]], yscale="log" if self.log_time else "linear")
+        axes.imshow(rows, interpolation_stage="rgba", **options)
+        self._along(axes)
+        axes.set_ylabel(self._chosen.label("$t$", "t"))
+        if self._span[0] < self._span[1]:
+            axes.set(ylim=self._span, yscale="log" if self.log_time else "linear")
         else:
             axes.set(ylim=self.times[0] + np.array([-1, 1]), yticks=self.times)
-        return image
 
-    def spacetime(self, axes: Axes, name: str) -> None:
-        low, high = limits(self._histories[name])
-        image = self._image(axes, self._rows(name, 501)[1], vmin=low, vmax=high)
-        axes.figure.colorbar(image, pad=0.02)
-        axes.set_title(plain(name))
+    def _along(self, axes: Axes) -> None:
+        """The axis of space, with the cell groups' ends and names."""
+        axes.set(xlim=self.x[[0, -1]], xscale="log" if self._log_x else "linear", xlabel=self.label)
+        axis, borders = self._cells.axes[0], self._cells.interfaces()
+        for place in borders.points[borders.nodes[:, 0], axis]:
+            axes.axvline(place, **OUTLINE)
+        for name, place in list(self._cells.group_places().items())[:_MOST_NAMES]:
+            box = {"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 1}
+            looks: dict[str, Any] = {"ha": "center", "va": "top", "fontsize": 7, "bbox": box}
+            axes.annotate(plain(name, 16), (place[axis], 0.98), xycoords=("data", "axes fraction"), **looks)
+
+    def spacetime(self, axes: Axes, name: str, shared: ColourScale | None = None) -> None:
+        """With a scale that is `shared` among panels, the colour bar is left to the caller."""
+        scale = shared or self._scale(name)
+        self._image(axes, scale.prepared(self.rows(name)[1]), norm=scale.norm, cmap=scale.colour_map)
+        if not shared:
+            scale.bar_beside(axes, PANEL[0] - 1.2)
+            axes.set_title(scale.label)
 
     def threshold(self, axes: Axes, name: str, level: float, meaning: str) -> None:
         """Black where the species is at or above the level, to within rounding."""
-        rows = self._rows(name, 1001)[1]
+        rows = self.rows(name, 1001)[1]
         above = np.where(np.isnan(rows), np.nan, rows >= level - 1e-12 * abs(level))
         self._image(axes, above, cmap="gray_r", vmin=0, vmax=1)
-        axes.set_title(f"black: {plain(name)} ≥ {level:.6g}, {meaning}", fontsize=9)
+        amount = f"{level:.6g} {self._chosen.unit(name)}".rstrip()
+        axes.set_title(f"black: {plain(name)} ≥ {amount}, {meaning}", fontsize=9)
+
+    def uniform(self, axes: Axes, name: str, level: float) -> None:
+        """In place of a threshold map, which would be of one colour."""
+        self._image(axes, np.zeros((1, 1)), cmap="gray_r", vmin=0, vmax=1)
+        axes.set_title(f"{plain(name)} = {level:.6g} throughout", fontsize=9)
 
     def surface(self, axes: Any, name: str) -> None:
-        """On axes with the 3d projection."""
-        low, high = limits(self._histories[name])
-        heights, rows = self._rows(name, 100)
-        x, t = np.meshgrid(self.x[::3], heights)
-        relief = (rows[:, ::3] - low) / (high - low)
+        """On axes with the 3d projection, which have no logarithmic scales of their own."""
+        scale, (heights, rows) = self._scale(name), self.rows(name, 100)
+        x, t = np.meshgrid(np.log10(self.x[::3]) if self._log_x else self.x[::3], heights)
+        ends = scale.ends if scale.logarithmic else self._chosen.ends(scale.least, scale.most, name)
+        relief = np.ma.filled(scale.norm(scale.prepared(rows[:, ::3])), np.nan)
         # Lit from the left, so that low ripples show; flat parts keep their colour.
         light = 1 + 0.3 * np.tanh(np.nan_to_num(np.gradient(relief, axis=1)) * relief.shape[1] / 25)
-        colours = (colormaps[COLOUR_MAP](relief)[..., :3] * light[..., None]).clip(0, 1)
+        colours = (scale.colour_map(relief)[..., :3] * light[..., None]).clip(0, 1)
         options = {"linewidth": 0, "antialiased": False, "rasterized": True, "shade": False}
-        axes.plot_surface(x, t, rows[:, ::3], rstride=1, cstride=1, facecolors=colours, **options)
-        axes.set(xlabel=self.label, ylabel=r"$\log_{10} t$" if self.log_time else "$t$", zlim=(low, high))
-        axes.set_title(plain(name), y=0.97)
+        warp = np.log10 if scale.logarithmic else np.asarray
+        axes.plot_surface(
+            x, t, warp(rows[:, ::3].clip(*ends)), rstride=1, cstride=1, facecolors=colours, **options
+        )
+        log = r"$\log_{10}$ "
+        axes.set(xlabel=log * int(self._log_x) + self.label, zlim=warp(ends))
+        axes.set_ylabel(log * self.log_time + self._chosen.label("$t$", "t"))
+        axes.set_title(log * scale.logarithmic + scale.label, y=0.97)
         axes.view_init(elev=38, azim=-62)
         axes.set_box_aspect((1.25, 1.25, 0.6), zoom=0.93)
         axes.locator_params(nbins=5)
@@ -104,11 +148,17 @@ class Line:
             axis.set_pane_color("white")
 
     def profiles(self, axes: Axes, name: str, states: Sequence[int]) -> None:
-        rows = np.array([self._sample(self._results.state(index)[name]) for index in states])
-        for index, row in zip(states, rows, strict=True):
-            axes.plot(self.x, row, label=f"$t$ = {self._results.times[index]:.8g}")
-        low, high = limits(rows)
-        margin = 0.05 * (high - low)
-        axes.set(xlim=self.x[[0, -1]], ylim=(low - margin, high + margin))
-        axes.set(xlabel=self.label, ylabel=plain(name))
-        legend_above(axes, 3)
+        results, chosen = self._results, self._chosen
+        curves = [Curve(self._sample(results.state(k)[name]), chosen.time(results.times[k])) for k in states]
+        draw_curves(axes, self.x, curves, plain(name), [name], chosen)
+        self._along(axes)
+
+
+def shown_states(results: Results, chosen: Appearance) -> tuple[bool, np.ndarray]:
+    """Whether time is logarithmic, and the states that its axis spans, as indices into `results.times`."""
+    times = results.times
+    log = bool(chosen.log(logarithmic(results.summary["t"]), "t") and (times > 0).sum() > 1)
+    states = np.flatnonzero(times > 0) if log else np.arange(len(times))
+    start, stop = chosen.ends(times[states[0]], times[-1], "t")
+    first = max(np.searchsorted(times[states], start, "right") - 1, 0)
+    return log, states[first : np.searchsorted(times[states], stop) + 1]

@@ -1,56 +1,90 @@
 """A movie of a field that is not on a straight line. Draw it through `isolated`."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import imageio_ffmpeg
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from fracrd.errors import RunError
 from fracrd.output.results import load
-from fracrd.pictures import field
+from fracrd.pictures.appearance import Appearance
 from fracrd.pictures.cells import Cells
+from fracrd.pictures.clock import Clock
+from fracrd.pictures.colours import ColourScale
 from fracrd.pictures.scene import Scene
-from fracrd.pictures.style import drafting, styled_figure
+from fracrd.pictures.style import COLOURS, drafting, pack, styled_figure
+from fracrd.pictures.view import title
 
-_FRAMES_PER_SECOND = 20
-_MOST_FRAMES = 600
+_WIDEST = 4000  # pixels; players stop at 4096
 
 
-def draw_movie(folder: Path, target: Path, names: Sequence[str], dpi: float) -> None:
-    """A frame for each saved state, on one scale."""
-    results = load(folder)
-    scene, count = Scene(Cells.of(results)), len(results.times)
-    states = np.linspace(0, count - 1, min(count, _MOST_FRAMES)).round().astype(int).tolist()
-    scales = {name: field.scale(results, name, range(count)) for name in names}
-    columns = field.panel_columns(scene, len(names))
-    rows = math.ceil(len(names) / columns)
-    size = np.multiply(field.panel_size(scene), [columns, rows])
-    dpi = min(dpi, 4000 / size.max())  # players stop at 4096 pixels
-    with styled_figure(tuple(size), dpi) as figure, scene.camera(dpi * max(field.inches(scene))) as shoot:
-        changing = {}
-        for k, name in enumerate(names):
-            axes = figure.add_subplot(rows, columns, k + 1)
-            image = field.place(axes, scene, np.ones((1, 1, 3)), *scales[name])
-            image.set_interpolation("nearest")  # the camera has the frame's own pixels
-            changing[name] = axes, image, axes.set_title(field.title(name, 0), alpha=0)
-        # Everything but the fields and the times is drawn once.
+def draw_movie(
+    source: Path | Mapping[int, dict[str, np.ndarray]],
+    cells: Cells,
+    clock: Clock,
+    scales: dict[str, ColourScale],
+    chosen: Appearance,
+    target: Path,
+    dpi: float,
+) -> None:
+    """`source` is the run's folder, or else the clock's states by their index."""
+    read = load(source).state if isinstance(source, Path) else source.__getitem__
+    scene = Scene(cells)
+    view, longest = scene.view, max(clock.times, key=lambda time: len(chosen.time(time)))
+    with styled_figure((1, 1), dpi) as figure:
+        *panels, dial = (figure.add_axes((0, 0, 1, 1)) for _ in range(len(scales) + 1))
+        images = []
+        for axes, scale in zip(panels, scales.values(), strict=True):
+            images.append(view.place(axes, cells, np.ones((1, 1, 3)), chosen, scale))
+            images[-1].set_interpolation("nearest")  # the camera has the frame's own pixels
+            axes.set_title(title(scale, longest, chosen), alpha=0)
+        hand, columns = _dial(dial, clock, chosen), view.columns(len(panels))
+        strip = (max(columns * view.inches[0], 2.5), 0.08)
+        pack(figure, [([(axes, view.inches) for axes in panels], columns), ([(dial, strip)], 1)])
+        figure.set_dpi(min(dpi, _WIDEST / figure.get_size_inches().max()))
+        # Everything but the fields, their outlines and the times is drawn once.
         canvas: Any = figure.canvas
         canvas.draw()
         background = canvas.copy_from_bbox(figure.bbox)
-        with _encoder(target, canvas, min(max(len(states) / 4, 1), _FRAMES_PER_SECOND)) as add_frame:
-            for index in states:
-                state = results.state(index)
-                canvas.restore_region(background)
-                for name, (axes, image, heading) in changing.items():
-                    image.set_data(shoot(state[name], *scales[name]))
-                    heading.set(text=field.title(name, results.times[index]), alpha=1)
-                    for artist in (image, heading, *(axes.spines.values() if scene.flat else ())):
-                        axes.draw_artist(artist)
-                add_frame()
+        hand.set_alpha(1)
+        with (
+            scene.camera(figure.dpi * max(view.inches)) as shoot,
+            _encoder(target, canvas, clock.rate) as add,
+        ):
+            for frame, (index, time) in enumerate(zip(clock.states, clock.times, strict=True)):
+                if not frame or index != clock.states[frame - 1]:
+                    state = read(index)
+                    canvas.restore_region(background)
+                    for axes, image, (name, scale) in zip(panels, images, scales.items(), strict=True):
+                        image.set_data(shoot(state[name], scale))
+                        axes.title.set(text=title(scale, time, chosen), alpha=1)
+                        for artist in (image, axes.title, *(_overlay(axes) if view.bounds else ())):
+                            axes.draw_artist(artist)
+                    still = canvas.copy_from_bbox(figure.bbox)
+                canvas.restore_region(still)
+                hand.set_xdata([clock.readings[frame]])
+                dial.draw_artist(hand)
+                add()
+
+
+def _overlay(axes: Axes) -> Sequence[Any]:
+    return [*axes.collections, *axes.lines, *axes.texts, *axes.spines.values()]
+
+
+def _dial(axes: Axes, clock: Clock, chosen: Appearance) -> Line2D:
+    """An axis of time along the foot. Returns the mark that moves along it."""
+    label = chosen.label("$t$", "t") + ", on a logarithmic clock" * clock.logarithmic
+    axes.set(xscale="log" if clock.logarithmic else "linear", xlabel=label, yticks=[], ylim=(0, 1))
+    axes.set_xlim(clock.readings[0], clock.readings[-1])
+    axes.spines[["left", "right", "top"]].set_visible(False)
+    return axes.plot(clock.readings[:1], [0.6], "v", color=COLOURS[1], markersize=6, clip_on=False, alpha=0)[
+        0
+    ]
 
 
 @contextmanager

@@ -1,186 +1,187 @@
-"""`fracrd plot`: which pictures a run has, and the drawing of each."""
+"""`fracrd.plot`: its arguments, and the figures and files that it gives."""
 
-import math
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager
-from functools import cached_property
-from importlib import resources
+import base64
+import os
+import sys
+from collections.abc import Mapping, Sequence
+from numbers import Real
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-from matplotlib.axes import Axes
+from matplotlib.colors import Colormap
+from matplotlib.figure import Figure
 
-from fracrd.case.source import open_case
-from fracrd.errors import InputError, RunError, suggest
-from fracrd.files import replace_file
-from fracrd.model.steady import steady_state
-from fracrd.output.results import load
-from fracrd.parallel import log
-from fracrd.pictures import charts
-from fracrd.pictures.cells import Cells
-from fracrd.pictures.isolation import isolated, patience
-from fracrd.pictures.kinds import KINDS, OF_ONE_TIME, SCRIPT
-from fracrd.pictures.line import SURFACE, Line
-from fracrd.pictures.style import DPI, PANEL, panels
-from fracrd.pictures.waves import Waves
+from fracrd import parallel
+from fracrd.errors import InputError, RunError, suggest, worded
+from fracrd.output.results import Results, load
+from fracrd.pictures.appearance import Appearance, Range, flag, listed
+from fracrd.pictures.figures import Illustrator
+from fracrd.pictures.kinds import FIGURES, FORMATS, KINDS, OF_ONE_TIME, SCRIPT
+from fracrd.pictures.style import DPI, png, save
 
 _MOST_SPECIES = 16
 _MOST_TIMES = 8
 
 
+class Figures(dict[str, Figure]):
+    """Matplotlib figures by their kind. A notebook shows them all. `files` lists what was written."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.files: list[Path] = []
+
+    def _repr_html_(self) -> str:
+        tag = '<img alt="{}" width="{:.0f}" src="data:image/png;base64,{}">'.format
+        images = (
+            tag(k, 100 * one.get_figwidth(), base64.b64encode(png(one)).decode()) for k, one in self.items()
+        )
+        return "\n".join(images)
+
+
 def plot(
-    folder: Path,
-    out: Path | None = None,
+    results: Results | str | os.PathLike[str],
+    out: str | os.PathLike[str] | None = None,
     *,
-    kinds: Sequence[str] = (),
-    species: Sequence[str] = (),
-    times: Sequence[float] = (),
-    suffix: str = "png",
+    kinds: str | Sequence[str] = (),
+    species: str | Sequence[str] = (),
+    times: float | Sequence[float] = (),
+    cmap: str | Colormap | None = None,
+    limits: Range | Mapping[str, Range] | None = None,
+    log: bool | str | Sequence[str] = (),
+    linear: bool | str | Sequence[str] = (),
+    units: Mapping[str, str] | None = None,
+    format: str = "png",
     dpi: float = DPI,
-) -> Iterator[Path]:
-    """Draw the run's pictures, and give each file as it is done. One that fails does not stop the rest."""
-    plots = _Plots(folder, out or folder / "plots", species, times, suffix, dpi)
-    for kind in kinds:
-        if cause := plots.lacks(kind):
-            raise InputError(f"--only {kind}: {cause}")
+    quiet: bool = True,
+) -> Figures:
+    """Draw a run. Returns a dictionary from each kind to its Matplotlib figure, which a notebook shows.
+
+    A quantity, below, is "t", a coordinate, a species, an integral, a mean, a flux column, or "values" for
+    all but time and place. If a picture fails, the rest are still made, and the `RunError` has them as its
+    `results`.
+
+    Args:
+        results: What `fracrd.solve`, `run` or `load` returned, or a run's folder.
+        out: A folder to write the pictures to. Without it nothing is written, and there is no movie.
+        kinds: Any of "spacetime", "surface", "threshold", "field", "probes", "summary", "steps", "spectrum",
+            "paraview" and "movie". The default is all that suit the run.
+        species: The species to draw. The default is all.
+        times: The field and its spectrum are drawn at the saved times nearest to these, or at the last.
+        cmap: A Matplotlib colour map, or its name. The default is viridis, or blue to red about 0 for a
+            field of both signs.
+        limits: The ends of each quantity's axis or colour bar, as in `{"u": (0, 1), "t": (10, None)}`.
+            A bare pair is for "values".
+        log: The quantities that get a logarithmic scale. True means "values".
+        linear: The quantities that get a linear scale, even where a logarithmic one suits the data.
+        units: Each quantity's unit for the labels, as in `{"t": "s", "x": "µm"}`. No number is converted.
+        format: Of the files: "png", or "pdf" or "svg" for vector graphics.
+        dpi: Pixels per inch, also of the coloured maps within vector graphics.
+        quiet: If False, each file's name is printed when it is written.
+
+    Example:
+        >>> results = fracrd.solve("brusselator-1d", overrides={"time.end": 1})
+        >>> figures = fracrd.plot(results, kinds=["spacetime", "probes"], units={"t": "s"})
+        >>> figures["probes"].axes[0].get_xlabel()
+        '$t$ (s)'
+    """
+    if not isinstance(results, Results | str | os.PathLike):
+        raise InputError(f"results: needs a run's Results or its folder, not {type(results).__name__}")
+    run = results if isinstance(results, Results) else load(results)
+    kinds, times = listed(kinds), listed(times)
+    for option, asked, choices in (("kinds", kinds, KINDS), ("format", [format], FORMATS)):
+        _check_among(option, asked, choices, "no such choice", "choose from")
+    if not (isinstance(dpi, Real) and 30 <= dpi <= 1200):
+        raise InputError(f"{flag('dpi')}: needs a number from 30 to 1200")
     if times and kinds and not set(kinds) & set(OF_ONE_TIME):
-        raise InputError(f"--time: applies only to {' and '.join(OF_ONE_TIME)}")
-    try:
-        plots.out.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"{plots.out}: cannot hold pictures: {error.strerror}; choose another --out"
-        ) from None
-    if (status := plots.results.info["status"]) != "finished":
-        log.warning(f"the run's status is {status!r}; it is drawn up to t = {plots.results.times[-1]:g}")
-    failures: dict[str, list[str]] = {}
-    for kind in KINDS:
-        if kind in (kinds or KINDS) and not plots.lacks(kind):
-            target = plots.target(kind)
-            try:
-                getattr(plots, kind)(target)
-            except RunError as error:
-                failures.setdefault(str(error), []).append(target.name)
-            else:
-                yield target
-    if failures:
-        raise RunError("; ".join(f"{' and '.join(files)}: {cause}" for cause, files in failures.items()))
+        raise InputError(f"{flag('times')}: applies only to {' and '.join(OF_ONE_TIME)}")
+    columns = list(run.summary)[1 + 3 * len(run.species) :]
+    chosen = Appearance.checked(
+        ["t", "x", "y", "z", *run.species, *columns], cmap, limits, log, linear, units
+    )
+    illustrator = Illustrator(run, _species(run, listed(species)), _states(run, times), chosen, dpi)
+    _check_coordinates(run, illustrator, chosen)
+    for kind in kinds:
+        if cause := illustrator.lacks(kind) or (
+            out is None and kind not in FIGURES and "is a file, so give `out`"
+        ):
+            raise InputError(f"{flag('kinds')} {kind}: {cause}")
+    folder = None if out is None else _made(Path(out))
+    if (status := run.info["status"]) != "finished":
+        parallel.log.warning(
+            f"the run's status is {status!r}; it is drawn up to t = {run.summary['t'][-1]:g}"
+        )
+    wanted = kinds or (KINDS if folder else FIGURES)
+    suited = [kind for kind in KINDS if kind in wanted and not illustrator.lacks(kind)]
+    return _draw(illustrator, suited, folder, format, quiet)
 
 
-class _Plots:
-    """Has a method for each of `KINDS`."""
-
-    def __init__(
-        self, folder: Path, out: Path, species: Sequence[str], times: Sequence[float], suffix: str, dpi: float
-    ) -> None:
-        self.results, self.out, self._suffix, self._dpi = load(folder), out, suffix, dpi
-        self._case = open_case(folder / "case.toml").validated()
-        self._names, self._states = self._chosen_species(species), self._chosen_states(times)
-        self._cells = Cells.of(self.results)
-        self._straight = len(self._cells.axes) == 1
-
-    def _chosen_species(self, asked: Sequence[str]) -> list[str]:
-        known = self.results.species
-        for name in asked:
-            if name not in known:
-                hint = suggest(name, known) or f"; the run has {', '.join(known)}"
-                raise InputError(f"--species {name}: no such species{hint}")
-        names = list(dict.fromkeys(asked or known))
-        if len(names) > _MOST_SPECIES:
-            log.warning(f"a figure holds the first {_MOST_SPECIES} species; choose others with --species")
-        return names[:_MOST_SPECIES]
-
-    def _chosen_states(self, asked: Sequence[float]) -> list[int]:
-        saved = self.results.times
-        for time in asked:
-            if not (math.isfinite(time) and saved[0] <= time <= saved[-1] * (1 + 1e-6)):
-                raise InputError(f"--time {time:g}: the saved times run from {saved[0]:g} to {saved[-1]:.8g}")
-        if len(asked) > _MOST_TIMES:
-            raise InputError(f"--time: a figure holds at most {_MOST_TIMES} times")
-        return sorted({int(abs(saved - time).argmin()) for time in asked or saved[-1:]})
-
-    def lacks(self, kind: str) -> str | None:
-        """Why the run has no picture of this kind."""
-        if kind in ("spacetime", "surface", "threshold") and not self._straight:
-            return "needs a run on a straight line"
-        if kind == "movie" and self._straight:
-            return "a run on a line has its spacetime map in place of a movie"
-        if kind in ("surface", "movie") and len(self.results.times) < 2:
-            return "the run has saved only one state"
-        if kind == "probes" and not self._case.output.probes:
-            return "the case has no output.probes"
-        return None
-
-    def target(self, kind: str) -> Path:
-        return self.out / {"movie": "movie.mp4", "paraview": SCRIPT}.get(kind, f"{kind}.{self._suffix}")
-
-    @cached_property
-    def _line(self) -> Line:
-        return Line(self.results, self._cells, self._names)
-
-    def _panels(
-        self, target: Path, extra: int = 0, size: tuple[float, float] = PANEL, projection: str | None = None
-    ) -> AbstractContextManager[list[Axes]]:
-        return panels(target, len(self._names) + extra, size=size, dpi=self._dpi, projection=projection)
-
-    def spacetime(self, target: Path) -> None:
-        with self._panels(target) as all_axes:
-            for axes, name in zip(all_axes, self._names, strict=True):
-                self._line.spacetime(axes, name)
-
-    def surface(self, target: Path) -> None:
-        with self._panels(target, size=SURFACE, projection="3d") as all_axes:
-            for axes, name in zip(all_axes, self._names, strict=True):
-                self._line.surface(axes, name)
-
-    def threshold(self, target: Path) -> None:
-        means = np.array([self.results.summary[f"{name}_mean"][0] for name in self.results.species])
+def _draw(illustrator: Illustrator, kinds: list[str], out: Path | None, suffix: str, quiet: bool) -> Figures:
+    figures, failures = Figures(), dict[str, list[str]]()
+    for kind in kinds:
+        name = {"movie": "movie.mp4", "paraview": SCRIPT}.get(kind, f"{kind}.{suffix}")
         try:
-            levels, meaning = steady_state(self._case.equations(), means), "the steady state"
-        except InputError:
-            levels, meaning = means, "the initial mean"
-        with self._panels(target) as all_axes:
-            for axes, name in zip(all_axes, self._names, strict=True):
-                self._line.threshold(axes, name, levels[self.results.species.index(name)], meaning)
+            if kind in FIGURES:
+                figures[kind] = getattr(illustrator, kind)()
+            if out:
+                save(figures[kind], out / name) if kind in FIGURES else getattr(illustrator, kind)(out / name)
+                figures.files.append(out / name)
+                if not quiet:
+                    print(out / name, file=sys.stderr)
+        except RunError as error:
+            failures.setdefault(str(error), []).append(name if out else kind)
+    if failures:
+        failure = RunError("; ".join(f"{' and '.join(names)}: {cause}" for cause, names in failures.items()))
+        failure.results = figures
+        raise failure
+    return figures
 
-    def field(self, target: Path) -> None:
-        if self._straight:
-            with self._panels(target) as all_axes:
-                for axes, name in zip(all_axes, self._names, strict=True):
-                    self._line.profiles(axes, name, self._states)
-        else:
-            seconds = patience(self.results, len(self._names) * len(self._states))
-            arguments = self.results.folder, target, self._names, self._states, self._dpi
-            isolated(seconds, "field.draw_still", *arguments)
 
-    def movie(self, target: Path) -> None:
-        seconds = patience(self.results, len(self._names) * len(self.results.times))
-        isolated(seconds, "movie.draw_movie", self.results.folder, target, self._names, self._dpi)
+def _check_among(option: str, asked: Sequence[Any], known: Sequence[str], fault: str, offer: str) -> None:
+    for name in asked:
+        if name not in known:
+            hint = suggest(str(name), known) or f"; {offer} {', '.join(known)}"
+            raise InputError(f"{flag(option)} {name}: {fault}{hint}")
 
-    def probes(self, target: Path) -> None:
-        with self._panels(target) as all_axes:
-            for axes, name in zip(all_axes, self._names, strict=True):
-                charts.probes(axes, self.results, name, self._case.output.probes)
 
-    def summary(self, target: Path) -> None:
-        integrals = list(self._case.output.integrals)
-        with self._panels(target, extra=len(integrals)) as all_axes:
-            for axes, name in zip(all_axes, [*self._names, *integrals], strict=True):
-                draw = charts.extremes if all_axes.index(axes) < len(self._names) else charts.integral
-                draw(axes, self.results, name)
+def _species(results: Results, asked: Sequence[str]) -> list[str]:
+    _check_among("species", asked, results.species, "no such species", "the run has")
+    names = list(dict.fromkeys(asked or results.species))
+    if len(names) > _MOST_SPECIES:
+        parallel.log.warning(
+            f"a figure holds the first {_MOST_SPECIES} species; choose with {flag('species')}"
+        )
+    return names[:_MOST_SPECIES]
 
-    def spectrum(self, target: Path) -> None:
-        mesh = self._case.mesh
-        waves = Waves(self._cells, {axis: mesh.size[axis] for axis in map("xyz".index, mesh.periodic)})
-        states = [self.results.state(index) for index in self._states]
-        with self._panels(target, size=(PANEL[0], PANEL[1] + 0.2 * len(states))) as all_axes:
-            for axes, name in zip(all_axes, self._names, strict=True):
-                found = [waves.spectrum(state[name]) for state in states]
-                charts.spectra(axes, name, self.results.times[self._states].tolist(), found)
 
-    def paraview(self, target: Path) -> None:
-        """The script finds its run from its own place, unless --out has parted them."""
-        script = resources.files("fracrd.pictures").joinpath(SCRIPT).read_text(encoding="utf-8")
-        folder = self.results.folder.resolve()
-        script = script.replace('RUN = ""', f"RUN = {str(folder)!a}")
-        replace_file(target, script.replace('SPECIES = ""', f"SPECIES = {self._names[0]!a}"))
+def _states(results: Results, asked: Sequence[float]) -> list[int]:
+    saved, option, end = results.times, flag("times"), results.summary["t"][-1]
+    if asked and not len(saved):
+        raise InputError(f"{option}: the run saved no fields; see output.fields")
+    for time in asked:
+        if not (isinstance(time, Real) and 0 <= time <= end * (1 + 1e-6)):
+            shown = f"{time:g}" if isinstance(time, Real) else repr(time)
+            raise InputError(f"{option} {shown}: the saved times run from 0 to {end:.8g}")
+    if len(asked) > _MOST_TIMES:
+        raise InputError(f"{option}: a figure holds at most {_MOST_TIMES} times")
+    return sorted({int(abs(saved - time).argmin()) for time in asked or saved[-1:]})
+
+
+def _check_coordinates(results: Results, illustrator: Illustrator, chosen: Appearance) -> None:
+    """Refuse a limit or a scale for an axis that no picture of this run has."""
+    for axis, name in enumerate("xyz"):
+        if not (chosen.limited(name) or chosen.log(False, name)):
+            continue
+        option = flag("limits" if chosen.limited(name) else "log")
+        if not len(results.times) or axis not in illustrator.cells.axes or len(illustrator.cells.axes) > 2:
+            raise InputError(f"{option} {name}: no picture of this run has an axis for {name}")
+        if chosen.log(False, name) and not (illustrator.cells.straight and results.points[:, axis].max() > 0):
+            raise InputError(f"{flag('log')} {name}: needs a run on a straight line with positive {name}")
+
+
+def _made(folder: Path) -> Path:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        advice = f"choose another {worded('--out', '`out`')}"
+        raise InputError(f"{folder}: cannot hold pictures: {error.strerror}; {advice}") from None
+    return folder

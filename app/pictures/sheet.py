@@ -1,7 +1,5 @@
 """Many runs at a glance."""
 
-import pickle
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -17,7 +15,4 @@ def contact_sheet(tiles: Sequence[tuple[str, Path | str]], columns: int, species
 
     Raises `RunError` if the sheet cannot be drawn.
     """
-    with tempfile.TemporaryDirectory(prefix="fracrd-") as scratch:
-        target = Path(scratch, "figure")
-        isolated(120 + 60 * len(tiles), "tiles.draw_tiles", list(tiles), columns, species, target)
-        return pickle.loads(target.read_bytes())
+    return isolated(120 + 60 * len(tiles), "tiles.draw_tiles", list(tiles), columns, species)

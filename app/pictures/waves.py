@@ -23,7 +23,7 @@ _MOST_MOMENTS = 4000
 
 
 @dataclass(frozen=True)
-class Spectrum:
+class PowerSpectrum:
     """`density` is the variance per unit wavenumber."""
 
     wavenumbers: np.ndarray
@@ -57,6 +57,9 @@ class Waves:
         metric = (edges / self._extent) @ (edges / self._extent).transpose(0, 2, 1)
         volumes = np.sqrt(np.linalg.det(metric).clip(0))
         sound = volumes > 1e-12 * volumes.max()
+        if cells.symmetry:  # the volume of a ring or a shell
+            radii = points[self._simplices.corners, 0].mean(axis=1) / self._extent
+            volumes *= radii ** (2 if cells.symmetry == "spherical" else 1)
         gradients = np.vstack([-np.ones(self._dimension), np.eye(self._dimension)])
         blocks = volumes[sound, None, None] * (gradients @ np.linalg.inv(metric[sound]) @ gradients.T)
 
@@ -72,7 +75,7 @@ class Waves:
         scaling = sparse.diags_array(np.where(mass > 0, mass, np.inf) ** -0.5)
         self._laplacian = (scaling @ stiffness @ scaling).tocsr()
 
-    def spectrum(self, field: np.ndarray) -> Spectrum | None:
+    def spectrum(self, field: np.ndarray) -> PowerSpectrum | None:
         """Of the field less its mean, scaled to a variance of 1. None if it is uniform."""
         values = self._simplices.sample(field / (abs(field).max() or 1))[self._kept]
         vector = self._weights * (values - self._weights**2 @ values)
@@ -86,9 +89,9 @@ class Waves:
             if 0.6 < found.peak / focus < 1.6:
                 break
             focus = max(found.peak, focus / 30)
-        return Spectrum(found.wavenumbers / self._extent, found.density * self._extent)
+        return PowerSpectrum(found.wavenumbers / self._extent, found.density * self._extent)
 
-    def _near(self, vector: np.ndarray, focus: float) -> Spectrum:
+    def _near(self, vector: np.ndarray, focus: float) -> PowerSpectrum:
         laplacian = self._laplacian
         if self._dimension == 3:  # too large to factorise, but seldom strongly graded
             top = math.sqrt(abs(laplacian).sum(axis=1).max())
@@ -101,7 +104,7 @@ class Waves:
             angles, density = _density(lambda v: 2 * factor.solve(v) - v, vector, int(np.pi / _BLUR))
             wavenumbers = focus * np.tan(angles / 2)
         # Each wavenumber's share over the width of its bin, which is 0 nowhere.
-        return Spectrum(wavenumbers, density / np.maximum(np.gradient(wavenumbers), wavenumbers[0]))
+        return PowerSpectrum(wavenumbers, density / np.maximum(np.gradient(wavenumbers), wavenumbers[0]))
 
 
 def _density(

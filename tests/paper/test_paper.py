@@ -7,8 +7,8 @@ import fracrd
 from fracrd.errors import InputError
 from fracrd.memory import weights
 from fracrd.paper import quadrature
+from fracrd.paper.findings import PaperSetup
 from fracrd.paper.report import ITEMS, chosen, write_report
-from fracrd.paper.study import Study
 
 
 def sections(report):
@@ -20,7 +20,7 @@ def sections(report):
 
 
 def compute(name, folder, **ends):
-    (rows,) = sections(write_report([name], Study(folder, **ends), print))
+    (rows,) = sections(write_report([name], PaperSetup(folder, **ends), print))
     assert np.asarray(Image.open(folder / f"{name}.png").convert("HSV"))[..., 2].std() > 10
     return rows
 
@@ -94,5 +94,5 @@ def test_a_wrong_item_lists_them_all_and_writes_nothing(tmp_path):
 def test_a_report_of_the_users_own_is_kept(tmp_path):
     (tmp_path / "report.md").write_text("mine")
     with pytest.raises(InputError, match="choose another --out"):
-        write_report(["table-1"], Study(tmp_path), print)
+        write_report(["table-1"], PaperSetup(tmp_path), print)
     assert (tmp_path / "report.md").read_text() == "mine"

@@ -3,7 +3,6 @@ import itertools
 import numpy as np
 import pytest
 from matplotlib import colormaps
-from matplotlib.figure import Figure
 from PIL import Image
 
 import fracrd
@@ -15,7 +14,7 @@ GMSH_TYPES = {"line": 1, "triangle": 2, "quadrilateral": 3, "hexahedron": 5}
 def simulate(tmp_path_factory):
     """Run immobile species, whose fields are then known: initial + reaction·t."""
 
-    def run(mesh, end=0.1, step=0.1, output=None, **species):
+    def run(mesh, end=0.1, step=0.1, output=None, in_memory=False, **species):
         folder = tmp_path_factory.mktemp("run")
         if "points" in mesh:
             mesh = {"file": str(write_msh(folder / "mesh.msh", mesh)), "degree": mesh.get("degree", 2)}
@@ -25,21 +24,27 @@ def simulate(tmp_path_factory):
         case = {
             "mesh": mesh,
             "species": {name: {"diffusivity": 0, **table} for name, table in tables.items()},
-            "time": {"step": step, "end": end},
+            "time": {"end": end} | ({"step": step} if step else {"tolerance": 1e-3}),
             "output": {"pictures": False, **(output or {})},
         }
-        return fracrd.run(case, folder / "out", quiet=True)
+        return fracrd.solve(case) if in_memory else fracrd.run(case, folder / "out", quiet=True)
 
     return run
 
 
 def write_msh(path, mesh):
     points = [[*point, 0, 0][:3] for point in np.asarray(mesh["points"], float).tolist()]
-    lines = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat", "$Nodes", len(points)]
+    lines = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat"]
+    groups = mesh.get("groups", ["all"] * len(mesh["cells"]))  # the name of each cell's group
+    tags = {name: k + 1 for k, name in enumerate(dict.fromkeys(groups))}
+    names = [f'{mesh.get("dimension")} {tag} "{name}"' for name, tag in tags.items()]
+    lines += ["$PhysicalNames", len(names), *names, "$EndPhysicalNames"] * ("groups" in mesh)
+    lines += ["$Nodes", len(points)]
     lines += [f"{k + 1} {x!r} {y!r} {z!r}" for k, (x, y, z) in enumerate(points)]
     lines += ["$EndNodes", "$Elements", len(mesh["cells"])]
     for k, cell in enumerate(mesh["cells"]):
-        lines.append(f"{k + 1} {GMSH_TYPES[mesh['kind']]} 2 1 1 {' '.join(str(node + 1) for node in cell)}")
+        nodes, tag = " ".join(str(node + 1) for node in cell), tags[groups[k]]
+        lines.append(f"{k + 1} {GMSH_TYPES[mesh['kind']]} 2 {tag} {tag} {nodes}")
     path.write_text("\n".join(map(str, [*lines, "$EndElements\n"])))
     return path
 
@@ -48,7 +53,7 @@ def write_msh(path, mesh):
 def lattice():
     """A mesh of segments, quadrilaterals or hexahedra with these coordinates along its axes."""
 
-    def mesh(*axes, degree=2):
+    def mesh(*axes, degree=2, group=None):
         shape = [len(axis) for axis in axes]
         square = [(0, 0), (1, 0), (1, 1), (0, 1)]
         corners = [[(0,), (1,)], square, [(*corner, z) for z in (0, 1) for corner in square]][len(axes) - 1]
@@ -57,22 +62,11 @@ def lattice():
             for origin in itertools.product(*(range(n - 1) for n in shape))
         ]
         kind = ["line", "quadrilateral", "hexahedron"][len(axes) - 1]
-        return {"points": list(itertools.product(*axes)), "cells": cells, "kind": kind, "degree": degree}
+        points = np.array(list(itertools.product(*axes)))
+        made = {"points": points, "cells": cells, "kind": kind, "degree": degree, "dimension": len(axes)}
+        return made | ({"groups": [group(*points[cell].mean(axis=0)) for cell in cells]} if group else {})
 
     return mesh
-
-
-@pytest.fixture
-def saved(monkeypatch):
-    """The figures that this process saves, by the stem of their file."""
-    figures, save = {}, Figure.savefig
-
-    def remember(figure, path, **options):
-        save(figure, path, **options)
-        figures[path.name.partition(".")[0]] = figure
-
-    monkeypatch.setattr(Figure, "savefig", remember)
-    return figures
 
 
 @pytest.fixture(scope="session")

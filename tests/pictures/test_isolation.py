@@ -53,22 +53,23 @@ def test_a_crash_costs_only_the_rendered_pictures(simulate, renderer):
     renderer("kill -SEGV $$")
     with pytest.raises(RunError, match="mesalib"):
         draw_pattern(folder)
-    with pytest.raises(RunError, match=r"field\.png and movie\.mp4: the renderer crashed"):
-        list(plot(folder, kinds=["field", "summary", "movie"], dpi=30))
+    with pytest.raises(RunError, match=r"field\.png and movie\.mp4: the renderer crashed") as failure:
+        plot(folder, folder / "plots", kinds=["field", "summary", "movie"], dpi=30)
     assert [path.name for path in (folder / "plots").iterdir()] == ["summary.png"]
+    assert list(failure.value.results) == ["summary"]
 
 
 def test_a_renderer_that_hangs_is_ended(renderer):
     renderer("exec sleep 100")
     with pytest.raises(RunError, match="did not finish"):
-        isolated(0.1, "field.draw_still")
+        isolated(0.1, "scene.photographs")
 
 
 def test_the_child_is_no_rank(renderer, monkeypatch, tmp_path):
     for name in ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK"):
         monkeypatch.setenv(name, "0")
     renderer(f"env > {tmp_path}/seen")
-    isolated(60, "field.draw_still")
+    isolated(60, "scene.photographs")
     assert "PATH=" in (tmp_path / "seen").read_text()
     assert "_RANK=" not in (tmp_path / "seen").read_text()
 
@@ -77,7 +78,8 @@ def test_a_contact_sheet_keeps_its_order_around_failures(simulate, tmp_path, sha
     across, up = simulate({"shape": "interval"}, u="x", v="1 - x"), simulate(SQUARE, u="y")
     damaged = shutil.copytree(up.folder, tmp_path / "damaged")
     shutil.rmtree(damaged / "fields")
-    tiles = [("a = $1$", across.folder), ("a = 2", None), ("a = 3", damaged), (r"\4", up.folder)]
-    first, last = patches(shares(contact_sheet(tiles, 2, tmp_path / "sheet.png")))
+    tiles = [("a = $1$", across.folder), ("a = 2", "failed"), ("a = 3", damaged), (r"\4", up.folder)]
+    contact_sheet(tiles, 2, "u").savefig(tmp_path / "sheet.png")
+    first, last = patches(shares(tmp_path / "sheet.png"))
     assert first[20] == pytest.approx(np.linspace(0, 1, first.shape[1]), abs=0.02)
     assert last[:, 20] == pytest.approx(np.linspace(0, 1, len(last)), abs=0.02)

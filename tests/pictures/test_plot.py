@@ -22,7 +22,9 @@ AWKWARD = r"cost in $ \frac{ $"
 
 
 def draw(results, out=None, **options):
-    return {path.stem: path for path in plot(results.folder, out, **{"dpi": 60} | options)}
+    """The figures, and their files by stem."""
+    figures = plot(results.folder, out or results.folder / "plots", **{"dpi": 60} | options)
+    return figures, {path.stem: path for path in figures.files}
 
 
 def at(patch, across, up):
@@ -37,8 +39,8 @@ def line(simulate):
     return simulate(LINE, end=1, step=0.01, output=output, **species)
 
 
-def test_every_picture_of_a_line(line, saved, shares, patches):
-    files = draw(line)
+def test_every_picture_of_a_line(line, shares, patches):
+    saved, files = draw(line)
     assert set(saved) == {"spacetime", "surface", "threshold", "field", "probes", "summary", "spectrum"}
 
     u, ramp = patches(shares(files["spacetime"]))
@@ -67,38 +69,38 @@ def test_every_picture_of_a_line(line, saved, shares, patches):
     assert settings == {"RUN": str(line.folder.resolve()), "SPECIES": "u"}
 
 
-def test_black_is_at_or_above_the_steady_state_not_the_mean(simulate, saved):
+def test_black_is_at_or_above_the_steady_state_not_the_mean(simulate):
     results = simulate(LINE, u={"initial": "x", "reaction": "3 - u"})
-    file = draw(results, kinds=["threshold"])["threshold"]
-    axes, pixels = saved["threshold"].axes[0], np.asarray(Image.open(file).convert("L"))[::-1]
+    saved, files = draw(results, kinds=["threshold"])
+    axes, pixels = saved["threshold"].axes[0], np.asarray(Image.open(files["threshold"]).convert("L"))[::-1]
     places = axes.transData.transform([(2.8, 0.05), (3.2, 0.05)]).astype(int)
     assert pixels[places[:, 1], places[:, 0]].tolist() == [255, 0]
     assert axes.get_title() == "black: u ≥ 3, the steady state"
 
 
-def test_logarithmic_times(simulate, saved, shares, patches):
+def test_logarithmic_times(simulate, shares, patches):
     output = {"times": np.geomspace(0.1, 100, 7).tolist(), "integrals": {"amount": "u"}}
     results = simulate(LINE, end=100, output=output, u={"initial": 0, "reaction": 1})
-    files = draw(results, kinds=["summary", "spacetime"])
+    saved, files = draw(results, kinds=["summary", "spacetime"])
     assert (saved["summary"].axes[1].get_xscale(), saved["summary"].axes[1].get_yscale()) == ("log", "log")
     assert saved["spacetime"].axes[0].get_ylim() == pytest.approx((0.1, 100))
     assert at(patches(shares(files["spacetime"]))[0], 0.5, 2 / 3) == pytest.approx(0.1, abs=0.02)
 
 
-def test_a_gap_in_a_line_stays_empty(simulate, saved):
+def test_a_gap_in_a_line_stays_empty(simulate):
     mesh = {"points": [[0], [1], [2], [3]], "cells": [(0, 1), (2, 3)], "kind": "line"}
-    draw(simulate(mesh, u="x^2"), kinds=["field"])
+    saved = plot(simulate(mesh, u="x^2"), kinds=["field"])
     x, u = saved["field"].axes[0].lines[0].get_data()
     assert np.array_equal(np.isnan(u), (x > 1) & (x < 2))
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_failed_run_with_one_state_of_constant_and_vast_species(tmp_path, saved, shares, patches, caplog):
+def test_a_failed_run_with_one_state_of_constant_and_vast_species(tmp_path, shares, patches, caplog):
     species = {"a": {"initial": 0}, "b": {"initial": 0.1}, "c": {"initial": "1e150*x", "reaction": "c^2"}}
     case = {"mesh": LINE, "species": species, "time": {"step": 0.1, "end": 1}, "output": {"every": 1}}
     with pytest.raises(fracrd.RunError):
         fracrd.run(case, tmp_path, quiet=True)
-    files = draw(fracrd.load(tmp_path))
+    saved, files = draw(fracrd.load(tmp_path))
     assert "surface" not in files
     assert "'failed'" in caplog.text
     middles = [at(patch, 0.25, 0.5) for patch in patches(shares(files["spacetime"]))]
@@ -106,25 +108,38 @@ def test_a_failed_run_with_one_state_of_constant_and_vast_species(tmp_path, save
     assert saved["spectrum"].axes[1].lines[0].get_label().endswith("uniform")
 
 
-def test_options_choose_species_times_format_and_size(line, tmp_path, saved):
-    files = draw(line, tmp_path, kinds=["field"], species=["α_b"], times=[0.503, 0.25], dpi=100)
+def test_options_choose_species_times_format_and_size(line, tmp_path):
+    saved, files = draw(line, tmp_path, kinds=["field"], species=["α_b"], times=[0.503, 0.25], dpi=100)
     (axes,) = saved["field"].axes
     assert [curve.get_ydata()[-1] for curve in axes.lines] == pytest.approx([1, 2])
     assert Image.open(files["field"]).size == (360, 280)
-    cli("plot", line.folder, "--only", "summary", "--format", "svg", "--out", tmp_path)
+    looks = ["--unit", "t=min", "--limits", "u=,77", "--log", "t", "--cmap", "gray"]
+    cli("plot", line.folder, "--only", "summary", "--format", "svg", "--out", tmp_path, *looks)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["field.png", "summary.svg"]
     assert ElementTree.parse(tmp_path / "summary.svg").getroot().tag.endswith("svg")
-    assert AWKWARD in (tmp_path / "summary.svg").read_text()
+    for text in (AWKWARD, "$t$ (min)", "<!-- 70 -->", "10^{-2}"):
+        assert text in (tmp_path / "summary.svg").read_text()
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"species": ["U"]}, "--species U: no such species; did you mean 'u'"),
-        ({"times": [2]}, "--time 2: the saved times run from 0 to 1"),
-        ({"times": [np.nan]}, "--time nan"),
-        ({"times": [1], "kinds": ["probes"]}, "--time: applies only"),
-        ({"kinds": ["movie"]}, "--only movie: a run on a line"),
+        ({"species": ["U"]}, "species U: no such species; did you mean 'u'"),
+        ({"times": [2]}, "times 2: the saved times run from 0 to 1"),
+        ({"times": [np.nan]}, "times nan"),
+        ({"times": [1], "kinds": ["probes"]}, "times: applies only"),
+        ({"kinds": ["movie"]}, "kinds movie: a run on a line"),
+        ({"kinds": "steps"}, "kinds steps: needs a run whose steps follow time.tolerance"),
+        ({"kinds": "spacetim"}, "did you mean 'spacetime'"),
+        ({"format": "jpg"}, "format jpg"),
+        ({"dpi": 0}, "dpi: needs a number"),
+        ({"cmap": "magna"}, "did you mean 'magma'"),
+        ({"limits": (2, 1)}, "the low one first"),
+        ({"limits": {"u": "ab"}}, "limits u: needs two numbers"),
+        ({"limits": {"y": (0, 1)}}, "no picture of this run has an axis for y"),
+        ({"limits": (0, 1), "log": "u"}, "limits u: a logarithmic scale needs limits above 0"),
+        ({"log": "t", "linear": "t"}, "both logarithmic and linear"),
+        ({"units": {"time": "s"}}, "units time: no such quantity"),
     ],
 )
 def test_bad_options_are_refused_before_anything_is_written(line, tmp_path, options, message):
@@ -135,13 +150,13 @@ def test_bad_options_are_refused_before_anything_is_written(line, tmp_path, opti
 
 def test_bad_folders(line, tmp_path):
     assert "is not a run's folder" in cli("plot", tmp_path, status=2).stderr
-    with pytest.raises(InputError, match="choose another --out"):
+    with pytest.raises(InputError, match="choose another `out`"):
         draw(line, line.folder / "run.json")
 
 
 def test_overwriting_removes_the_pictures_and_nothing_else(line, tmp_path):
     folder = shutil.copytree(line.folder, tmp_path / "copy")
-    files = draw(fracrd.load(folder), dpi=30).values()
+    files = draw(fracrd.load(folder), dpi=30)[0].files
     for file in files:
         for suffix in FORMATS if file.suffix == ".png" else ():
             file.with_suffix(f".{suffix}").touch()
@@ -157,7 +172,7 @@ def test_stills_and_movie_of_a_run_resumed_on_other_ranks(simulate, shares, patc
     results = simulate(mesh, end=0.5, step=0.25, u={"initial": "x/1.5*y", "reaction": 1})
     cli("resume", results.folder, "--set", "time.end=1", ranks=2, timeout=120)
     assert json.loads((results.folder / "run.json").read_text())["ranks"] == 2
-    files = draw(results, kinds=["field", "movie"], times=[0, 1], dpi=80)
+    _, files = draw(results, kinds=["field", "movie"], times=[0, 1], dpi=80)
 
     first, last = patches(shares(files["field"]))
     for x, y in [(0.2, 0.9), (0.9, 0.4)]:

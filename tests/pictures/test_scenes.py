@@ -2,15 +2,19 @@
 
 import numpy as np
 import pytest
+from matplotlib import colormaps
 
+from fracrd.pictures.appearance import Appearance
 from fracrd.pictures.cells import Cells
+from fracrd.pictures.colours import ColourScale
 from fracrd.pictures.scene import Scene
 
 
 def photograph(results, low, high):
     scene = Scene(Cells.of(results))
+    scale = ColourScale.of("u", np.array([low]), np.array([high]), Appearance(colormaps["viridis"]))
     with scene.camera(160) as shoot:
-        return scene, shoot(results.state()["u"], low, high)
+        return scene, shoot(results.state()["u"], scale)
 
 
 @pytest.mark.parametrize("degree", [1, 3])
@@ -32,7 +36,7 @@ def test_cut_cells_hold_the_polynomial_and_fill_the_domain(simulate, lattice, ki
 def test_one_thin_cubic_quadrilateral_far_from_the_origin_is_smooth(simulate, lattice, shares):
     results = simulate(lattice([1e4, 1e4 + 100], [0, 1], degree=3), u="1e6 + 1e-3*(x/100 - 100)^3*y")
     scene, pixels = photograph(results, 1e6, 1e6 + 1e-3)
-    assert scene.bounds == pytest.approx((1e4, 1e4 + 100, 0, 1))
+    assert scene.view.bounds == pytest.approx((1e4, 1e4 + 100, 0, 1))
     assert pixels.shape[:2] == (20, 160)
     y, x = ((np.arange(n) + 0.5) / n for n in pixels.shape[:2])
     assert shares(pixels)[::-1] == pytest.approx(np.outer(y, x**3), abs=0.02)
@@ -44,6 +48,16 @@ def test_a_solid_shows_its_inside(simulate):
     yellow = (pixels[..., 0] > 130) & (pixels[..., 1] > 130) & (pixels[..., 2] < 70)
     assert yellow[70:90, 70:90].mean() > 0.8
     assert 0.01 < yellow.mean() < 0.1
+
+
+def test_a_group_in_a_solid_is_outlined_on_the_cuts(simulate, lattice):
+    ticks = [0, 0.3, 0.7, 1]
+    mesh = lattice(
+        ticks, ticks, ticks, degree=1, group=lambda *at: "core" if np.allclose(at, 0.5) else "shell"
+    )
+    white = (photograph(simulate(mesh, u=0), 0, 1)[1] > 250).all(axis=2)[45:115, 45:115]
+    assert 0.01 < white.mean() < 0.08
+    assert not white[28:42, 28:42].any()  # the middle of the core
 
 
 def test_a_sphere_is_round_with_north_up(simulate):

@@ -20,8 +20,14 @@ def spectrum_of(results, periods=None):
         ({"shape": "rectangle", "size": [4, 2], "cells": [16, 8]}, "cos(pi*x)*cos(pi*y)", np.pi * 2**0.5),
         ({"shape": "sphere", "size": 2, "cells": 6}, "x*y*z", 12**0.5 / 2),  # degree 3: l(l + 1) = 12
         ({"shape": "box", "cells": 5}, "cos(pi*x)*cos(pi*y)*cos(2*pi*z)", np.pi * 6**0.5),
+        # sin(qr)/(qr) has no slope at r = 1 where tan q = q.
+        (
+            {"shape": "interval", "cells": 20, "symmetry": "spherical"},
+            "sin(4.4934*x + 1e-9)/(x + 1e-9/4.4934)",
+            4.4934,
+        ),
     ],
-    ids=["tiny line", "rectangle", "sphere", "box"],
+    ids=["tiny line", "rectangle", "sphere", "box", "radius of a ball"],
 )
 def test_a_pure_wave_has_its_wavenumber(simulate, mesh, field, wavenumber):
     spectrum = spectrum_of(simulate(mesh, u=field))

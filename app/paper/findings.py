@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 
 @dataclass(frozen=True)
-class Study:
+class PaperSetup:
     """`end` is the last time of Example 5.2, and `direct_end` that of its run with the direct sum."""
 
     folder: Path
