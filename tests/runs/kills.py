@@ -141,6 +141,14 @@ def difference(folder, whole):
     return max(np.nanmax(abs(own - other)) / max(1, np.nanmax(abs(other))) for own, other in pairs)
 
 
+def unbroken(folder, overrides):
+    """The results, and the seconds that a leg needs to set itself up and take its share of the steps."""
+    whole = fracrd.run(CASE, folder, overrides=overrides, quiet=True)
+    began = time.monotonic()
+    fracrd.resume(folder, quiet=True)
+    return whole, time.monotonic() - began + sum(whole.info["seconds"].values()) / KILLS_PER_RUN
+
+
 def main(kills=300, seed=0):
     logging.getLogger("fracrd").setLevel(logging.ERROR)
     chance, done, runs, torn, wholes = random.Random(seed), 0, 0, 0, {}
@@ -149,19 +157,14 @@ def main(kills=300, seed=0):
             kind = list(KINDS)[runs % len(KINDS)]
             overrides, runs = COMMON | KINDS[kind][0], runs + 1
             if kind not in wholes:
-                wholes[kind] = fracrd.run(CASE, Path(scratch, kind), overrides=overrides, quiet=True)
-            folder, share = (
-                Path(scratch, f"run-{runs}"),
-                sum(wholes[kind].info["seconds"].values()) / KILLS_PER_RUN,
-            )
-            patience = 0.05  # grows, so that a run ends however slow the set-up is
-            while leg(folder, overrides, chance, chance.uniform(0, 2) * (share + patience)):
-                done, torn, patience = done + 1, torn + any(folder.rglob("*.partial")), 1.1 * patience
+                wholes[kind] = unbroken(Path(scratch, kind), overrides)
+            folder, (whole, seconds) = Path(scratch, f"run-{runs}"), wholes[kind]
+            while leg(folder, overrides, chance, chance.uniform(0, 2) * seconds):
+                done, torn = done + 1, torn + any(folder.rglob("*.partial"))
+                seconds *= 1.1  # so that the run ends, however busy the machine gets
                 (folder / ".lock").unlink(missing_ok=True)
-            gap = difference(folder, wholes[kind])
-            print(
-                f"{done} kills in {runs} runs, {torn} during a write; {kind} differs by {gap:.1e}", flush=True
-            )
+            gap = difference(folder, whole)
+            print(f"{done} kills in {runs} runs, {torn} during a write; {kind}: off by {gap:.1e}", flush=True)
             assert gap < KINDS[kind][1]
 
 
