@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from fracrd.errors import InputError, RunError, RunStopped
     from fracrd.ode import solve_ivp
     from fracrd.output.results import Results, load
+    from fracrd.pictures.plots import plot
     from fracrd.runs.driver import resume, run
     from fracrd.runs.in_memory import solve
     from fracrd.simulation.interactive import Simulation
@@ -30,6 +31,7 @@ __all__ = [
     "converge",
     "fit",
     "load",
+    "plot",
     "resume",
     "run",
     "solve",
@@ -44,6 +46,7 @@ _HOMES = {
     **dict.fromkeys(["Results", "load"], "output.results"),
     **dict.fromkeys(["resume", "run"], "runs.driver"),
     "Simulation": "simulation.interactive",
+    "plot": "pictures.plots",
     "solve": "runs.in_memory",
     "solve_ivp": "ode",
     "converge": "studies.convergence.driver",

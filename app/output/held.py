@@ -1,16 +1,20 @@
 """Saved states that are held in memory, and the observer that collects them."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from fracrd.case.schema import Case
+from fracrd.errors import InputError
 from fracrd.output.schedule import Schedule
 from fracrd.output.series import series_of
 from fracrd.output.stored import STEP_COLUMNS
 from fracrd.output.tables import TABLES, Tables
 from fracrd.output.vtk import Grid
+from fracrd.parallel import together
+from fracrd.simulation.budget import in_bytes
 from fracrd.simulation.integration import Integration, State
 
 
@@ -21,14 +25,26 @@ class MemoryRecorder:
         self._integration, self._field_times = integration, schedule.field_times
         self.tables = Tables(integration)
         self._series = series_of(integration.space)
-        self._fields: dict[float, np.ndarray] = {}
+        self._times: list[float] = []
+        comm = integration.space.comm
+        nodes = comm.allreduce(len(self._series.grid.points))
+        shape = len(schedule.field_times), len(integration.case.species), nodes
+        with together(comm):
+            try:
+                self._fields = np.empty(shape)
+            except MemoryError:
+                raise InputError(
+                    f"{schedule.key}: the fields of {shape[0]:,} states need {in_bytes(8 * math.prod(shape))} "
+                    "of memory; keep fewer with output.fields, or write them to a folder with fracrd.run"
+                ) from None
 
     def observe(self, state: State) -> None:
         self.tables.observe(state)
         if state.time in self._field_times:
             space = self._integration.space
             nodal = self._series.nodal(space.with_ghosts(state.values))
-            self._fields[state.time] = np.hstack(space.comm.allgather(nodal))
+            self._fields[len(self._times)] = np.hstack(space.comm.allgather(nodal))
+            self._times.append(state.time)
 
     def held(self, info: dict[str, Any]) -> "HeldRun":
         integration = self._integration
@@ -36,7 +52,9 @@ class MemoryRecorder:
         if not integration.case.time.step:
             tables["steps"] = dict(zip(STEP_COLUMNS, np.array(integration.stepper.log[:, :3]).T, strict=True))
         grid = _joined(integration.space.comm.allgather(self._series.grid))
-        return HeldRun(integration.case, info, tables, grid, self._fields)
+        return HeldRun(
+            integration.case, info, tables, grid, np.array(self._times), self._fields[: len(self._times)]
+        )
 
 
 class HeldRun:
@@ -50,10 +68,11 @@ class HeldRun:
         info: dict[str, Any],
         tables: dict[str, dict[str, np.ndarray]],
         grid: Grid,
-        fields: dict[float, np.ndarray],
+        times: np.ndarray,
+        fields: np.ndarray,
     ) -> None:
         self.case, self.info, self.tables = case, info, tables
-        self.times, self._grid, self._fields = np.array(list(fields)), grid, list(fields.values())
+        self.times, self._grid, self._fields = times, grid, fields
 
     def read(self, index: int) -> tuple[Grid, Sequence[np.ndarray]]:
         return self._grid, list(self._fields[index])

@@ -4,6 +4,7 @@ import html
 import os
 from collections.abc import Iterator, Mapping
 from functools import cached_property
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -98,6 +99,21 @@ class Results:
         grid.set_active_scalars(self.species[0], "point")
         return grid
 
+    def plot(self, out: str | os.PathLike[str] | None = None, **options: Any) -> Any:
+        """Draw the run, as `fracrd.plot(results, out, **options)` does, and return the figures by kind.
+
+        Args:
+            out: A folder to write the pictures to. Without it nothing is written.
+            options: Those of `fracrd.plot`, such as `kinds`, `species` and `log`.
+
+        Example:
+            >>> results = fracrd.solve("brusselator-1d", overrides={"time.end": 1})
+            >>> list(results.plot(kinds="spacetime"))
+            ['spacetime']
+        """
+        # Through the package's own table of names, as the pictures are built on `Results`.
+        return import_module("fracrd").plot(self, out, **options)
+
     def __repr__(self) -> str:
         title, facts = self._describe()
         return "\n".join([title, *(f"  {key}: {value}" for key, value in facts)])
@@ -160,13 +176,6 @@ class _Fields(Mapping[str, np.ndarray]):
 
     def __repr__(self) -> str:
         return f"<fields of {', '.join(self)} at {len(self._results.times):,} times>"
-
-
-def first_grid(results: Results) -> Any:
-    """As VTK reads it. `Results.grid` imports pyvista, which takes longer than drawing a line."""
-    from fracrd.output.stored import _open
-
-    return _open(results._run._files[0]) if results.folder else results.grid(0)
 
 
 def load(folder: str | os.PathLike[str]) -> Results:

@@ -90,15 +90,15 @@ def _run(source: Source, folder: RunFolder, overwrite: bool, quiet: bool, comm: 
             document = on_root(comm, lambda: copy_inputs(settings, source.document, folder.path, copies))
             if not occupied:
                 on_root(comm, lambda: claim(document))
-            loop = FolderRun(Integration(settings, build_space(settings, comm)), folder, signals, quiet)
+            job = FolderRun(Integration(settings, build_space(settings, comm)), folder, signals, quiet)
         except InputError:
             on_root(comm, lambda: _withdraw(folder, copies, occupied))
             raise
         if occupied:
             on_root(comm, lambda: claim(document))
-        loop.recorder.begin()
-        loop.carry_on(document, info, warnings)
-    return loop
+        job.recorder.begin()
+        job.carry_on(document, info, warnings)
+    return job
 
 
 def resume(
@@ -138,24 +138,24 @@ def _resume(home: RunFolder, overrides: Mapping[str, Any], quiet: bool, comm: MP
             on_root(comm, lambda: check_restart(home.path, earlier))
             check_changes(stored.validated(), case, -math.inf)
             warn(comm, f"{home.path} has no checkpoint to go on from, so the run starts again at t = 0")
-            loop = FolderRun(Integration(case, build_space(case, comm)), home, signals, quiet)
+            job = FolderRun(Integration(case, build_space(case, comm)), home, signals, quiet)
         else:
             _check_continuation(source, case, checkpoint, comm)
             with open_checkpoint(checkpoint, comm) as (space, state):
                 check_budget(case, space.dofs, space.dimension, comm)
-                loop = FolderRun(Integration(case, space, state), home, signals, quiet)
-                loop.recorder.restore(state)
-            mend_fields(home.path, loop.recorder, loop.integration, signals, quiet)
+                job = FolderRun(Integration(case, space, state), home, signals, quiet)
+                job.recorder.restore(state)
+            mend_fields(home.path, job.recorder, job.integration, signals, quiet)
         info = opening_info(case, comm) | {key: earlier[key] for key in _LASTING if key in earlier}
-        info |= {"steps": loop.stepper.steps, "time": loop.stepper.time}
-        info |= {"checkpoint_time": loop.stepper.time} if checkpoint else {}
+        info |= {"steps": job.stepper.steps, "time": job.stepper.time}
+        info |= {"checkpoint_time": job.stepper.time} if checkpoint else {}
         on_root(comm, lambda: home.write_info(info))
         on_root(comm, lambda: home.write_case(source.document))
         on_root(comm, lambda: discard_after(home.path, checkpoint))
-        loop.recorder.begin()
-        on_root(comm, lambda: home.cut_back(set(loop.recorder.saved)))
-        loop.carry_on(source.document, info, warnings)
-    return loop
+        job.recorder.begin()
+        on_root(comm, lambda: home.cut_back(set(job.recorder.saved)))
+        job.carry_on(source.document, info, warnings)
+    return job
 
 
 def _check_continuation(source: Source, case: Case, checkpoint: Path, comm: MPI.Comm) -> None:
@@ -207,20 +207,20 @@ def _withdraw(folder: RunFolder, copies: list[Path], occupied: bool) -> None:
 @expendable_stderr()
 def _conclude(work: Callable[[], FolderRun], quiet: bool) -> Results:
     """Do the work, report and draw it, and free its memory."""
-    loop = work()
-    loop.summarise()
-    if loop.case.output.pictures and loop.recorder.saved and loop.comm.rank == 0:
+    job = work()
+    job.summarise()
+    if job.case.output.pictures and job.comm.rank == 0:
         try:
             from fracrd.pictures.pattern import draw_pattern
 
-            picture = draw_pattern(loop.folder.path)
+            picture = draw_pattern(job.folder.path)
         except Exception as error:  # a failure to draw must never cost a run
-            warn(loop.comm, f"the results are complete, but their picture could not be drawn: {error}")
+            warn(job.comm, f"the results are complete, but their picture could not be drawn: {error}")
         else:
             if not quiet:
                 print(f"  picture: {picture}", file=sys.stderr)
-    folder, mesh = loop.folder, loop.space.mesh  # its communicator must outlive the PETSc objects
-    del loop
+    folder, mesh = job.folder, job.space.mesh  # its communicator must outlive the PETSc objects
+    del job
     collect_garbage(mesh.comm)
     mesh.comm.Barrier()
     return Results(folder.path)

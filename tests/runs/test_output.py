@@ -90,6 +90,7 @@ def test_fields_are_limited_and_the_tables_keep_every_state(tmp_path, most, time
     np.testing.assert_array_equal(results.times, times)
     np.testing.assert_allclose(results.summary["u_mean"], np.arange(11) / 10, atol=1e-12)
     assert len(list(tmp_path.glob("fields/*"))) == len(times)
+    assert (tmp_path / "pattern.png").exists()
     if most:
         np.testing.assert_allclose(results.fields["u"][:, 0], times, atol=1e-12)
     else:

@@ -55,6 +55,12 @@ def test_every_rank_gets_the_whole_results(tmp_path):
     python("-m", "mpi4py", "-c", ON_RANKS, ranks=3, cwd=tmp_path, timeout=100)
 
 
+def test_solve_refuses_fields_that_no_memory_holds():
+    case = line({"u": {"initial": 1}}, cells=10**5, degree=4, end=4000, output={"every": 0.01})
+    with pytest.raises(fracrd.InputError, match=r"^output\.every: .* need 1\.28 TB of memory"):
+        fracrd.solve(case)
+
+
 def test_a_failed_solve_keeps_its_states():
     with pytest.raises(fracrd.RunError) as failure:
         fracrd.solve(line({"u": {"initial": 1, "reaction": "sqrt(0.505 - t)"}}))
@@ -102,6 +108,14 @@ def test_results_describe_themselves_with_a_users_text_kept_as_text():
     assert "finished at t = 1, after 100 steps" in repr(results)
     assert "k = 0.25" in repr(results)
     assert "a&lt;b&gt;" in results._repr_html_()
+
+
+def test_results_in_memory_plot_themselves(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    results = fracrd.solve(CASE)
+    (curve,) = results.plot(kinds="probes", species="v")["probes"].axes[0].lines
+    np.testing.assert_array_equal(curve.get_ydata(), results.probes["v@0"])
+    assert not list(tmp_path.iterdir())
 
 
 def test_results_never_show_the_fields_of_a_later_run(tmp_path):
