@@ -28,7 +28,7 @@ from fracrd.stepping.controller import Controller, EqualController, ReplayContro
 from fracrd.stepping.timeline import Timeline
 from fracrd.stepping.variable import StepCollapse, VariableStepper
 
-_EQUAL_ITERATION = 1e-9  # relative; at equal steps it keeps runs on different ranks within rounding
+_EQUAL_TOLERANCE = 3e-8  # for the iteration alone; its share keeps equal steps on any ranks within 1e-8
 # Of the tolerance. The extrapolation magnifies what the iteration leaves up to 63 times, and patterns grow
 # from that, so a larger share takes more steps, and is no faster.
 _ITERATION_SHARE = 0.003
@@ -54,27 +54,12 @@ class FieldStepper(VariableStepper):
             row: memory.region_masses for row, memory in enumerate(self._memories) if memory.region_masses
         }
         system = self._fields = FieldSystem(problem, initial, case.petsc, balance, regions)
-        timeline, horizon = timeline_of(case, problem), case.memory.horizon or time.end
-        controller: Controller
-        if time.step:
-            controller = EqualController(time.step, _GRADED * horizon, self._longest)
-            norm, modes, share = (
-                FieldNorm(system, _EQUAL_ITERATION, patterns=False),
-                100 * case.memory.tolerance,
-                0.1,
-            )
-        else:
-            assert time.tolerance
-            modes = time.tolerance
-            if "tolerance" in case.memory.model_fields_set:
-                modes = min(modes, 100 * case.memory.tolerance)
-            norm = FieldNorm(system, time.tolerance, times=_samples(timeline, problem))
-            controller = (
-                ToleranceController(timeline, time.tolerance, self._stiffness)
-                if replay is None
-                else ReplayController(replay)
-            )
-            share = _ITERATION_SHARE
+        timeline = timeline_of(case, problem)
+        controller, norm = self._control(timeline, replay)
+        # The spectrum's own margin is 300, so this gives weights that are good to memory.tolerance.
+        modes = min(100 * case.memory.tolerance, 1e-3)
+        if time.tolerance:
+            modes = min(time.tolerance, modes if "tolerance" in case.memory.model_fields_set else 1e-3)
         super().__init__(
             system,
             [memory.derivative() for memory in self._memories],
@@ -82,8 +67,8 @@ class FieldStepper(VariableStepper):
             timeline,
             controller,
             norm,
-            tolerance=min(modes, 1e-3),
-            iteration_share=share,
+            tolerance=modes,
+            iteration_share=_ITERATION_SHARE,
             jump=events.at,
             make_memory=partial(VecMemory, like=Fields(problem.space, 1).vecs[0]),
             tallies=balance.size if balance else 0,
@@ -94,6 +79,18 @@ class FieldStepper(VariableStepper):
         else:
             self.restore(start)
         self._name_unused_keys()
+
+    def _control(self, timeline: Timeline, replay: np.ndarray | None) -> tuple[Controller, FieldNorm]:
+        time = self._case.time
+        if time.step:
+            graded = _GRADED * (self._case.memory.horizon or time.end)
+            norm = FieldNorm(self._fields, _EQUAL_TOLERANCE, patterns=False)
+            return EqualController(time.step, graded, self._longest), norm
+        assert time.tolerance
+        norm = FieldNorm(self._fields, time.tolerance, times=_samples(timeline, self._problem))
+        if replay is not None:
+            return ReplayController(replay), norm
+        return ToleranceController(timeline, time.tolerance, self._stiffness), norm
 
     def step(self) -> None:
         try:
