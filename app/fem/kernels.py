@@ -64,7 +64,9 @@ class FieldMemory:
                 if species.initial_rate.constant != 0 and len(found[0]) == 1:
                     raise InputError("only an order above 1 takes one; otherwise the equation sets it")
             initial = [rate] if species.initial_rate.constant != 0 else []
-            return Caputo(found, initial, self._kernels if self._in_time else None, self._tempered(initial))
+            supports = [mass.getDiagonal().array != 0 for mass in self.region_masses]
+            varying = self._kernels if self._in_time else None
+            return Caputo(found, initial, varying, self._tempered(initial), supports)
         ((kernel,),), removal, shape = found, self._removal, (len(self._problem.names), self._space.owned)
         if not self._problem.model.moves(species):
             return Derivative()

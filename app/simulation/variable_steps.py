@@ -32,6 +32,7 @@ _EQUAL_TOLERANCE = 3e-8  # for the iteration alone; its share keeps equal steps 
 # Of the tolerance. The extrapolation magnifies what the iteration leaves up to 63 times, and patterns grow
 # from that, so a larger share takes more steps, and is no faster.
 _ITERATION_SHARE = 0.003
+_WINDOW, _HOPELESS = 2000, 1e4  # steps over which the pace is taken, and such windows still to go
 _GRADED = 1 / 8  # of the horizon; equal steps are divided for this long after a start
 _MOST_SAMPLES = 40  # times of each kind at which the sources' strength is taken
 
@@ -47,7 +48,7 @@ class FieldStepper(VariableStepper):
         replay: np.ndarray | None,
     ) -> None:
         """`start` is the initial data, or an earlier `state()`. `replay` is a `log` whose steps to repeat."""
-        self._case, self._problem, time = case, problem, case.time
+        self._case, self._problem, self._crawls, time = case, problem, False, case.time
         initial = start if isinstance(start, np.ndarray) else start["now/fields"]
         self._memories = [FieldMemory(problem, row, time.end) for row in range(len(initial))]
         regions = {
@@ -101,6 +102,18 @@ class FieldStepper(VariableStepper):
         self._problem.transport.check(self.values, self.time)
         for memory in self._memories:
             memory.check(self.values, self.time)
+        if len(self._log) % _WINDOW == 0 and not self._case.time.step:
+            self._warn_of_crawling()
+
+    def _warn_of_crawling(self) -> None:
+        covered, left = sum(row[1] for row in self._log[-_WINDOW:]), self._case.time.end - self.time
+        if left > _HOPELESS * covered and not self._crawls:
+            self._crawls, rough = True, abs(self._unknowns.rows[self.order + 1]) * self._norm.weights
+            warn(
+                self._problem.space.comm,
+                f"near t = {self.time:g} the steps stay as short as {covered / _WINDOW:.1e}, for "
+                f"{self._fields.locate(rough)}; if that is only noise about zero, give the species a scale",
+            )
 
     def report(self) -> dict[str, Any]:
         return {"scheme": "bdf", "solver": self._fields.solver, **super().report()}

@@ -34,6 +34,7 @@ class Auxiliary:
     change: np.ndarray
     size: np.ndarray  # what its error is relative to
     factor: Value  # turns an error in u into an equally harmless one in this quantity
+    relevance: Value = 1.0  # of its error
     fades: bool = False  # whether an early error is small beside the later values
 
 
@@ -102,16 +103,17 @@ class Caputo(Derivative):
         initial_derivatives: Sequence[np.ndarray] = (),
         varying: Callable[[float], Kernels] | None = None,
         tempered: Sequence[Kernel] = (),
+        supports: Sequence[np.ndarray] = (),
     ) -> None:
         """If the kernels are `varying` in time, `kernels` only says which modes to keep.
 
         A tempered term of an order above 1 acts on u less its initial Taylor polynomial. `tempered` has the
-        kernels of such terms, which are also among `kernels`.
+        kernels of such terms, which are also among `kernels`. `supports` marks the entries of each region.
         """
         super().__init__()
         self._kernels, self._varying, self._tempered = kernels, varying, tempered
         self._initial, self._levels = list(initial_derivatives), max(map(len, kernels))
-        self.amplifies = self._levels > 1
+        self._supports, self.amplifies = supports, self._levels > 1
 
     def attach(self, index: int, part: slice, unknowns: Differences, make: MakeMemory, span: float) -> None:
         super().attach(index, part, unknowns, make, span)
@@ -152,15 +154,20 @@ class Caputo(Derivative):
             memory.prepare(step.length, until)
             if self._varying:
                 memory.forget_kernels()
-        regions = []
-        for kernels in self._varying(t) if self._varying else self._kernels:
+        regions, self._relevance = [], list[Value]([0.0] * (self._levels - 1))
+        for region, kernels in enumerate(self._varying(t) if self._varying else self._kernels):
             rate, a = _convolution(self._modes[0], kernels[0], step, self._chain[0][0].rows[:, self._part])
+            lower = []
             for level in range(1, len(kernels)):
-                more, factor = _convolution(
-                    self._modes[level], kernels[level], step, self._chain[level][0].rows
-                )
+                rows = self._chain[level][0].rows
+                more, factor = _convolution(self._modes[level], kernels[level], step, rows)
                 rate += more + factor * self._offsets[level - 1]
+                lower.append(a)
                 a = a + factor * step.slope**level
+            # A derivative's error counts as far as the terms that remember it do.
+            for index, without in enumerate(lower):
+                share = (1 - without / (a + (a == 0))) * (self._supports[region] if self._supports else 1)
+                self._relevance[index] = np.maximum(self._relevance[index], share)
             regions.append((rate, a))
         return regions
 
@@ -178,9 +185,10 @@ class Caputo(Derivative):
             yield offset + self._step.slope**level * change[self._part]
 
     def auxiliaries(self, change: np.ndarray) -> list[Auxiliary]:
+        carried = zip(self._chain[1:], self._changes(change), self._guesses, self._relevance, strict=True)
         return [
-            Auxiliary(self._chain[level][0], own, self._guesses[level - 1] + own, self._span**-level)
-            for level, own in enumerate(self._changes(change), 1)
+            Auxiliary(differences, own, (guess + own) * relevance, self._span**-level, relevance)
+            for level, ((differences, _), own, guess, relevance) in enumerate(carried, 1)
         ]
 
     def amplified(self, error: np.ndarray) -> Iterator[np.ndarray]:

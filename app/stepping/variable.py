@@ -200,7 +200,7 @@ class VariableStepper:
         slack = math.sqrt(self._reached / early) if self._reached < early else 1.0
         size = self._norm((self._unknowns.rows[row] if order else change) / row, values)
         for index, carried in auxiliaries:
-            error = (carried.differences.rows[row] if order else carried.change) / row
+            error = (carried.differences.rows[row] if order else carried.change) * (carried.relevance / row)
             own = self._norm.auxiliary(index, error, carried.size, carried.factor)
             size = max(size, own * slack if carried.fades else own)
         return size
@@ -302,5 +302,5 @@ class _IterationNorm:
         size = self._norm(error, self.guess + change)
         for derivative in self._amplifying:
             for own, carried in zip(derivative.amplified(error), derivative.auxiliaries(change), strict=True):
-                size = max(size, self._norm.auxiliary(derivative.index, own, carried.size, carried.factor))
+                size = max(size, self._norm.auxiliary(derivative.index, own * carried.relevance, carried.size, carried.factor))
         return size / self._share
