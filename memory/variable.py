@@ -94,7 +94,9 @@ class Memory:
                 1 / np.arange(1, MAX_ORDER + 1), instant / self._length
             )
             self._factors[kernel] = (
-                (past[:, 0].copy(), new[:, 0].copy()) if instant.size == 1 and np.ndim(kernel.instant) == 0 else (past, new)
+                (past[:, 0].copy(), new[:, 0].copy())
+                if instant.size == 1 and np.ndim(kernel.instant) == 0
+                else (past, new)
             )
         (past, new), modes = self._factors[kernel], self._block[: self._needed, : self.size]
         return past @ modes if past.ndim == 1 else np.einsum("ji,ji->i", past, modes), new

@@ -41,7 +41,9 @@ class FieldMemory:
         species = self._species = problem.model.species[row]
         self._formulas, self._nodes = species.memory_formulas, Nodes(self._space)
         self._in_time = any("t" in formula.names for formula in self._formulas)
-        self._key = f"species.{species.name}" + ".memory" * (species.memory[0].key != f"species.{species.name}")
+        self._key = f"species.{species.name}" + ".memory" * (
+            species.memory[0].key != f"species.{species.name}"
+        )
         regions = self._split()
         self.region_masses = [mass for _, mass in regions] if len(regions) > 1 else []
         self._regions = [[self._coefficient(tree) for tree in trees] for trees, _ in regions]
@@ -82,8 +84,15 @@ class FieldMemory:
             if self._in_time:
                 self._survey(t)
             if self._removal:
-                rates, follows = self._removal(fields, t)[0], self._species.removal.names & set(self._problem.names)
-                least = -_UNDERSHOOT * bool(follows) * self._space.comm.allreduce(abs(rates).max(initial=0), MPI.MAX)
+                rates, follows = (
+                    self._removal(fields, t)[0],
+                    self._species.removal.names & set(self._problem.names),
+                )
+                least = (
+                    -_UNDERSHOOT
+                    * bool(follows)
+                    * self._space.comm.allreduce(abs(rates).max(initial=0), MPI.MAX)
+                )
                 complaint = f"species.{self._species.name}.removal: growth belongs in the reaction, but the rate is negative"
                 self._space.require(~(rates < least), self._nodes.points, complaint)
         except InputError as error:
@@ -101,7 +110,10 @@ class FieldMemory:
                 'elements cannot hold; set model.form = "caputo", or smooth the jump with tanh'
             )
         if jumps:
-            warn(self._space.comm, f"{self._key}: the memory has too many jumps to follow, so it is taken at the nodes")
+            warn(
+                self._space.comm,
+                f"{self._key}: the memory has too many jumps to follow, so it is taken at the nodes",
+            )
         return [(piece.trees, piece.mass) for piece in found]
 
     def _coefficient(self, tree: Node) -> Coefficient:
@@ -115,14 +127,18 @@ class FieldMemory:
         """Check the orders and weights at one time, and note their extremes."""
         values = dict(zip(self._formulas, (_value(one, t) for one in self._whole), strict=True))
         for index, formula in enumerate(self._formulas):
-            own = np.hstack([values[formula], *(one[index] for one in self._regions if isinstance(one[index], float))])
+            own = np.hstack(
+                [values[formula], *(one[index] for one in self._regions if isinstance(one[index], float))]
+            )
             low, high = self._extremes[formula]
             ends = np.array([-own.min(initial=low), own.max(initial=high)])
             ends[np.isnan(ends)] = np.inf
             self._space.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
             self._extremes[formula] = -ends[0], ends[1]
         for term in self._species.memory:
-            self._require(f"{term.key}.weight", term.weight, values, 0, np.inf, "must be finite and not negative")
+            self._require(
+                f"{term.key}.weight", term.weight, values, 0, np.inf, "must be finite and not negative"
+            )
             if isinstance(term.alpha, Formula):
                 self._require(f"{term.key}.alpha", term.alpha, values, 1e-300, 2, "must lie between 0 and 2")
                 low, high = self._extremes[term.alpha]
@@ -130,16 +146,24 @@ class FieldMemory:
                     cause = "must be at most 1 with a cutoff" if self._species.caputo else ABOVE_ONE
                     raise InputError(f"{term.key}.alpha: reaches {high:g}, but {cause}")
                 if low < 1 < high and "t" in term.alpha.names:
-                    raise InputError(f"{term.key}.alpha: an order that depends on t must stay on one side of 1")
+                    raise InputError(
+                        f"{term.key}.alpha: an order that depends on t must stay on one side of 1"
+                    )
         total = sum(values[term.weight] for term in self._species.memory) + np.zeros(self._space.owned)
         self._space.require(total > 0, self._nodes.points, f"{self._key}: every weight is 0")
 
-    def _require(self, key: str, formula: Formula, values: dict[Formula, Value], least: float, below: float, rule: str) -> None:
+    def _require(
+        self, key: str, formula: Formula, values: dict[Formula, Value], least: float, below: float, rule: str
+    ) -> None:
         low, high = self._extremes[formula]
         if not least <= low <= high < below:
             nodal = values[formula] + np.zeros(self._space.owned)
             worst = high if low >= least else low
-            self._space.require((least <= nodal) & (nodal < below), self._nodes.points, f"{key}: {rule}, but reaches {worst:g}")
+            self._space.require(
+                (least <= nodal) & (nodal < below),
+                self._nodes.points,
+                f"{key}: {rule}, but reaches {worst:g}",
+            )
             raise InputError(f"{key}: {rule}, but reaches {worst:g}")
 
     def _kernels(self, t: float) -> list[list[Kernel]]:
@@ -167,7 +191,9 @@ class FieldMemory:
         for end in () if self._species.classical else (0, 1):
             ends = {formula: np.array([extremes[end]]) for formula, extremes in self._extremes.items()}
             weightless = [replace(term, weight=_ZERO) for term in self._species.memory]
-            layouts.append(replace(self._species, memory=tuple(weightless)).kernels((ends | {_ZERO: 0.0}).__getitem__))
+            layouts.append(
+                replace(self._species, memory=tuple(weightless)).kernels((ends | {_ZERO: 0.0}).__getitem__)
+            )
         return [reduce(Kernel.__add__, level, zero) for level in zip_longest(own, *layouts, fillvalue=zero)]
 
     def _tempered(self, initial: list[np.ndarray]) -> list[Kernel]:
@@ -176,9 +202,15 @@ class FieldMemory:
         if not terms:
             return []
         if not self._species.uniform_memory:
-            raise InputError(f"{self._key}: with initial_rate and tempering, the orders and weights must be numbers")
+            raise InputError(
+                f"{self._key}: with initial_rate and tempering, the orders and weights must be numbers"
+            )
         found = [term.evaluated(lambda formula: formula.tree.value) for term in terms]
-        above = [replace(one, alpha=(max(one.alpha[0], 1), one.alpha[1])) if isinstance(one.alpha, tuple) else one for one in found if np.max(one.alpha) > 1]
+        above = [
+            replace(one, alpha=(max(one.alpha[0], 1), one.alpha[1])) if isinstance(one.alpha, tuple) else one
+            for one in found
+            if np.max(one.alpha) > 1
+        ]
         return kernels(above, caputo=True) if above else []
 
 

@@ -77,7 +77,9 @@ class Controller:
 class ToleranceController(Controller):
     """Changes the length or the order at most every order + 1 steps, as the differences need that many."""
 
-    def __init__(self, timeline: Timeline, tolerance: float, stiffness: Callable[[float, float], float]) -> None:
+    def __init__(
+        self, timeline: Timeline, tolerance: float, stiffness: Callable[[float, float], float]
+    ) -> None:
         """`stiffness(t, span)` is how many times faster than that span of time the reactions are at a start."""
         super().__init__()
         self._timeline, self._tolerance, self._stiffness, self._error = timeline, tolerance, stiffness, 0.0

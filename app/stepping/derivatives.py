@@ -230,7 +230,13 @@ class RiemannLiouville(Derivative):
     def auxiliaries(self, change: np.ndarray) -> list[Auxiliary]:
         own = self._change(change)
         return [
-            Auxiliary(self._integral, own, self._integral.rows[0] + self._increment + own, 1 / self._factor, fades=True)
+            Auxiliary(
+                self._integral,
+                own,
+                self._integral.rows[0] + self._increment + own,
+                1 / self._factor,
+                fades=True,
+            )
         ]
 
     def accept(self, step: BdfStep, change: np.ndarray) -> None:

@@ -302,5 +302,10 @@ class _IterationNorm:
         size = self._norm(error, self.guess + change)
         for derivative in self._amplifying:
             for own, carried in zip(derivative.amplified(error), derivative.auxiliaries(change), strict=True):
-                size = max(size, self._norm.auxiliary(derivative.index, own * carried.relevance, carried.size, carried.factor))
+                size = max(
+                    size,
+                    self._norm.auxiliary(
+                        derivative.index, own * carried.relevance, carried.size, carried.factor
+                    ),
+                )
         return size / self._share

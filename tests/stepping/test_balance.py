@@ -11,7 +11,9 @@ FORMS = ["riemann-liouville", "caputo"]
 @pytest.mark.parametrize("form", FORMS)
 def test_the_uptake_through_a_wall(form):
     species = {"u": {"initial": 0, "alpha": 0.6, "boundary": {"left": {"value": 1}}}}
-    summary = in_memory(adaptive(species, form=form, size=1, times=[0.01, 0.3], cells=32), output__fluxes=["left"]).summary
+    summary = in_memory(
+        adaptive(species, form=form, size=1, times=[0.01, 0.3], cells=32), output__fluxes=["left"]
+    ).summary
     power = -0.7 if form == "caputo" else -0.3
 
     def flux(s):
@@ -20,14 +22,21 @@ def test_the_uptake_through_a_wall(form):
     assert np.isnan(summary["u_flux@left"][0])
     np.testing.assert_allclose(summary["u_flux@left"][1:], inverse(flux, summary["t"][1:]), rtol=1e-4)
     if form == "caputo":
-        np.testing.assert_allclose(summary["u_total@left"][1:], inverse(lambda s: flux(s) / s, summary["t"][1:]), rtol=1e-4)
+        np.testing.assert_allclose(
+            summary["u_total@left"][1:], inverse(lambda s: flux(s) / s, summary["t"][1:]), rtol=1e-4
+        )
 
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("steps", [{"time__tolerance": 1e-3}, {"time__step": 0.05}])
 def test_amount_inflow_and_reactions_balance(form, steps):
     """b collects what the reaction takes from a."""
-    sides = {"all": {"flux": "0.1*(1 - a)"}, "left": {"value": "t < 0.33"}, "bottom": {"value": 0}, "right": {"outflow": True}}
+    sides = {
+        "all": {"flux": "0.1*(1 - a)"},
+        "left": {"value": "t < 0.33"},
+        "bottom": {"value": 0},
+        "right": {"outflow": True},
+    }
     memory = [{"alpha": 1}, {"alpha": 0.5, "weight": "1 + (x > 1)" if form == "caputo" else 1}]
     species = {
         "a": {"initial": "x*y", "reaction": "-a^2", "velocity": [1, 0], "memory": memory, "boundary": sides},
@@ -35,7 +44,9 @@ def test_amount_inflow_and_reactions_balance(form, steps):
     }
     case = adaptive(species, form=form, size=2, cells=4, degree=2, events=[{"time": 0.5, "add": {"a": 0.25}}])
     walls = ["left", "right", "bottom", "top"]
-    summary = in_memory(case, mesh__shape="rectangle", output__probes=[], output__fluxes=[*walls, "all"], **steps).summary
+    summary = in_memory(
+        case, mesh__shape="rectangle", output__probes=[], output__fluxes=[*walls, "all"], **steps
+    ).summary
     inflow = sum(summary[f"a_total@{side}"] for side in walls)
     amount = 4 * (summary["a_mean"] - summary["a_mean"][0]) if form != "caputo" else summary["a_stored"]
     np.testing.assert_allclose(inflow, summary["a_total@all"], atol=1e-12)

@@ -34,7 +34,10 @@ def decay(form, transform, times):
 def test_with_a_tolerance_and_at_equal_steps(form, name):
     memory, transform = MEMORIES[name]
     species = {"u": {"initial": "cos(x)", "reaction": "-u/2", "memory": memory}}
-    case, exact = adaptive(species, form=form, times=[0.001, 0.1], cells=24), decay(form, transform, [0.001, 0.1, 1])
+    case, exact = (
+        adaptive(species, form=form, times=[0.001, 0.1], cells=24),
+        decay(form, transform, [0.001, 0.1, 1]),
+    )
     np.testing.assert_allclose(in_memory(case).probes["u@0"][1:], exact, rtol=5e-6)
     runs = [in_memory(case, time__step=step, output__times=[1]) for step in (0.01, 0.005)]
     assert [run.info["steps"] for run in runs] == [100, 200]
@@ -46,7 +49,8 @@ def test_with_a_tolerance_and_at_equal_steps(form, name):
 def test_a_list_of_one_term_is_the_species_own(form, steps):
     term = {"alpha": 0.6, "tempering": 0.3}
     own, listed = (
-        in_memory(adaptive({"u": {"initial": "cos(x)", **keys}}, form=form), **steps) for keys in (term, {"memory": [term]})
+        in_memory(adaptive({"u": {"initial": "cos(x)", **keys}}, form=form), **steps)
+        for keys in (term, {"memory": [term]})
     )
     np.testing.assert_array_equal(own.fields["u"], listed.fields["u"])
 
@@ -68,11 +72,16 @@ def test_the_diffusion_wave_equation(alpha, sigma):
     np.testing.assert_allclose(in_memory(case, time__step=0.01).probes["u@0"][1:], exact, atol=5e-4)
 
 
-@pytest.mark.parametrize("order", ["0.3 + 0.2*x", "0.7 + 0.3*x", "0.9 - 0.5*t", "0.5 + x*t/7", "1.2 + t/2", "where(t < 0.5, 1, 0.4)"])
+@pytest.mark.parametrize(
+    "order",
+    ["0.3 + 0.2*x", "0.7 + 0.3*x", "0.9 - 0.5*t", "0.5 + x*t/7", "1.2 + t/2", "where(t < 0.5, 1, 0.4)"],
+)
 def test_an_order_that_varies_in_the_caputo_form(order):
     """u = 1 + t² cos x, whose derivative of any order is known."""
     source = f"cos(x)*(t^2 + 2*t^(2 - ({order}))/gamma(3 - ({order})))"
-    case = adaptive({"u": {"initial": 1, "alpha": order, "reaction": source}}, form="caputo", cells=32, times=[1])
+    case = adaptive(
+        {"u": {"initial": 1, "alpha": order, "reaction": source}}, form="caputo", cells=32, times=[1]
+    )
     for steps, accuracy in (({}, 1e-5), ({"time__step": 0.02}, 1e-3)):
         results = in_memory(case, **steps)
         np.testing.assert_allclose(results.fields["u"][-1], 1 + np.cos(results.points[:, 0]), atol=accuracy)
@@ -81,7 +90,9 @@ def test_an_order_that_varies_in_the_caputo_form(order):
 def test_an_order_that_varies_in_the_riemann_liouville_form():
     """What moves is g = t cos x, so u = t^(2−α) cos x / Γ(3 − α)."""
     source = "cos(x)*(t + t^(0.7 - x/6)/gamma(1.7 - x/6))"
-    results = in_memory(adaptive({"u": {"initial": 0, "alpha": "0.3 + x/6", "reaction": source}}, end=2, cells=32))
+    results = in_memory(
+        adaptive({"u": {"initial": 0, "alpha": "0.3 + x/6", "reaction": source}}, end=2, cells=32)
+    )
     x = results.points[:, 0]
     exact = np.cos(x) * 2 ** (1.7 - x / 6) / [math.gamma(a) for a in 2.7 - x / 6]
     np.testing.assert_allclose(results.fields["u"][-1], exact, atol=2e-5)
@@ -103,13 +114,21 @@ def test_a_pulse_with_an_immobile_zone_out_to_ten_thousand_travel_times():
     memory = [{"alpha": 1}, {"alpha": 0.6, "weight": 0.5}]
     species = {"u": {"initial": 0, "velocity": 1, "diffusivity": 0.05, "memory": memory, "boundary": sides}}
     times = [1, 10, 100, 1e4]
-    results = in_memory(adaptive(species, form="caputo", size=3, cells=90, end=1e4, times=times, probes=[1], tolerance=1e-5))
+    results = in_memory(
+        adaptive(species, form="caputo", size=3, cells=90, end=1e4, times=times, probes=[1], tolerance=1e-5)
+    )
 
     def step_response(s):
         return mpmath.exp(10 * (1 - mpmath.sqrt(1 + 0.2 * (s + 0.5 * s**0.6)))) / s
 
     with mpmath.workdps(30):
-        exact = [float(mpmath.invertlaplace(step_response, t) - mpmath.invertlaplace(step_response, t - mpmath.mpf("0.1"))) for t in times]
+        exact = [
+            float(
+                mpmath.invertlaplace(step_response, t)
+                - mpmath.invertlaplace(step_response, t - mpmath.mpf("0.1"))
+            )
+            for t in times
+        ]
     np.testing.assert_allclose(results.probes["u@0"][1:], exact, rtol=5e-4)
     assert results.info["steps"] <= 1500
 

@@ -35,7 +35,9 @@ def test_the_modes_have_the_kernels_transform(term, caputo, transform, tolerance
     spectrum = Spectrum.of(kernel, 100, tolerance)
     reach = spectrum.reach(1e22)
     weights, instant = spectrum.weights(kernel, reach)
-    np.testing.assert_allclose(instant + 1 / (s[:, None] + spectrum.rates(reach)) @ weights[:, 0], transform(s), rtol=tolerance)
+    np.testing.assert_allclose(
+        instant + 1 / (s[:, None] + spectrum.rates(reach)) @ weights[:, 0], transform(s), rtol=tolerance
+    )
 
 
 @pytest.mark.parametrize("x", [0, 1e-9, 0.7, 4.99, 5.01, 40, 1e6])
@@ -57,7 +59,9 @@ def test_any_sequence_of_steps_gives_the_derivative_of_a_line(exponents, order):
         t, step = t + length, bdf_step(length, 1, last)
         memory.prepare(length, t)
         past, factors = memory.contribution(kernel)
-        assert past[0] + factors[0] * length == pytest.approx(t ** (1 - order) / math.gamma(2 - order), rel=1e-8)
+        assert past[0] + factors[0] * length == pytest.approx(
+            t ** (1 - order) / math.gamma(2 - order), rel=1e-8
+        )
         line.rows[1], last = length, step.length
         memory.accept(1)
 

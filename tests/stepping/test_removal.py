@@ -13,23 +13,39 @@ STEPS = [({}, 2e-5), ({"time__step": 0.01}, 5e-4)]
 
 
 @pytest.mark.parametrize(("steps", "accuracy"), STEPS)
-@pytest.mark.parametrize(("removal", "exposure"), [(1.5, 1.5), ("3*t", 1.5), ("4*(t > 0.5)", 2), ("3*w", 3 * math.log(2))])
+@pytest.mark.parametrize(
+    ("removal", "exposure"), [(1.5, 1.5), ("3*t", 1.5), ("4*(t > 0.5)", 2), ("3*w", 3 * math.log(2))]
+)
 def test_uniform_removal_only_thins_the_solution(removal, exposure, steps, accuracy):
-    species = {"u": {"initial": "cos(x)", "alpha": 0.5, "removal": removal}, "w": {"initial": 1, "reaction": "-w^2"}}
+    species = {
+        "u": {"initial": "cos(x)", "alpha": 0.5, "removal": removal},
+        "w": {"initial": 1, "reaction": "-w^2"},
+    }
     exact = cosine_mode(1, 1, [0.5])[0] * math.exp(-exposure)
     assert in_memory(adaptive(species), **steps).probes["u@0"][-1] == pytest.approx(exact, rel=4 * accuracy)
 
 
 @pytest.mark.parametrize("removal", [1, "1 + 0*t"])
 def test_a_gradient_holds_for_a_thousand_lifetimes(removal):
-    species = {"u": {"initial": 0, "alpha": 0.5, "diffusivity": 4, "removal": removal, "boundary": {"left": {"flux": 1}}}}
+    species = {
+        "u": {
+            "initial": 0,
+            "alpha": 0.5,
+            "diffusivity": 4,
+            "removal": removal,
+            "boundary": {"left": {"flux": 1}},
+        }
+    }
     results = in_memory(adaptive(species, size=6, cells=6, end=1000, tolerance=1e-3))
     assert results.probes["u@0"][-1] == pytest.approx(0.5 / math.tanh(3), rel=2e-3)
 
 
 def test_removal_keeps_a_concentration_positive_where_a_reaction_does_not():
     spot = {"initial": "exp(-x^2)", "alpha": 0.5}
-    species = {"removed": spot | {"removal": "2 + tanh(x)"}, "reacted": spot | {"reaction": "-(2 + tanh(x))*reacted"}}
+    species = {
+        "removed": spot | {"removal": "2 + tanh(x)"},
+        "reacted": spot | {"reaction": "-(2 + tanh(x))*reacted"},
+    }
     summary = in_memory(adaptive(species, size=10, cells=40, end=3, tolerance=1e-4)).summary
     assert (summary["removed_min"] > -1e-4 * summary["removed_max"]).all()
     assert summary["reacted_min"][-1] < -0.1 * summary["reacted_max"][-1]
@@ -39,7 +55,9 @@ def test_removal_keeps_a_concentration_positive_where_a_reaction_does_not():
 @pytest.mark.parametrize(("form", "sigma"), [("riemann-liouville", 0), ("caputo", 0), ("caputo", 1)])
 def test_a_dose_adds_a_solution_that_begins_with_it(form, sigma, steps, accuracy):
     species = {"u": {"initial": "cos(x)", "alpha": 0.4, "tempering": sigma}}
-    case = adaptive(species, form=form, times=[0.3], events=[{"time": [0.3, 0.7234], "add": {"u": "2*cos(x)"}}])
+    case = adaptive(
+        species, form=form, times=[0.3], events=[{"time": [0.3, 0.7234], "add": {"u": "2*cos(x)"}}]
+    )
 
     def mode(t):
         return cosine_mode(t, 1, [0.4], sigma=[sigma], form=form)[0]
@@ -58,7 +76,9 @@ def test_a_bleach_finds_the_particles_aged(steps, accuracy):
         flux = (1 - age) ** -0.4 / mpmath.gamma(0.6)
         return flux * mpmath.nsum(lambda k: (-(age**0.6)) ** k / mpmath.gamma(0.6 * k + 1), [0, 40])
 
-    assert results.probes["u@0"][-1] == pytest.approx(float(0.5 + 0.5 * mpmath.quad(recovered, [0, 0.5])), rel=accuracy)
+    assert results.probes["u@0"][-1] == pytest.approx(
+        float(0.5 + 0.5 * mpmath.quad(recovered, [0, 0.5])), rel=accuracy
+    )
 
 
 def test_removal_and_a_bleach_against_a_random_walk():
@@ -76,15 +96,25 @@ def test_removal_and_a_bleach_against_a_random_walk():
     waiting = np.arange(count)
     while waiting.size:
         u, v = random.random((2, waiting.size))
-        wait = -scale * np.log(u) * (np.sin(alpha * np.pi * (1 - v)) / np.sin(alpha * np.pi * v)) ** (1 / alpha)
+        wait = (
+            -scale * np.log(u) * (np.sin(alpha * np.pi * (1 - v)) / np.sin(alpha * np.pi * v)) ** (1 / alpha)
+        )
         here, begin = x[waiting], t[waiting]
         until = t[waiting] = np.minimum(begin + wait, 1)
-        weight[waiting] *= np.exp(-rate(here) * (until - begin)) * np.where((begin <= 0.6) & (until > 0.6), kept(here), 1)
+        weight[waiting] *= np.exp(-rate(here) * (until - begin)) * np.where(
+            (begin <= 0.6) & (until > 0.6), kept(here), 1
+        )
         waiting = waiting[until < 1]
         x[waiting] = np.pi - abs(np.pi - abs(x[waiting] + jump * random.normal(size=waiting.size)))
 
     species = {"u": {"initial": 1, "alpha": alpha, "removal": "1 + cos(x)"}}
-    case = adaptive(species, cells=100, degree=2, tolerance=1e-4, events=[{"time": 0.6, "scale": {"u": "where(x < 1, 0.1, 1)"}}])
+    case = adaptive(
+        species,
+        cells=100,
+        degree=2,
+        tolerance=1e-4,
+        events=[{"time": 0.6, "scale": {"u": "where(x < 1, 0.1, 1)"}}],
+    )
     summary = in_memory(case, output__integrals={"spot": "u*(x < 1)", "rest": "u*(x > 1)"}).summary
     assert summary["spot"][-1] == pytest.approx(np.pi * np.mean(weight * (x < 1)), rel=0.025)
     assert summary["rest"][-1] == pytest.approx(np.pi * np.mean(weight * (x > 1)), rel=0.01)
@@ -94,10 +124,16 @@ def test_removal_and_a_bleach_against_a_random_walk():
 @pytest.mark.parametrize("steps", [{}, {"time.step": 0.02, "memory.horizon": 1}])
 def test_events_survive_a_checkpoint_on_either_side(tmp_path, stop, steps):
     species = {"u": {"initial": "2 + cos(x)", "alpha": 0.5, "removal": "u/5"}}
-    case = adaptive(species, times=[0.4, 0.5, 0.6], events=[{"time": 0.5, "scale": {"u": "x/4"}, "add": {"u": "sin(x)^2"}}])
+    case = adaptive(
+        species,
+        times=[0.4, 0.5, 0.6],
+        events=[{"time": 0.5, "scale": {"u": "x/4"}, "add": {"u": "sin(x)^2"}}],
+    )
     fracrd.run(case, tmp_path, overrides=steps | {"time.end": stop}, quiet=True)
     resumed = fracrd.resume(tmp_path, overrides={"time.end": 1}, quiet=True)
-    np.testing.assert_allclose(resumed.fields["u"], fracrd.solve(case, overrides=steps).fields["u"], atol=5e-6)
+    np.testing.assert_allclose(
+        resumed.fields["u"], fracrd.solve(case, overrides=steps).fields["u"], atol=5e-6
+    )
 
 
 @pytest.mark.parametrize(

@@ -27,10 +27,14 @@ def test_ranks_agree(tmp_path, ranks, solvers):
         one, several = (fracrd.load(tmp_path / str(count) / name) for count in (1, ranks))
         assert solver in several.info["solver"]
         for species, values in one.fields.items():
-            np.testing.assert_allclose(several.fields[species], values, atol=(one.case.time.tolerance or 1e-7) / 10)
+            np.testing.assert_allclose(
+                several.fields[species], values, atol=(one.case.time.tolerance or 1e-7) / 10
+            )
 
 
-@pytest.mark.parametrize(("shape", "cells", "solver"), [("rectangle", 30, "preonly+lu"), ("box", 18, "gmres+fieldsplit")])
+@pytest.mark.parametrize(
+    ("shape", "cells", "solver"), [("rectangle", 30, "preonly+lu"), ("box", 18, "gmres+fieldsplit")]
+)
 def test_stiff_reactions_on_a_large_mesh_are_solved_coupled(shape, cells, solver):
     species = {
         "free": {"initial": 1, "reaction": "1e6*(bound - free^2) - free"},
@@ -64,7 +68,9 @@ def test_stiff_reactions_on_a_large_mesh_are_solved_coupled(shape, cells, solver
     ids=str,
 )
 def test_no_option_gives_a_wrong_answer(options):
-    case = adaptive(brusselator(initial="cos(x)/5"), form="caputo", cells=4, end=0.2, tolerance=1e-3, times=[0.2])
+    case = adaptive(
+        brusselator(initial="cos(x)/5"), form="caputo", cells=4, end=0.2, tolerance=1e-3, times=[0.2]
+    )
     try:
         own = in_memory(case | {"petsc": options})
     except fracrd.InputError as refusal:

@@ -29,18 +29,30 @@ def test_mixed_orders_and_tempering_at_every_saved_time(form):
     }
     results = in_memory(adaptive(species, form=form, end=2, times=[0.001, 0.37], cells=32))
     assert results.times.tolist() == [0, 0.001, 0.37, 2]
-    system = {"d": (1, 3), "sigma": (0.5, 0), "jacobian": [[-0.5, 1], [0.25, -1]], "start": (1, 0.5), "form": form}
+    system = {
+        "d": (1, 3),
+        "sigma": (0.5, 0),
+        "jacobian": [[-0.5, 1], [0.25, -1]],
+        "start": (1, 0.5),
+        "form": form,
+    }
     exact = np.array([cosine_mode(t, 1, (0.3, 0.8), **system) for t in results.times[1:]])
-    np.testing.assert_allclose(np.transpose([results.probes["u@0"], results.probes["v@0"]])[1:], exact, rtol=3e-6)
+    np.testing.assert_allclose(
+        np.transpose([results.probes["u@0"], results.probes["v@0"]])[1:], exact, rtol=3e-6
+    )
 
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("alpha", [0.05, 0.5, 1])
 def test_a_jump_at_the_boundary_over_five_decades(form, alpha):
     species = {"u": {"initial": 0, "alpha": alpha, "boundary": {"left": {"value": 1}}}}
-    case = adaptive(species, form=form, size=1, cells=60, end=100, times=DECADES, tolerance=1e-5, probes=[0.1])
+    case = adaptive(
+        species, form=form, size=1, cells=60, end=100, times=DECADES, tolerance=1e-5, probes=[0.1]
+    )
     results = in_memory(case)
-    exact = inverse(lambda s: mpmath.cosh(0.9 * s ** (alpha / 2)) / mpmath.cosh(s ** (alpha / 2)) / s, results.times[1:])
+    exact = inverse(
+        lambda s: mpmath.cosh(0.9 * s ** (alpha / 2)) / mpmath.cosh(s ** (alpha / 2)) / s, results.times[1:]
+    )
     np.testing.assert_allclose(results.probes["u@0"][1:], exact, atol=2e-5)
     assert results.info["steps"] <= 900
 
@@ -49,10 +61,17 @@ def test_a_jump_at_the_boundary_over_five_decades(form, alpha):
 def test_a_tail_is_right_relative_to_itself(form):
     """The boundary's value differs from the initial data, and must leave no false source."""
     sides = {"left": {"value": "t < 0.1"}, "right": {"value": 0}}
-    case = adaptive({"u": {"initial": 0, "alpha": 0.6, "boundary": sides}}, form=form, size=1, end=200, probes=[0.5])
+    case = adaptive(
+        {"u": {"initial": 0, "alpha": 0.6, "boundary": sides}}, form=form, size=1, end=200, probes=[0.5]
+    )
     with mpmath.workdps(30):
-        on = [mpmath.invertlaplace(lambda s: 0.5 / mpmath.cosh(s**0.3 / 2) / s, t) for t in (200, mpmath.mpf("199.9"))]
-    assert in_memory(case, time__tolerance=1e-5).probes["u@0"][-1] == pytest.approx(float(on[0] - on[1]), rel=2e-4)
+        on = [
+            mpmath.invertlaplace(lambda s: 0.5 / mpmath.cosh(s**0.3 / 2) / s, t)
+            for t in (200, mpmath.mpf("199.9"))
+        ]
+    assert in_memory(case, time__tolerance=1e-5).probes["u@0"][-1] == pytest.approx(
+        float(on[0] - on[1]), rel=2e-4
+    )
 
 
 @pytest.mark.parametrize(
@@ -117,7 +136,11 @@ def test_stiff_kinetics():
     }
 
     def rates(_, y):
-        return [-0.04 * y[0] + 1e4 * y[1] * y[2], 0.04 * y[0] - 1e4 * y[1] * y[2] - 3e7 * y[1] ** 2, 3e7 * y[1] ** 2]
+        return [
+            -0.04 * y[0] + 1e4 * y[1] * y[2],
+            0.04 * y[0] - 1e4 * y[1] * y[2] - 3e7 * y[1] ** 2,
+            3e7 * y[1] ** 2,
+        ]
 
     exact = solve_ivp(rates, (0, 1e5), [1, 0, 0], method="Radau", rtol=1e-9, atol=1e-16).y[:, -1]
     results = in_memory(adaptive(species, end=1e5, cells=2))
@@ -130,10 +153,14 @@ def test_a_jump_that_depends_on_the_solution_costs_no_accuracy():
     assert in_memory(adaptive(species, end=2, cells=2)).probes["u@0"][-1] == pytest.approx(4, rel=1e-5)
 
 
-@pytest.mark.parametrize(("form", "alpha", "when"), [("riemann-liouville", 0.5, r"0\.99|1\.00"), ("caputo", 0.5, r"0\.17")])
+@pytest.mark.parametrize(
+    ("form", "alpha", "when"), [("riemann-liouville", 0.5, r"0\.99|1\.00"), ("caputo", 0.5, r"0\.17")]
+)
 def test_a_blow_up_names_the_time_the_species_and_the_place(tmp_path, form, alpha, when):
     wild = {"initial": "1 - (x - 1)^2/2", "reaction": "wild^2", "diffusivity": 0, "alpha": alpha}
-    case = adaptive({"calm": {"initial": 1}, "wild": wild}, form=form, size=2, cells=2, degree=2, end=5, tolerance=1e-4)
+    case = adaptive(
+        {"calm": {"initial": 1}, "wild": wild}, form=form, size=2, cells=2, degree=2, end=5, tolerance=1e-4
+    )
     with pytest.raises(fracrd.RunError, match=rf"(?=.*wild at \(1\))(?=.*blows up)(?=.*t = ({when}))"):
         fracrd.run(case, tmp_path, quiet=True)
     assert fracrd.load(tmp_path).times[3] == pytest.approx(0.15)
@@ -153,7 +180,9 @@ def test_a_closed_domain_keeps_its_amount_however_long_the_step():
 
 
 def test_max_step_and_breaks_are_kept():
-    results = in_memory(adaptive({"u": {"initial": "cos(x)"}}, tolerance=1e-2), time__max_step=0.03, time__breaks=0.4321)
+    results = in_memory(
+        adaptive({"u": {"initial": "cos(x)"}}, tolerance=1e-2), time__max_step=0.03, time__breaks=0.4321
+    )
     assert results.steps["step"].max() <= 0.03 * (1 + 1e-8)
     assert results.steps["order"][results.steps["t"].tolist().index(0.4321) + 1] == 1
 
@@ -175,7 +204,12 @@ def test_scale_makes_a_small_error_absolute():
 
 @pytest.mark.parametrize(
     ("key", "value"),
-    [("time.scheme", "stabilized"), ("time.start", "paper"), ("memory.modes", 64), ("memory.method", "direct")],
+    [
+        ("time.scheme", "stabilized"),
+        ("time.start", "paper"),
+        ("memory.modes", 64),
+        ("memory.method", "direct"),
+    ],
 )
 def test_keys_of_equal_steps_are_refused(key, value):
     with pytest.raises(fracrd.InputError, match=f"{key}: .*time.step"):
@@ -193,6 +227,8 @@ def test_a_simulation_steps_to_the_end_and_restarts_with_other_parameters():
     for alpha in (0.4, 0.9):
         simulation.restart({"a": alpha})
         assert list(simulation)[-1] == 1
-        assert simulation.functions["u"].x.array.max() == pytest.approx(cosine_mode(1, 1, [alpha])[0], rel=1e-5)
+        assert simulation.functions["u"].x.array.max() == pytest.approx(
+            cosine_mode(1, 1, [alpha])[0], rel=1e-5
+        )
     with pytest.raises(fracrd.InputError, match=r"time\.end"):
         simulation.advance()
