@@ -81,7 +81,8 @@ def spots(cells: int = 48) -> Rows:
     for tolerance in (3e-3, 1e-3, 3e-4):
         if error(chosen := solve(tolerance=tolerance)) <= error(equal):
             break
-    work = f"Spots on {cells}² cells: 16,000 equal steps (error {error(equal):.2%}) / {chosen.info['steps']} steps"
+    work = f"Spots on {cells}² cells: 16,000 equal steps (error {error(equal):.2%})"
+    work += f" / {chosen.info['steps']} steps"
     yield ratio(f"{work} at {tolerance:g} ({error(chosen):.2%})", "≥ 8", seconds(equal), seconds(chosen))
 
 

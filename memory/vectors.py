@@ -11,7 +11,7 @@ from .variable import Memory
 
 
 class _Vecs:
-    """`modes` are Vecs with the parallel layout of `like`, and views of the block that the compiled pass updates.
+    """`modes` are Vecs with the parallel layout of `like`, and views of the block that is swept.
 
     Whatever replaces the block replaces them, and so is collective, as are the constructor and `destroy`.
     """

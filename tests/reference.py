@@ -73,7 +73,9 @@ def inverse(transform, times):
     return np.array([float(mpmath.invertlaplace(transform, t)) for t in np.atleast_1d(times)])
 
 
-def adaptive(species, *, end=1, tolerance=1e-6, times=None, probes=(0,), form="riemann-liouville", **settings):
+def adaptive(
+    species, *, end=1, tolerance=1e-6, times=None, probes=(0,), form="riemann-liouville", **settings
+):
     """A line whose steps follow a tolerance, with a probe at the origin."""
     case = line(species, model={"form": form}, **settings)
     case["time"] = {"end": end, "tolerance": tolerance}

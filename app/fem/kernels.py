@@ -22,7 +22,7 @@ from fracrd.fem.pieces import pieces
 from fracrd.fem.points import Evaluator, Nodes
 from fracrd.fem.problem import Problem
 from fracrd.fem.projection import nodal_values
-from fracrd.memory.kernel import Kernel, Term, Value, kernels
+from fracrd.memory.kernel import Kernel, Value, kernels
 from fracrd.model.meaning import ABOVE_ONE
 from fracrd.parallel import blame, warn
 from fracrd.stepping.derivatives import Caputo, Derivative, Removal, RiemannLiouville
@@ -41,15 +41,14 @@ class FieldMemory:
         species = self._species = problem.model.species[row]
         self._formulas, self._nodes = species.memory_formulas, Nodes(self._space)
         self._in_time = any("t" in formula.names for formula in self._formulas)
-        self._key = f"species.{species.name}" + ".memory" * (
-            species.memory[0].key != f"species.{species.name}"
-        )
+        listed = species.memory[0].key != f"species.{species.name}"
+        self._key = f"species.{species.name}.{'memory' if listed else 'alpha'}"
         regions = self._split()
         self.region_masses = [mass for _, mass in regions] if len(regions) > 1 else []
         self._regions = [[self._coefficient(tree) for tree in trees] for trees, _ in regions]
         self._whole = [self._coefficient(formula.tree) for formula in self._formulas]
         self._nodal = any(symbols(*trees) - {"t"} for trees, _ in regions)
-        self._extremes = {formula: (np.inf, -np.inf) for formula in self._formulas}
+        self._extremes = dict.fromkeys(self._formulas, (np.inf, -np.inf))
         for t in np.linspace(1e-12 * end, end, _TIMES if self._in_time else 1):
             self._survey(t)
         self.typical = species.kernels(lambda formula: sum(self._extremes[formula]) / 2)
@@ -93,7 +92,7 @@ class FieldMemory:
                     * bool(follows)
                     * self._space.comm.allreduce(abs(rates).max(initial=0), MPI.MAX)
                 )
-                complaint = f"species.{self._species.name}.removal: growth belongs in the reaction, but the rate is negative"
+                complaint = f"species.{self._species.name}.removal: must not cause growth, but is negative"
                 self._space.require(~(rates < least), self._nodes.points, complaint)
         except InputError as error:
             raise (RunError(f"{error}, at t = {t:g}") if t else error) from None
@@ -105,7 +104,7 @@ class FieldMemory:
         jumps = any(conditions([with_conditions(tree) for tree in piece.trees]) for piece in found)
         if (jumps or len(found) > 1) and not self._species.caputo:
             raise InputError(
-                f"{self._key}{'' if self._key.endswith('memory') else '.alpha'}: where the memory jumps in the "
+                f"{self._key}: where the memory jumps in the "
                 "riemann-liouville form, what moves is continuous and the concentration is not, which these "
                 'elements cannot hold; set model.form = "caputo", or smooth the jump with tanh'
             )

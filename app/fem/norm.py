@@ -125,7 +125,7 @@ class FieldNorm:
         return _CANCELLING * self._response(self._terms(fields, equation.t))
 
     def _await_sources(self, equation: StepEquation) -> np.ndarray:
-        """Small parts of what later sources will bring, so that their faint first traces need not be followed."""
+        """A small part of what later sources bring, so that their first faint traces are not followed."""
         step, problem = self._step, self._step.problem
         fields, sizes = equation.last.reshape(step.shape), np.zeros(step.shape[0])
         loads, rates, strongest = Fields(self._space, len(fields)), np.zeros(step.shape), np.zeros(step.shape)
@@ -161,7 +161,7 @@ def _magnitude(tree: Node) -> Node:
 
 @njit("float64[:, ::1](float64[::1], float64[::1], int64)", cache=True, fastmath={"reassoc", "nsz"})
 def _extremes(error: np.ndarray, values: np.ndarray, rows: int) -> np.ndarray:
-    """For each row: −min and max of the error, then of the values. The second is infinite if any is not finite."""
+    """For each row, −min and max of the error and of the values. What is not finite makes the first max ∞."""
     extremes, size = np.empty((rows, 4)), error.size // rows
     for row in range(rows):
         low = high = least = most = -np.inf

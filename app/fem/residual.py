@@ -164,7 +164,7 @@ class Residual:
             total.values[row] += flow.values[row]
 
     def mend(self, residual: np.ndarray, solution: np.ndarray) -> None:
-        """Make an approximate J⁻¹ residual exact at the prescribed nodes, and in the totals that it has lost."""
+        """Make an approximate J⁻¹ residual exact at prescribed nodes, and in totals that rounding hid."""
         for row, sides in self.prescribed.items():
             solution[row, sides.nodes] = residual[row, sides.nodes]
         if rows := self._singular:

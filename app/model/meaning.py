@@ -22,8 +22,8 @@ def check_meaning(model: Model) -> None:
                     raise InputError(f"{key}: there is no such species{suggest(name, by_name)}")
                 if kind == "scale" and model.caputo and not by_name[name].classical:
                     raise InputError(
-                        f"{key}: the caputo form does not follow trapped particles, so it cannot bleach them; "
-                        f"{_USE_RIEMANN}, or add a negative dose"
+                        f"{key}: the caputo form does not follow trapped particles, so it cannot bleach "
+                        f"them; {_USE_RIEMANN}, or add a negative dose"
                     )
                 if kind == "scale" and (formula.constant or 0) < 0:
                     raise InputError(f"{key}: a factor must not be negative, but is {formula.constant:g}")
@@ -40,8 +40,9 @@ def _check_species(species: Species) -> None:
             raise InputError(f"{term.key}.cutoff: trapping has an order of at most 1; use tempering")
         if isinstance(term.alpha, Formula) and "t" in term.alpha.names and not species.caputo:
             raise InputError(
-                f"{term.key}.alpha: in the riemann-liouville form an order cannot depend on t, since a particle "
-                f"keeps the law of the trap that it fell into; {_USE_CAPUTO}, or use tempering for a crossover"
+                f"{term.key}.alpha: in the riemann-liouville form an order cannot depend on t, since "
+                f"a particle keeps the law of the trap that it fell into; {_USE_CAPUTO}, or use tempering "
+                "for a crossover"
             )
     if species.initial_rate.constant != 0 and not (may_exceed_one and species.caputo):
         raise InputError(

@@ -54,7 +54,7 @@ class Simulation:
         return dict(self._integration.case.parameters)
 
     def restart(self, parameters: Mapping[str, float] | None = None) -> None:
-        """Go back to t = 0, with new values for some `parameters`. The mesh and the compiled forms are kept."""
+        """Go back to t = 0, with new values for some `parameters`. The mesh and the forms are kept."""
         source = self._source.overridden(
             {f"parameters.{name}": value for name, value in (parameters or {}).items()}
         )

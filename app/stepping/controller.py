@@ -80,7 +80,7 @@ class ToleranceController(Controller):
     def __init__(
         self, timeline: Timeline, tolerance: float, stiffness: Callable[[float, float], float]
     ) -> None:
-        """`stiffness(t, span)` is how many times faster than that span of time the reactions are at a start."""
+        """`stiffness(t, span)` is how many times faster than that span the reactions are at a start."""
         super().__init__()
         self._timeline, self._tolerance, self._stiffness, self._error = timeline, tolerance, stiffness, 0.0
 
@@ -130,7 +130,7 @@ class ToleranceController(Controller):
 
     @property
     def trials(self) -> int:
-        """A shorter step is cheaper than new Jacobians, but hardly helps at a small order in Caputo's form."""
+        """A shorter step is cheaper than new Jacobians, but hardly helps at a small Caputo order."""
         return 50 if self.length <= self.shortest or self.failures > 3 else 10 * (self.failures > 0)
 
     def fail(self, t: float) -> None:

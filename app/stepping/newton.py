@@ -89,7 +89,7 @@ class Newton:
         return None
 
     def _damped(self, change: np.ndarray, norm: IterationNorm, trials: int) -> np.ndarray | None:
-        """Full corrections come first, as a line search crawls along the narrow valley of a stiff reaction."""
+        """Full corrections come first, as a line search crawls along a stiff reaction's valley."""
         for search in (False, True):
             found = self._line_search(change, norm, trials, search)
             if found is not None:

@@ -60,7 +60,7 @@ class System(Protocol):
         """−J⁻¹ residual, with the kept factorisation in place of J."""
 
     def mismatch(self) -> float:
-        """The factor, at least 1, by which the kept factorisation is known to be off. Infinite if there is none."""
+        """The factor, at least 1, by which the kept factorisation is off. Infinite if there is none."""
 
     def factorise(self, change: np.ndarray, full: bool) -> bool:
         """Renew the factorisation. Unless `full`, a cheaper approximation of J will do.
@@ -95,7 +95,7 @@ class ErrorNorm(Protocol):
         """The size of an error in unknowns that have these values."""
 
     def auxiliary(self, part: int, error: np.ndarray, values: np.ndarray, factor: Value) -> float:
-        """The same for a part's derivative or integral. `factor` × the part's own allowed error is allowed too."""
+        """The same for a part's derivative or integral. It is also allowed `factor` × the part's error."""
 
     def begin(self, equation: StepEquation) -> None:
         """Called before each attempt at a step, after the system's `begin`."""

@@ -61,7 +61,7 @@ class VariableStepper:
         tallies: int = 0,
         span: float | None = None,
     ) -> None:
-        """`derivatives` has one entry for each part of the system, and `jump(t)` says what a break does to them.
+        """`derivatives` has an entry for each part of the system, and `jump(t)` is what a break does to them.
 
         `tolerance` is that of the modes. Newton's method leaves `iteration_share` of the allowed error.
         `span` is the time scale of the run, if that is not the timeline's end.
@@ -195,7 +195,7 @@ class VariableStepper:
         taken: int,
         order: int | None,
     ) -> float:
-        """The local error is ∇^{k+1} / (k+1). Other orders than the one taken are judged after it is accepted."""
+        """The local error is ∇^{k+1} / (k+1). Other orders are judged after the step is accepted."""
         row, early = (order or taken) + 1, self._controller.early
         slack = math.sqrt(self._reached / early) if self._reached < early else 1.0
         size = self._norm((self._unknowns.rows[row] if order else change) / row, values)

@@ -68,7 +68,7 @@ def test_a_dose_adds_a_solution_that_begins_with_it(form, sigma, steps, accuracy
 
 @pytest.mark.parametrize(("steps", "accuracy"), STEPS)
 def test_a_bleach_finds_the_particles_aged(steps, accuracy):
-    """Until the bleach u = 1 and g = t^(α−1)/Γ(α). Afterwards only the particles that jump again can recover."""
+    """Until the bleach u = 1 and g = t^(α−1)/Γ(α). Only particles that jump again can refill it."""
     events = [{"time": 0.5, "scale": {"u": "1 - 0.5*cos(x)"}}]
     results = in_memory(adaptive({"u": {"initial": 1, "alpha": 0.6}}, events=events), **steps)
 

@@ -26,8 +26,8 @@ class SpeciesTable(TransportKeys):
         **TransportKeys.synonyms,
     }
     initial: Initial
-    """The values at t = 0: an expression in x, y and z, or `{ run = "DIR" }` for the last state of the species
-    of this name in an earlier run. The memory starts empty."""
+    """The values at t = 0. An expression in x, y and z; or `{ run = "DIR" }` for the last state of the
+    species of this name in an earlier run. The memory starts empty."""
     initial_rate: OfSpace = written(0)
     """∂u/∂t at t = 0, for an order above 1."""
     reaction: OfSolution = written(0)

@@ -34,8 +34,8 @@ class TimeTable(Table):
     start: Annotated[str, choice("corrected", "paper")] = "corrected"
     """How equal steps begin: `corrected`, or `paper` to reproduce the paper."""
     scheme: Annotated[str, choice("stabilized", "newton")] | None = None
-    """The scheme of equal steps: `stabilized`, the paper's, or the implicit `newton`. The default is the first,
-    except in the Caputo form and for fluxes that change."""
+    """The scheme of equal steps: `stabilized`, the paper's, or the implicit `newton`. The default is the
+    first, except in the Caputo form and for fluxes that change."""
 
     @model_validator(mode="before")
     @classmethod
