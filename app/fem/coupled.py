@@ -17,8 +17,8 @@ _RELAXED = 8  # a reaction that was this many times stiffer at some node would h
 
 
 def profile_of(step: Residual, rows: slice = slice(None)) -> MatrixProfile:
-    space = step.problem.space
-    return MatrixProfile.with_ratio(space, float(step.diffusion[rows].max()))
+    wide = any(map(step.problem.transport.penalised, range(step.shape[0])[rows]))
+    return MatrixProfile.with_ratio(step.problem.space, float(step.diffusion[rows].max()), wide)
 
 
 def solver_options(step: Residual, users: Options) -> Options:

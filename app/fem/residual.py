@@ -88,7 +88,8 @@ class Residual:
         self.a, self.w, self.stiffness = peaks[0], peaks[1], peaks[2] / peaks[0]
         diffusion = self.diffusion.tolist()
         self._swamped = {row: self._level(row) for row in self.closed if diffusion[row] > _SWAMPED}
-        self._singular = [row for row in self._swamped if diffusion[row] > SINGULAR]
+        penalised = self.problem.transport.penalised  # such a species' factors are incomplete
+        self._singular = [row for row in self.closed if diffusion[row] > SINGULAR or penalised(row)]
         return start.ravel()
 
     def _level(self, row: int) -> float:

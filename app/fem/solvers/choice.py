@@ -13,6 +13,7 @@ from fracrd.fem.solvers.options import Options, factorisation, multigrid, redund
 from fracrd.fem.space import Space
 
 _SMALL = 4_000  # unknowns too few to be worth sharing out
+_SHORT_REACH = 3  # cells; up to here an incomplete factorisation makes a Krylov method converge quickly
 _LARGEST_FACTOR = {1: 10**8, 2: 3_000_000, 3: 12_000}  # unknowns on a rank, by dimension
 ITERATE = {"ksp_rtol": 1e-12, "ksp_atol": 1e-300, "ksp_norm_type": "unpreconditioned", "ksp_max_it": 500}
 _DIRECT = {"ksp_type": "preonly"}
@@ -77,7 +78,7 @@ class MatrixProfile:
             return _DIRECT | factorisation("cholesky", 1)
         if self.dimension == 3 or not self._factorable:
             local = {"pc_type": "bjacobi", "sub_pc_type": "icc"}
-            return {"ksp_type": "cg", **ITERATE, **(local if self.reach < 3 else multigrid())}
+            return {"ksp_type": "cg", **ITERATE, **(local if self.reach < _SHORT_REACH else multigrid())}
         overlap = math.ceil(16 * max(self.reach, 0.6))  # each sweep then gains about five digits
         if overlap <= (60 if self.dimension == 2 else 5000):
             return {"ksp_type": "richardson", **ITERATE, "ksp_max_it": 8, **self._within(overlap)}
@@ -94,6 +95,8 @@ class MatrixProfile:
     def approximate(self, symmetric: bool) -> Options:
         """A solve to a few digits, for use inside Newton's method."""
         kind, overlap = "cholesky" if symmetric else "lu", 2 ** math.ceil(math.log2(6 * self.reach + 8))
+        if self.wide and self.dofs > _SMALL and self.reach < _SHORT_REACH:
+            return self.incomplete() | {"ksp_rtol": 1e-3}
         if self._factorable and self.ranks == 1:
             return _DIRECT | factorisation(kind, 1)
         if self._factorable and self.dimension < 3 and self._narrow(overlap):
@@ -102,7 +105,7 @@ class MatrixProfile:
             return _DIRECT | factorisation(kind, self.ranks)
         local = {"pc_type": "bjacobi", "sub_pc_type": "icc" if symmetric else "ilu"}
         krylov = ITERATE | {"ksp_type": "cg" if symmetric else "gmres", "ksp_rtol": 1e-4}
-        return krylov | (local if self.reach < 3 else multigrid())
+        return krylov | (local if self.reach < _SHORT_REACH else multigrid())
 
     def coupled(self, species: int) -> Options:
         """A preconditioner for the Jacobian of all species at once."""
