@@ -33,9 +33,10 @@ class MemoryRecorder:
             try:
                 self._fields = np.empty(shape)
             except MemoryError:
+                size = in_bytes(8 * math.prod(shape))
                 raise InputError(
-                    f"{schedule.key}: the fields of {shape[0]:,} states need {in_bytes(8 * math.prod(shape))} "
-                    "of memory; keep fewer with output.fields, or write them to a folder with fracrd.run"
+                    f"{schedule.key}: the fields of {shape[0]:,} states need {size} of memory; "
+                    "keep fewer with output.fields, or write them to a folder with fracrd.run"
                 ) from None
 
     def observe(self, state: State) -> None:

@@ -43,7 +43,8 @@ class FolderRun:
         `document` is the folder's case, which each checkpoint keeps. `info` is `run.json` so far, and
         `warnings` is the list to which new ones are added.
         """
-        self._info, self._warnings = info | mesh_info(self.space, self._speaks), warnings
+        self._info: dict[str, Any] = info | mesh_info(self.space, self._speaks)
+        self._warnings = warnings
         description = {"case": document, "species": list(self.case.species), "degree": self.case.mesh.degree}
         self._checkpoints = CheckpointWriter(self.folder.path, self.space, description)
         for message in self._schedule.warnings:

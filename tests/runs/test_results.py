@@ -1,4 +1,5 @@
 import pickle
+import resource
 
 import numpy as np
 import pytest
@@ -56,9 +57,14 @@ def test_every_rank_gets_the_whole_results(tmp_path):
 
 
 def test_solve_refuses_fields_that_no_memory_holds():
-    case = line({"u": {"initial": 1}}, cells=10**5, degree=4, end=4000, output={"every": 0.01})
-    with pytest.raises(fracrd.InputError, match=r"^output\.every: .* need 1\.28 TB of memory"):
-        fracrd.solve(case)
+    case = line({"u": {"initial": 1}}, cells=20_000, degree=4, end=2000, output={"every": 0.01})
+    limits = resource.getrlimit(resource.RLIMIT_AS)
+    resource.setrlimit(resource.RLIMIT_AS, (10**11, limits[1]))
+    try:
+        with pytest.raises(fracrd.InputError, match=r"^output\.every: .* need 128 GB of memory"):
+            fracrd.solve(case)
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, limits)
 
 
 def test_a_failed_solve_keeps_its_states():
