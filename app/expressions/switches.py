@@ -18,6 +18,7 @@ from fracrd.expressions.tree import Node, fingerprint, number, symbols, walk
 _JUMPS = {"<", "<=", ">", ">=", "sign", "floor"}
 _SAMPLES, _MOST_SAMPLES = 2048, 2_000_000
 _ZOOM = 2.0 ** -np.arange(10, 50)  # distances from a zero or an extremum, as shares of the run
+_AROUND = np.array([-1e-3, -1e-14, 1e-14, 1e-3])  # relative distances at which a jump or a kink must show
 _KEPT = 16  # searches that are remembered, since a fit runs the same inlet again and again
 Curve = Callable[[np.ndarray], np.ndarray]
 
@@ -53,7 +54,11 @@ def _search(trees: list[Node], end: float, place: Mapping[str, float]) -> Switch
         peaks += _Scan(there, end).peaks
     jumps = np.unique(np.concatenate([np.empty(0), *scan.jumps]))
     jumps = jumps[(jumps > 1e-290) & (np.diff(jumps, prepend=-1) > 2e-14 * jumps)]
-    return Switches(jumps, np.unique(np.hstack([np.empty((2, 0)), *peaks]), axis=1))
+    around = np.outer(jumps, 1 + _AROUND).ravel()
+    felt = np.zeros(len(jumps), bool)
+    for part in scan.outermost:  # floor(t) changes nothing in (t - floor(t) < 0.1)*(t < 10) after t = 10
+        felt |= np.ptp(_curve(part)(around).reshape(-1, _AROUND.size), axis=1) != 0
+    return Switches(jumps[felt], np.unique(np.hstack([np.empty((2, 0)), *peaks]), axis=1))
 
 
 class _Scan:
@@ -77,6 +82,8 @@ class _Scan:
             else:  # beside a species or a coordinate, a gentle extremum may become a sharp one
                 for arg in (arg for arg in node.args if arg in samples and node.op in ("+", "-", "*", "/")):
                     self.peaks.append(_extrema(samples[arg], _curve(arg)(samples[arg])) * [[1], [0.1]])
+        used = (arg for node in walk(trees) if node not in samples for arg in node.args)
+        self.outermost = {node for node in (*trees, *used) if node in samples}  # of the parts in t alone
 
     def _table_rows(self, node: Node, samples: Mapping[Node, np.ndarray]) -> list[np.ndarray]:
         """Note a table's switches along each argument that depends on t alone. Return its rows' times."""

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import fracrd
+from fracrd.expressions.formula import Formula
+from fracrd.expressions.switches import find_switches
 
 ROWS = np.linspace(0, 10, 5001)
 SPIKE = 500.0 * (np.arange(5001) == 3333)
@@ -51,3 +53,15 @@ def test_a_pulse_in_a_python_function():
 def test_a_pulse_between_equal_steps():
     pulse = {"points": [3.02, 3.02, 3.03, 3.03], "values": [0, 100, 100, 0]}
     assert delivered("f(t)", pulse, step=0.1)[0] == pytest.approx(1, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("text", "jumps"),
+    [
+        ("(t - floor(t) < 0.25)*(t < 1.5)", [0.25, 1, 1.25]),
+        ("(t > 2)*(t - 2)^2", [2]),
+        ("x*(t < 3)*0.5", [3]),
+    ],
+)
+def test_only_jumps_that_change_something_are_switches(text, jumps):
+    assert find_switches([Formula.read(text, {}, ["x", "t"]).tree], 10).jumps.tolist() == jumps

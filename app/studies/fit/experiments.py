@@ -11,8 +11,9 @@ from fracrd.case.names import build_scope
 from fracrd.case.source import Source
 from fracrd.errors import InputError, RunError
 from fracrd.expressions.parser import canonical
+from fracrd.expressions.program import AXES
 from fracrd.expressions.tree import symbols
-from fracrd.parallel import blame
+from fracrd.parallel import blame, warn
 from fracrd.studies.fit.measurements import Measurements, Sites
 from fracrd.studies.fit.observable import Observable
 from fracrd.studies.fit.trials import Trial, TrialRun
@@ -42,16 +43,20 @@ class Experiment:
             with blame(f"{first.key}.set"):
                 self.source({}).validated()
         own = self.source({})
-        scope, end = build_scope(own.document, own.folder), own.validated().time.end
+        scope, case = build_scope(own.document, own.folder), own.validated()
         for table in data.values():
-            if (last := table.sites.times.max()) > end * (1 + 1e-12):
+            if (last := table.sites.times.max()) > case.time.end * (1 + 1e-12):
                 raise InputError(f"time.end: must reach {last:g}, the last time of {table.key}")
         tables = {key: table for key, table in own.document.items() if key not in ("parameters", "fit")}
         mentioned = symbols(*expressions_in(tables, list(scope.functions)))
         self.run_parameters = [name for name in scope.parameters if canonical(name) in mentioned]
         columns = pool.columns(own)
+        axes = AXES[: pool.runner.space(case).mesh.geometry.dim]
         self.observables = []
         for table in data.values():
+            missing = [axis for axis in axes if getattr(table.settings, axis) is None]
+            if missing and table.sites.points is not None:
+                warn(pool.comm, f"{table.key}: gives no {' or '.join(missing)}, so 0 is taken")
             with blame(f"{table.key}.model"):
                 self.observables.append(Observable(table, columns, scope))
 

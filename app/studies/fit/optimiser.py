@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import least_squares, lsq_linear
 
-from fracrd.errors import InputError, RunError
 from fracrd.studies.fit.coordinates import Coordinates
 from fracrd.studies.fit.experiments import Experiments, Prediction
 from fracrd.studies.fit.measurements import Sites
@@ -52,8 +51,7 @@ class Search:
         self.converged = self._rough = False
         (first,) = experiments.predict([coordinates.named(coordinates.start)])
         if first.failure:
-            kind = RunError if isinstance(first.failure, RunError) else InputError
-            raise kind(f"{first.failure} (with the parameters' starting values)")
+            raise type(first.failure)(f"{first.failure} (with the parameters' starting values)")
         self.best = self._last = self._point(coordinates.start, first, coordinates.start)
         self._size = np.sqrt(self.best.cost) or 1.0  # SciPy's safeguards expect residuals near 1
 

@@ -69,8 +69,10 @@ class Runner:
                 integration, ready = Integration(case, space, start, trial.replay), time.perf_counter()
                 times, rows = np.unique(times, return_inverse=True)
                 found = sampler.run(integration, times, signals=self._signals)
-        except (InputError, RunError, MeshError) as error:
-            return TrialRun(failure=error.with_traceback(None), seconds=time.perf_counter() - began)
+        except Exception as error:
+            if self.comm.size > 1 and not isinstance(error, InputError | RunError | MeshError):
+                raise  # the other ranks do not know of it
+            return TrialRun(failure=_plain(error), seconds=time.perf_counter() - began)
         samples = []
         for sites in trial.sites:
             own, rows = np.split(rows, [len(sites.times)])
@@ -89,6 +91,13 @@ class Runner:
                 self._spaces.popitem()
             self._spaces[case.mesh] = build_space(case, self.comm)
         return self._spaces[case.mesh]
+
+
+def _plain(error: Exception) -> Exception:
+    """One that can be sent to another process, and keeps no run's arrays alive."""
+    if isinstance(error, InputError | MeshError):
+        return InputError(str(error))
+    return RunError(str(error) if isinstance(error, RunError) else f"{type(error).__name__}: {error}")
 
 
 def _sampler(space: Space, points: np.ndarray) -> Sampler:

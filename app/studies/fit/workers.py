@@ -32,7 +32,7 @@ class Pool:
     """Collective. It counts the `runs`, their `seconds`, and the `setup_seconds` among those."""
 
     def __init__(self, case: Case, comm: MPI.Comm, jobs: int | None, signals: Sequence[int]) -> None:
-        self._comm, self._jobs, self._signals = comm, jobs, signals
+        self.comm, self._jobs, self._signals = comm, jobs, signals
         self.runner = Runner(comm, signals)
         if comm.size > 1 and self.runner.space(case).dofs < _NODES_PER_RANK * comm.size:
             self._unused, self.runner = self.runner, Runner(MPI.COMM_SELF, signals)
@@ -50,15 +50,15 @@ class Pool:
 
     def run(self, trials: Sequence[Trial]) -> list[TrialRun]:
         """Raises `RunStopped` once a signal has come."""
-        if self._comm.size == 1:
+        if self.comm.size == 1:
             done = self._on_cores(trials)
         elif self.runner.comm.size > 1:
             done = [self.runner(trial) for trial in trials]
         else:
-            size = self._comm.size
-            shares = self._comm.allgather([self.runner(trial) for trial in trials[self._comm.rank :: size]])
+            size = self.comm.size
+            shares = self.comm.allgather([self.runner(trial) for trial in trials[self.comm.rank :: size]])
             done = [shares[k % size][k // size] for k in range(len(trials))]
-        if number := self._comm.allreduce(max(self._signals, default=0), MPI.MAX):
+        if number := self.comm.allreduce(max(self._signals, default=0), MPI.MAX):
             raise RunStopped(f"stopped by {signal.Signals(number).name}", number)
         self.runs += len(done)
         self.seconds += sum(run.seconds for run in done)
