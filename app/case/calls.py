@@ -1,7 +1,7 @@
 """The arguments with which a case calls its functions."""
 
+import re
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -21,20 +21,23 @@ from fracrd.meshes import MeshError
 _GRID = {0: 1, 1: 4097, 2: 257, 3: 41, 4: 17}  # points along each variable; odd, so as to include the centre
 
 
-def expressions_in(value: Any, functions: list[str]) -> Iterator[Node]:
-    """Every text in some tables that reads as an expression."""
-    if isinstance(value, str):
-        with suppress(InputError):
-            yield parse(value, functions)
-    elif isinstance(value, dict | list):
-        for item in value.values() if isinstance(value, dict) else value:
+def expressions_in(tables: Any, functions: list[str], calling: str = "") -> Iterator[Node]:
+    """Every text in some tables that reads as an expression. One that is `calling` this function must."""
+    if isinstance(tables, str):
+        try:
+            yield parse(tables.replace("@", "_"), functions)  # a fit's model names columns such as u@0
+        except InputError as error:
+            if calling and re.search(rf"(?<!\w){re.escape(calling)}\(", tables):
+                raise InputError(f"is called in {tables[:60]!r}, where {error}") from None
+    elif isinstance(tables, dict | list):
+        for item in tables.values() if isinstance(tables, dict) else tables:
             if not isinstance(item, float):
-                yield from expressions_in(item, functions)
+                yield from expressions_in(item, functions, calling)
 
 
 def argument_ranges(name: str, document: Mapping[str, Any], scope: Scope) -> list[tuple[float, float]]:
     """The least and the greatest value of each argument, over the run's times and the mesh's box."""
-    trees = expressions_in(dict(document), list(document["functions"]))
+    trees = expressions_in(dict(document), list(document["functions"]), name)
     calls = [
         node for node in walk(trees) if node.op == "lookup" and node.args[0].name == CALLED + canonical(name)
     ]
@@ -54,7 +57,7 @@ def argument_ranges(name: str, document: Mapping[str, Any], scope: Scope) -> lis
         if "time" in used:
             limits[3, 1] = _end(document, scope)
         counts = [_GRID[len(used)] if variable in used else 1 for variable in (*AXES, "time")]
-        axes = [np.linspace(*ends, count) for ends, count in zip(limits, counts, strict=True)]
+        axes = [np.linspace(low, high, count) for (low, high), count in zip(limits, counts, strict=True)]
         grid = np.array(np.meshgrid(*axes)).reshape(4, -1)
         values = np.ma.masked_invalid(Program(args, ["time"])(grid[:3], grid[3:]))
         found.append([values.min(axis=1).filled(0), values.max(axis=1).filled(0)])

@@ -7,7 +7,6 @@ from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from pydantic import ValidationError
 
 from fracrd.case.calls import argument_ranges
@@ -24,7 +23,6 @@ from fracrd.expressions.samples import Samples
 from fracrd.expressions.tree import symbols
 
 _KINDS = ("parameters", "functions", "species")
-_UNCALLED = Samples([np.zeros(1)], np.zeros(1))
 
 
 def build_scope(document: Mapping[str, Any], folder: Path) -> Scope:
@@ -56,9 +54,8 @@ def build_scope(document: Mapping[str, Any], folder: Path) -> Scope:
     scope = Scope(ordered, tuple(tables["species"]), folder, functions)
     for name in python:  # over the range that the case needs, which the parameters decide
         with _blamed("functions", name, None):
-            ranges = argument_ranges(name, document, scope)
-            function = tables["functions"][name]
-            functions[name] = Samples(*tabulate(function, ranges)) if ranges else _UNCALLED
+            if ranges := argument_ranges(name, document, scope):
+                functions[name] = Samples(*tabulate(tables["functions"][name], ranges))
     for name in bounded:
         with _blamed("functions", name, None):
             _check_reach(functions[name], argument_ranges(name, document, scope))
@@ -66,13 +63,14 @@ def build_scope(document: Mapping[str, Any], folder: Path) -> Scope:
 
 
 def as_tables(functions: Mapping[str, Any], scope: Scope) -> dict[str, Any]:
-    """The case's functions, with each Python function replaced by its samples."""
+    """The case's functions, with each Python function replaced by its samples. One not called has none."""
 
     def sampled(samples: Samples) -> dict[str, Any]:
         points = [axis.tolist() for axis in samples.axes]
         return {"points": points, "values": samples.values.tolist(), "beyond": "refuse"}
 
-    return {name: sampled(scope.functions[name]) if callable(f) else f for name, f in functions.items()}
+    known = {name: table for name, table in functions.items() if name in scope.functions}
+    return {name: sampled(scope.functions[name]) if callable(f) else f for name, f in known.items()}
 
 
 @contextmanager

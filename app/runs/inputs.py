@@ -27,6 +27,8 @@ def copy_inputs(case: Case, document: dict[str, Any], run: Path, made: list[Path
         if original := getattr(case.mesh, key, None):
             with blame(f"mesh.{key}"):
                 document["mesh"][key] = copier.relative(copy_mesh(original, copier.new_folder("mesh")))
+    for name in set(document.get("functions", {})) - set(case.functions):
+        del document["functions"][name]  # a Python function that nothing calls
     for name, function in case.functions.items():
         if function.file:
             document["functions"][name]["file"] = copier.file(function.file, "function")

@@ -96,6 +96,7 @@ LINE = {"points": [0, 1], "values": [0, 1]}
         ("f(t)", {"f": np.log}, r"functions.f: .* not finite at \(0\)"),
         ("f(t)", {"f": lambda: 0}, "functions.f: the Python function raised TypeError"),
         ("grad(u)", {}, "taxis"),
+        ("f(t) +", {"f": np.sin}, "functions.f: is called in .* ends after"),
         ("interp(x)", {}, r"\[functions\]"),
         (lambda u: u, {}, "species.u.reaction: needs a number or an expression in quotes"),
     ],
@@ -132,7 +133,6 @@ def test_a_run_keeps_its_files_arrays_and_python_functions(tmp_path):
     np.testing.assert_allclose(again.state()["u"], first.state()["u"], atol=1e-12)
     with pytest.raises(InputError, match=r"functions\.h: is known from 0 to 1, but is called from 0 to 2"):
         fracrd.resume(tmp_path / "run", overrides={"time.end": 2})
-    del case["functions"]["h"]
     (tmp_path / "f.csv").write_text("t,c\n0,0\n1,2\n")
     fracrd.run(case, tmp_path / "short", overrides={"species.u.reaction": "f(t) + g(t)"}, quiet=True)
     (tmp_path / "f.csv").unlink()

@@ -94,6 +94,13 @@ def test_profiles_of_two_experiments_share_a_parameter():
     model, reach = result.tables[0].curves[0]
     grid = result.tables[0].layout.curves[0].grid
     assert (abs(model - 0.1 - np.cos(grid) * erfcx(0.7)) < 2 * reach).all() and reach.max() < 0.03
+    assert result.warnings == []
+
+
+def test_the_model_may_call_a_python_function():
+    changes = {"functions.gain": lambda t: np.exp(-0.3 * t), "functions.idle": np.sin, "output.probes": [0]}
+    result = fit(decay(model="A*u@0*gain(t)"), **changes)
+    assert result.parameters["k"].value == pytest.approx(0.5, abs=0.02)
 
 
 def test_a_scale_costs_no_runs():

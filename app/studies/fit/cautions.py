@@ -128,4 +128,5 @@ def _finer_time(source: Source) -> Source:
     clock = source.validated().time
     if clock.step:
         return source.overridden({"time.step": clock.step / 4})
+    assert clock.tolerance
     return source.overridden({"time.tolerance": max(clock.tolerance / 10, min(clock.tolerance, 1e-11))})

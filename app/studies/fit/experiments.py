@@ -108,8 +108,8 @@ class Experiments:
                 plans.append(error)
         runs |= zip(trials, self._pool.run(list(trials.values())), strict=True)
         predictions = [self._assemble(plan, runs, sites) for plan in plans]
-        for key in list(runs)[: -len(trials) - _KEPT_RUNS * len(self._experiments)]:
-            del runs[key]
+        for oldest in list(runs)[: -len(trials) - _KEPT_RUNS * len(self._experiments)]:
+            del runs[oldest]
         return predictions
 
     def _assemble(self, plan: Any, runs: Mapping[Any, TrialRun], sites: Sequence[Sites]) -> Prediction:

@@ -1,6 +1,7 @@
 """The figure of a fit: for each table the data, the model and its band, with the residuals below."""
 
 import math
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -77,11 +78,16 @@ def _draw_table(above: Axes, below: Axes, table: FittedData) -> None:
 
 
 def _draw_points(
-    above: Axes, below: Axes, table: FittedData, rows: np.ndarray, at: np.ndarray, colour: object, label: str
+    above: Axes, below: Axes, table: FittedData, rows: np.ndarray, at: np.ndarray, colour: Any, label: str
 ) -> None:
     data = table.data
     size = 3.2 if len(data.values) < _CROWD else 1.2
-    looks = {"color": colour, "markersize": size, "markerfacecolor": "none", "markeredgewidth": size / 4}
+    looks: dict[str, Any] = {
+        "color": colour,
+        "markersize": size,
+        "markerfacecolor": "none",
+        "markeredgewidth": size / 4,
+    }
     if data.errors is not None and len(data.values) < _CROWD:
         above.errorbar(at, data.values[rows], data.errors[rows], fmt="none", ecolor=colour, elinewidth=0.5)
     above.plot(at, data.values[rows], "o", label=label, **looks)
