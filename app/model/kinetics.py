@@ -1,5 +1,6 @@
 """A model's reactions with no space: their values, their Jacobian and what they conserve."""
 
+import math
 from collections import defaultdict
 
 import numpy as np
@@ -56,13 +57,13 @@ class Kinetics:
 def long_time_limit(species: Species) -> tuple[float, float, float]:
     """As s → 0, the Laplace transform of the species' time derivative tends to tie + weight × s^order.
 
-    Returns the three numbers. In the Riemann–Liouville form that derivative is the plain one.
+    Returns the three numbers. In the Riemann–Liouville form that derivative is the plain one. Where the
+    memory varies in space or time, those that vary with it are NaN.
     """
     if not species.caputo:
         return 0.0, 1.0, 1.0
-    for term in species.memory:
-        if used := next(filter(None, map(coordinates_in, term.formulas)), ""):
-            raise InputError(f"{term.key}: the memory depends on {used}")
+    if any(map(coordinates_in, species.memory_formulas)):
+        return math.nan if any(term.tempering for term in species.memory) else 0.0, math.nan, math.nan
     weights: dict[float, float] = defaultdict(float)
     for level, kernel in enumerate(species.kernels(lambda formula: effective(formula).value)):
         weights[level + 1] += float(kernel.instant)

@@ -52,7 +52,16 @@ class _SteadyEquations:
         self.scale = np.where(guess != 0, abs(guess), abs(guess).max() or 1.0)
         self.random = np.random.default_rng(0)
         self.nearby = self.scale * np.exp(self.random.normal(size=(20 + 4 * len(guess), len(guess))))
-        self.totals = lasting_totals(conservation_laws(self.net_rates(self.nearby)) * weights, orders)
+        varying = np.isnan(self.ties)
+        if not varying.any():
+            laws = conservation_laws(self.net_rates(self.nearby))
+            varying = np.isnan(orders) & laws.any(axis=0)
+        if varying.any():
+            name = model.names[np.argmax(varying)]
+            raise InputError(
+                f"species.{name}: the memory varies in space or time, and the state depends on it"
+            )
+        self.totals = lasting_totals(laws * np.nan_to_num(weights), np.nan_to_num(orders))
 
     def net_rates(self, states: np.ndarray) -> np.ndarray:
         return self.kinetics.rates(states) - self.ties * (states - self.initial)

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from matplotlib.colors import to_rgb
 from matplotlib.image import imread
 from reference import brusselator, cosine_mode, line
+from scipy.special import erfcx
 from support import DATA, cli
 
 import fracrd
@@ -120,6 +121,24 @@ def test_a_pure_power_is_recovered(order, error):
     values = error * 2 ** (-order * np.arange(3))
     found = estimate(np.diff(values), values[0] - values[-1], Expectation(0.9, 1.5, 2.3, 1e-10), 1, 1)
     assert (found.orders[0], found.error) == pytest.approx((order, error))
+
+
+def test_a_tail_is_judged_against_its_own_size():
+    expected = Expectation(0.4, 1, np.inf, 1e-10, ratio=10, tolerance=1e-4)
+    verdicts = [
+        estimate(np.array([1e-7, 2e-7]), 3e-7, expected, 1, 1, present).verdict for present in (1, 1e-6)
+    ]
+    assert verdicts == ["within tolerance", "not converging"]
+
+
+def test_the_longest_step_does_not_hide_the_error():
+    case = line({"u": {"initial": 1, "reaction": "-u", "alpha": 0.5}}, cells=1, model={"form": "caputo"})
+    case |= {
+        "time": {"end": 1, "tolerance": 0.1, "max_step": 0.02},
+        "output": {"probes": [[0]], "times": [1]},
+    }
+    probe = quantity(fracrd.converge(case, only="time", quiet=True).report["time"], "probe 0")
+    assert 0.5 < probe["error"] / abs(probe["values"][0] - erfcx(1)) < 2
 
 
 def test_growing_differences_are_no_convergence():

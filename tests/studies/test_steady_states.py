@@ -51,6 +51,14 @@ def test_of_mixed_caputo_orders_the_lowest_keeps_its_value():
     assert steady_state(exchange, np.array([1.0, 1.0])) == pytest.approx([1, 3])
 
 
+def test_an_order_that_varies_matters_only_to_a_conserved_total():
+    assert steady_state(model(["1 - u"], "caputo", alpha=["0.5 + t/9"]), np.array([4.0])) == pytest.approx(
+        [1]
+    )
+    with pytest.raises(InputError, match="memory varies"):
+        steady_state(model(["v - u", "u - v"], "caputo", alpha=["0.5 + x/9", 0.5]), np.array([1.0, 2.0]))
+
+
 @pytest.mark.parametrize("reaction", ["1", "1 + u^2", "exp(u)", "exp(-u)", "1/u", "x - u", "sin(t) - u"])
 def test_no_state_is_an_input_error(reaction):
     with pytest.raises(InputError, match=r"^species"):

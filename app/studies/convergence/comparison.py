@@ -45,15 +45,20 @@ def _species(
     steps = np.array([_distances(coarse, fine) for coarse, fine in pairwise(runs)])
     distances = _distances(runs[0], runs[-1])
     deviations = np.array([amplitudes(run.space, run.states[-1]) for run in runs])
+    last = _greatest(runs[-1].space, abs(runs[-1].states[-1]), (1,))
     for row, name in enumerate(case.species):
         scales = refinement.expected, sizes[row], spans[row]
         for k, quantity in enumerate(FIELD_MEASURES):
-            yield Comparison(name, quantity, None, estimate(steps[:, k, row], distances[k, row], *scales))
+            present = None if quantity.endswith("all times") else last[row]
+            yield Comparison(
+                name, quantity, None, estimate(steps[:, k, row], distances[k, row], *scales, present)
+            )
         numbers = {"amplitude": deviations[:, row]}
         for k in range(len(case.output.probes)):
             numbers[f"probe {k}"] = np.array([run.columns[f"{name}@{k}"][-1] for run in runs])
         for quantity, at in numbers.items():
-            yield Comparison(name, quantity, at.tolist(), estimate(np.diff(at), abs(at[-1] - at[0]), *scales))
+            found = estimate(np.diff(at), abs(at[-1] - at[0]), *scales, last[row])
+            yield Comparison(name, quantity, at.tolist(), found)
 
 
 def _columns(refinement: Refinement, runs: list[SampledRun], sizes: np.ndarray) -> Iterator[Comparison]:
@@ -66,7 +71,8 @@ def _columns(refinement: Refinement, runs: list[SampledRun], sizes: np.ndarray) 
         size = max(float(abs(defined).max()), _CANCELLATION * terms)
         scales, at = (refinement.expected, size, size), curves[:, -1]
         if np.isfinite(at).all():
-            yield Comparison(None, name, at.tolist(), estimate(np.diff(at), abs(at[-1] - at[0]), *scales))
+            found = estimate(np.diff(at), abs(at[-1] - at[0]), *scales, abs(at[-1]))
+            yield Comparison(None, name, at.tolist(), found)
         steps, distance = abs(np.diff(defined, axis=0)).max(axis=1), abs(defined[-1] - defined[0]).max()
         yield Comparison(None, f"{name}, all times", None, estimate(steps, distance, *scales))
 

@@ -1,12 +1,15 @@
 """Sequences of ever finer cases: in the step or the tolerance, and in the mesh."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from fracrd.case.schema import Case
 from fracrd.case.source import Source
 from fracrd.errors import InputError
+from fracrd.expressions.formula import Formula
+from fracrd.fem.jumps import has_jumps
 from fracrd.studies.convergence.richardson import Expectation
 
 _NOISE = 1e-10  # what rounding and the linear solvers leave over a run
@@ -34,12 +37,13 @@ class Refinement:
 def in_time(source: Source, levels: int) -> Refinement:
     case = source.validated()
     if not case.time.step:
-        tolerances = [_tightened(case, level) for level in range(levels)]
-        if tolerances[-1] < _TIGHTEST * (1 - 1e-9):
+        settings = [_tightened(case, level) for level in range(levels)]
+        tolerances = [one["time.tolerance"] for one in settings]
+        if tolerances[-1] < _TIGHTEST:
             raise InputError(
                 f"time.tolerance: would reach {tolerances[-1]:g}, and the limit is {_TIGHTEST:g}"
             )
-        cases = [source.overridden({"time.tolerance": value}).validated() for value in tolerances]
+        cases = [source.overridden(one).validated() for one in settings]
         expected = Expectation(0.4, 1, np.inf, _NOISE, _TIGHTENING, tolerances[0])
         return Refinement("time.tolerance", list(tolerances), [case, *cases[1:]], expected)
     steps = [case.time.step / 2**level for level in range(levels)]
@@ -62,24 +66,36 @@ def in_space(source: Source, levels: int) -> Refinement:
 
     Under a tolerance each mesh takes its own steps, whose errors do not cancel. So it is tightened twice.
     """
-    case, noise = source.validated(), _NOISE
+    case = source.validated()
     if not case.time.step:
-        tolerance = min(max(_tightened(case, 2), _TIGHTEST), _tightened(case, 0))
-        source, noise = source.overridden({"time.tolerance": tolerance}), max(tolerance, _NOISE)
+        settings = _tightened(case, 2)
+        settings["time.tolerance"] = max(settings["time.tolerance"], _TIGHTEST)
+        source = source.overridden(settings)
         case = source.validated()
+    expectation = partial(Expectation, noise=_NOISE, fixed_tolerance=case.time.tolerance or 0)
     p = case.mesh.degree
     if case.mesh.file:
         degrees = range(p, p + levels)
         cases = [
             case.model_copy(update={"mesh": case.mesh.model_copy(update={"degree": d})}) for d in degrees
         ]
-        return Refinement("mesh.degree", list(degrees), cases, Expectation(1.5, 1.5, np.inf, noise))
+        return Refinement("mesh.degree", list(degrees), cases, expectation(1.5, 1.5, np.inf))
     cells = [[count * 2**level for count in case.mesh.cells] for level in range(levels)]
     cases = [source.overridden({"mesh.cells": counts}).validated() for counts in cells]
-    # Vertices and averages can reach order 2p.
-    return Refinement("mesh.cells", list(cells), cases, Expectation(p + 0.5, p + 1, 2 * p + 0.5, noise))
+    # Data with a jump are projected to second order. Vertices and averages can reach order 2p.
+    usual = 2 if _has_jumps(case) else p + 1
+    return Refinement("mesh.cells", list(cells), cases, expectation(usual - 0.5, usual, 2 * p + 0.5))
 
 
-def _tightened(case: Case, level: int) -> float:
+def _tightened(case: Case, level: int) -> dict[str, float]:
+    """The longest step is halved too. Where it sets the steps, a tighter tolerance would change nothing."""
     assert case.time.tolerance
-    return float(f"{case.time.tolerance / _TIGHTENING**level:.12g}")
+    settings = {"time.tolerance": float(f"{case.time.tolerance / _TIGHTENING**level:.12g}")}
+    return settings | ({"time.max_step": case.time.max_step / 2**level} if case.time.max_step else {})
+
+
+def _has_jumps(case: Case) -> bool:
+    """In space, in the initial data or an event."""
+    data = [species.initial for species in case.species.values()]
+    data += [one for event in case.equations().events for one in (*event.add.values(), *event.scale.values())]
+    return any(isinstance(one, Formula) and has_jumps(one.tree) for one in data)

@@ -15,6 +15,7 @@ class Expectation:
     """The orders that theory allows, and the relative differences that are noise.
 
     Each level is `ratio` times finer than the last. Where that is in a tolerance, the first is `tolerance`.
+    Where the levels share a tolerance, it is `fixed_tolerance`, and differences below it are noise too.
     """
 
     low: float
@@ -23,6 +24,7 @@ class Expectation:
     noise: float
     ratio: float = 2
     tolerance: float | None = None
+    fixed_tolerance: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -34,13 +36,21 @@ class Estimate:
 
 
 def estimate(
-    differences: np.ndarray, distance: float, expected: Expectation, size: float, span: float
+    differences: np.ndarray,
+    distance: float,
+    expected: Expectation,
+    size: float,
+    span: float,
+    present: float | None = None,
 ) -> Estimate:
     """The coarsest run's error is its `distance` from the finest, plus the geometric series still to come.
 
     Differences of numbers keep their signs; those of fields are norms. The solution has a greatest
-    magnitude `size`, and its values cover `span`.
+    magnitude `size`, and its values cover `span`. A tolerance refers to the `present` magnitude, which in a
+    tail is far less.
     """
+    present = size if present is None else present
+    noise = max(expected.noise * size, expected.fixed_tolerance * present)
     sizes = abs(differences)
     if expected.tolerance:  # its errors have no steady sign
         differences = sizes
@@ -62,13 +72,10 @@ def estimate(
 
     if order is not None and regular and sizes[0] <= _LARGE * span:
         return result("asymptotic", min(order, expected.usual) if expected.tolerance else order)
-    if sizes[-1] <= expected.noise * size:
-        orders = [
-            order if after > expected.noise * size else None
-            for order, after in zip(orders, sizes[1:], strict=True)
-        ]
-        return result("rounding" if sizes[0] <= 10 * expected.noise * size else "rough")
-    if expected.tolerance and orders and max(distance, float(sizes.max())) <= expected.tolerance * size:
+    if sizes[-1] <= noise:
+        orders = [order if after > noise else None for order, after in zip(orders, sizes[1:], strict=True)]
+        return result("rounding" if sizes[0] <= 10 * noise else "rough")
+    if expected.tolerance and orders and max(distance, float(sizes.max())) <= expected.tolerance * present:
         return result("within tolerance", expected.usual)
     # At a very low order the next term of the error hides the first, and the differences stand still.
     if not orders or (expected.usual < 3 * _SLOWEST and order is not None and abs(order) <= _SLOWEST):
