@@ -50,8 +50,8 @@ class MemoryRecorder:
     def held(self, info: dict[str, Any]) -> "HeldRun":
         integration = self._integration
         tables = {table: self.tables.by_column(table) for table in TABLES}
-        if not integration.case.time.step:
-            tables["steps"] = dict(zip(STEP_COLUMNS, np.array(integration.stepper.log[:, :3]).T, strict=True))
+        if not integration.case.time.step and (log := integration.stepper.log) is not None:
+            tables["steps"] = dict(zip(STEP_COLUMNS, np.array(log[:, :3]).T, strict=True))
         grid = _joined(integration.space.comm.allgather(self._series.grid))
         return HeldRun(
             integration.case, info, tables, grid, np.array(self._times), self._fields[: len(self._times)]

@@ -1,6 +1,6 @@
 """The observer that saves states to a run's folder."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -44,7 +44,7 @@ class FileRecorder:
             if self._comm.rank == 0:
                 (self._folder / "fields").mkdir(exist_ok=True)
                 for table in TABLES:
-                    rows = [self.tables.columns[table], *self.tables.rows[table]]
+                    rows: list[Sequence[object]] = [self.tables.columns[table], *self.tables.rows[table]]
                     replace_file(self._folder / f"{table}.csv", table_text(rows))
                 if not self._clock.step:
                     replace_file(self._folder / "steps.csv", table_text([STEP_COLUMNS]))
@@ -88,8 +88,8 @@ class FileRecorder:
             states = ((self.time(number), self.file(number, ranks)) for number, ranks in self.saved.items())
             replace_file(self._folder / "fields.pvd", vtk.collection(states))
             self._listed = len(self.saved)
-        if not self._clock.step:
-            log = self._stepper.log[self._logged :, :3].tolist()
+        if not self._clock.step and (steps := self._stepper.log) is not None:
+            log = steps[self._logged :, :3].tolist()
             append_text(self._folder / "steps.csv", table_text((t, step, int(k)) for t, step, k in log))
             self._logged += len(log)
 

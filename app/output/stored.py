@@ -128,7 +128,7 @@ def _open(path: Path) -> Any:
     from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader, vtkXMLUnstructuredGridReader
 
     reader = vtkXMLPUnstructuredGridReader() if path.suffix == ".pvtu" else vtkXMLUnstructuredGridReader()
-    reader.SetFileName(os.fsencode(path))  # a name need not be UTF-8
+    reader.SetFileName(os.fsencode(path))  # type: ignore[arg-type]  # a name need not be UTF-8
     talkative = vtkObject.GetGlobalWarningDisplay()
     vtkObject.SetGlobalWarningDisplay(0)
     read = reader.GetExecutive().Update()

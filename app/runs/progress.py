@@ -68,7 +68,7 @@ def progress(
 
     columns = BarColumn(), TaskProgressColumn(), "{task.description}"
     with Progress(*columns, console=Console(stderr=True), auto_refresh=False, redirect_stdout=False) as bar:
-        task = bar.add_task("", total=1, completed=last_share)
+        task = bar.add_task("", total=1)
 
         def draw(t: float) -> None:
             nonlocal last_time

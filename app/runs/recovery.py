@@ -7,12 +7,17 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+import numpy as np
+
 from fracrd.errors import InputError, worded
 from fracrd.output import vtk
 from fracrd.output.recorder import FileRecorder
+from fracrd.output.tables import Tables
 from fracrd.parallel import on_root, warn
 from fracrd.runs.loop import TimeLoop
 from fracrd.simulation.integration import Integration, State
+
+_AGREEMENT = 1e-6  # well above what other ranks and solvers change at equal steps
 
 
 def check_restart(folder: Path, info: dict[str, Any]) -> None:
@@ -46,29 +51,48 @@ def mend_fields(
     faults = on_root(comm, lambda: {number: _fault(path) for number, path in files.items()})
     missing, damaged = ([n for n in files if faults[n] == kind] for kind in ("missing", "damaged"))
 
-    def some(numbers: list[int]) -> str:
-        more = f" and {len(numbers) - 1:,} later field file(s)" if len(numbers) > 1 else ""
-        return f"{files[numbers[0]]}{more}"
+    if not (missing or damaged):
+        return
 
-    if missing:
-        warn(comm, f"{some(missing)}: missing, and left out of fields.pvd; the tables keep every state")
-        for number in missing:
-            del recorder.saved[number]
-    if damaged:
-        times = [recorder.time(number) for number in damaged]
-        warn(
-            comm, f"{some(damaged)}: damaged, so the steps up to t = {times[-1]:g} are taken again to mend it"
-        )
-        loop = TimeLoop(Integration(resumed.case, resumed.space), signals, shown=not quiet)
-        loop.run(times, [_Rewriter(recorder, dict(zip(times, damaged, strict=True)))])
+    def tell(numbers: list[int], news: str) -> None:
+        if numbers:
+            more = f" and {len(numbers) - 1:,} later field file(s)" if len(numbers) > 1 else ""
+            warn(comm, f"{files[numbers[0]]}{more}: {news}")
+
+    tell(missing, "missing, and left out of fields.pvd; the tables keep every state")
+    tell(damaged, "damaged, and will be computed again")
+    rewriter = _Rewriter(recorder, resumed, damaged)
+    if resumed.stepper.time in rewriter.numbers:  # the checkpoint itself has this one
+        rewriter.observe(resumed.at(resumed.stepper.time))
+    if times := [t for t in rewriter.numbers if t != resumed.stepper.time]:
+        TimeLoop(Integration(resumed.case, resumed.space), signals, not quiet).run(times, [rewriter])
+    tell(rewriter.unlike, "came out otherwise than summary.csv has it, and is left out of fields.pvd")
+    for number in missing + rewriter.unlike:
+        del recorder.saved[number]
 
 
 class _Rewriter:
-    def __init__(self, recorder: FileRecorder, numbers: dict[float, int]) -> None:
-        self._recorder, self._numbers = recorder, numbers
+    """Writes a state only if its extremes and means are those that the run had.
+
+    They need not be: a pattern magnifies rounding, and the tolerance or fracrd itself may have changed since.
+    """
+
+    def __init__(self, recorder: FileRecorder, resumed: Integration, numbers: list[int]) -> None:
+        self._recorder, self._tables = recorder, Tables(resumed)
+        self._columns = slice(1, 1 + 3 * len(resumed.case.species))
+        self._allowed = max(_AGREEMENT, 10 * (resumed.case.time.tolerance or 0))
+        self._known = {row[0]: row for row in recorder.tables.rows["summary"]}
+        self.numbers = {recorder.time(number): number for number in numbers}
+        self.unlike: list[int] = []
 
     def observe(self, state: State) -> None:
-        self._recorder.write_fields(self._numbers[state.time], state)
+        self._tables.observe(state)
+        rows = self._known[state.time], self._tables.rows["summary"][-1]
+        old, new = (np.reshape(row[self._columns], (-1, 3)) for row in rows)
+        if (abs(new - old) <= self._allowed * abs(old).max(axis=1, keepdims=True)).all():
+            self._recorder.write_fields(self.numbers[state.time], state)
+        else:
+            self.unlike.append(self.numbers[state.time])
 
 
 def _fault(path: Path) -> str | None:

@@ -103,6 +103,15 @@ def test_one_ranks_empty_piece_is_noticed(tmp_path):
     assert_same(folder, DATA / "format-1" / "square")
 
 
+def test_a_state_that_comes_out_otherwise_is_not_passed_off_as_the_runs(tmp_path):
+    """The release that stored this run put the boundary values into u(0)."""
+    folder = shutil.copytree(DATA / "format-1" / "square", tmp_path / "run")
+    os.truncate(folder / "fields" / "step-000000000-1.vtu", 0)
+    results = fracrd.resume(folder)
+    assert "came out otherwise" in results.info["warnings"][-1]
+    assert results.times.tolist() == [0.4]
+
+
 def test_deleted_field_files_leave_the_series_and_not_the_tables(tmp_path):
     fracrd.run(CASE, tmp_path)
     shutil.rmtree(tmp_path / "fields")

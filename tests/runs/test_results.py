@@ -86,6 +86,18 @@ def test_a_polynomial_of_the_elements_degree_is_exact_at_any_point(tmp_path, sha
     np.testing.assert_allclose(fracrd.run(case, tmp_path, quiet=True).at(points)["u"], exact, atol=1e-10)
 
 
+@pytest.mark.parametrize("axes", [2, 3])
+def test_quadrilaterals_and_hexahedra_are_exact_at_any_point_too(tmp_path, axes):
+    solid = "Extrude {0, 0, 1} { Surface{1, 2}; Layers{2}; Recombine; }" * (axes == 3)
+    (tmp_path / "blocks.geo").write_text(f"{SQUARE} Recombine Surface{{:}}; {solid}\n")
+    convert_geo(tmp_path / "blocks.geo", tmp_path / "blocks.msh")
+    case = line({"u": {"initial": "(1 + x - 2*y + z/2)^3", "diffusivity": 0}}, end=0.01)
+    results = fracrd.run(case | {"mesh": {"file": tmp_path / "blocks.msh", "degree": 3}}, tmp_path / "run")
+    points = np.random.default_rng(1).uniform(0, 1, (50, axes))
+    assert results.cells.cells.shape[1] == 4**axes
+    np.testing.assert_allclose(results.at(points)["u"][0], (1 + points @ [1, -2, 0.5][:axes]) ** 3, atol=1e-9)
+
+
 @pytest.mark.parametrize(
     ("mesh", "point"),
     [
