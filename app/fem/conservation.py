@@ -21,6 +21,7 @@ class Conservation:
         self._comm, self._column_sums = space.comm, column_sums
         self._pieces, self._labels = space.cached("connected nodes", lambda: _connected(space))
         self._closed = self._sums(np.isin(np.arange(space.owned), fixed)) == 0
+        self._capacities = np.where(self._closed, self._sums(column_sums), np.inf)
         found, first = np.unique(self._labels, return_index=True)
         owners = np.full(self._pieces, space.comm.size)
         owners[found] = space.comm.rank
@@ -37,6 +38,13 @@ class Conservation:
         """Take the pinned matrix's solution for a load of 1 at each of the `pins`."""
         totals = np.where(self._closed, self._sums(self._column_sums * response), np.inf)
         self._response = response / totals[self._labels]
+
+    def subtract_levels(self, right: np.ndarray) -> np.ndarray:
+        """Take each piece's mean out of a symmetric system, as K would turn it into rounding errors."""
+        levels = self._sums(right) / self._capacities
+        levels = levels if self._pieces == 1 else levels[self._labels]
+        right -= levels * self._column_sums
+        return levels
 
     def restore(self, right: np.ndarray, solution: np.ndarray) -> None:
         """Turn the pinned matrix's solution into the true one."""

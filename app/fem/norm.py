@@ -39,7 +39,7 @@ class FieldNorm:
         problem, count = system.problem, len(system.parts)
         self._space, self._comm = problem.space, problem.space.comm
         self._given = np.array([species.scale or 0.0 for species in problem.model.species])
-        trees = [_magnitude(species.reaction.tree) for species in problem.model.species]
+        trees = [magnitude(species.reaction.tree) for species in problem.model.species]
         self._terms = Evaluator(trees, problem.names, Nodes(self._space))
         self._reacts = any(not tree.equals(0) for tree in trees)
         self._peaks, self._awaited, self._from_terms = (
@@ -141,7 +141,7 @@ class FieldNorm:
         return np.maximum(np.where(sizes < math.inf, sizes, 0), 1e-3 * self._response(strongest))
 
 
-def _magnitude(tree: Node) -> Node:
+def magnitude(tree: Node) -> Node:
     """The tree as it would be if none of its sums cancelled."""
     plain: dict[Node, Node] = {}
 

@@ -150,6 +150,7 @@ class Residual:
 
     def _add_transport(self, fields: np.ndarray, moving: np.ndarray) -> None:
         flow, total = self._flow, self._weighted
+        self._sums = {row: total.values[row].sum() for row in self._singular}  # before 𝐀 g drowns them
         if self.varying:
             flow.values[:] = 0
             self.problem.transport.add_load(fields, moving, self.equation.t, flow)
@@ -175,7 +176,7 @@ class Residual:
             )  # Σ J·1 for each species' constant, and Σ (residual − J solution)
             for row in rows:
                 weights = self._storage_weights(row)
-                sums[row, row], sums[row, -1] = weights.sum(), residual[row].sum() - weights @ solution[row]
+                sums[row, row], sums[row, -1] = weights.sum(), self._sums[row] - weights @ solution[row]
             for (i, j), slopes in zip(self.problem.reactions.pairs, self.slopes, strict=True):
                 sums[i, j] -= self.volumes @ slopes
                 sums[i, -1] += self.volumes @ (slopes * solution[j])

@@ -1,11 +1,14 @@
 """The stabilized scheme's matrices and loads: (cM + wK + Σ κ B) x = M b + loads, for each species."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from fracrd.expressions.algebra import derivative
+from fracrd.expressions.formula import Formula
+from fracrd.expressions.tree import symbols
 from fracrd.fem.balance import Balance
 from fracrd.fem.conservation import Conservation
 from fracrd.fem.problem import Problem
@@ -33,6 +36,14 @@ class SemiImplicitSystem(FieldTerms):
         self.flux_rows = [flux.rows[0] for flux in self._fluxes]
         self._given = [flux for flux in problem.fluxes if not flux.uses_species]
         self._coupled = [source for source in problem.loads if source not in self._given]
+        sides = [
+            flux
+            for species, own in zip(problem.model.species, problem.boundaries, strict=True)
+            for side in own.facets
+            if (flux := species.boundary[side].flux) and flux.names & set(self.names)
+        ]
+        self.linear = [_linear([one.reaction for one in problem.model.species], self.names)] * count
+        self.linear += [_linear([flux], self.names) for flux in sides]
         self.length = float(np.ptp(bounding_box(space.mesh), axis=0).max())
         self._right, self._rates = self.fields(), list(np.zeros((2, count, space.owned)))
         self._loads = [self.fields() for _ in range(2 * bool(self._coupled))]
@@ -107,9 +118,18 @@ class SemiImplicitSystem(FieldTerms):
             values.array[:] = -target[order]
             columns.multAdd(values, right.vecs[row], right.vecs[row])
             right.values[row, nodes] = diagonal * target
+        if self._closed:
+            self._solve_closed(out)
+        else:
+            self._solves.solve(right, out)
+
+    def _solve_closed(self, out: Rows) -> None:
+        right, uniform = self._right, filter(self.problem.transport.kills_constants, self._closed)
+        levels = {row: self._closed[row].subtract_levels(right.values[row]) for row in uniform}
         self._solves.solve(right, out)
         for row, closed in self._closed.items():
             closed.restore(right.values[row], out.values[row])
+            out.values[row] += levels.get(row, 0)
 
     def tallies(
         self, solution: np.ndarray, bend: np.ndarray, rate: np.ndarray, t: float, samples: Samples
@@ -176,3 +196,8 @@ class SemiImplicitSystem(FieldTerms):
         kept = matrix.getDiagonal()
         kept.array[nodes] = diagonal.array[nodes]
         matrix.setDiagonal(kept)
+
+
+def _linear(formulas: Sequence[Formula], names: Sequence[str]) -> bool:
+    slopes = (derivative(formula.tree, name) for formula in formulas for name in names)
+    return symbols(*slopes).isdisjoint({"t", *names})

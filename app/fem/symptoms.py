@@ -3,13 +3,30 @@
 import numpy as np
 from mpi4py import MPI
 
+from fracrd.fem.norm import magnitude
 from fracrd.fem.points import Evaluator, Nodes
 from fracrd.fem.problem import Problem
 from fracrd.parallel import warn
 
 _CLEARLY = 1e-3  # of a species' largest value so far
-_ROUNDING = 1e-12  # of the initial data's size
+_ROUNDING = 1e-12  # of the initial data's size, or of what a reaction's terms would each have added
 _EXPLODED = 1e12  # times its value, a species has blown up
+
+
+def time_orders(problem: Problem) -> np.ndarray:
+    """The order of each species' time derivative, taken as 1 for a memory that is not one power law."""
+    return np.array(
+        [one.power_law[0] if one.caputo and one.power_law else 1.0 for one in problem.model.species]
+    )
+
+
+def rounding_floors(problem: Problem, values: np.ndarray, t: float) -> np.ndarray:
+    """The size up to which a species may hold nothing but the rounding of terms that cancel. Collective."""
+    trees = [magnitude(species.reaction.tree) for species in problem.model.species]
+    terms = Evaluator(trees, problem.names, Nodes(problem.space))(values, t)
+    largest = np.where(np.isfinite(terms), terms, 0).max(axis=1, initial=0)
+    problem.space.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+    return _ROUNDING * largest * t ** time_orders(problem)
 
 
 class NegativeValues:
@@ -36,6 +53,8 @@ class NegativeValues:
             if self._comm.allreduce(self._by_the_boundary(row, values, t, limit)):
                 self._watched[row] = False
             elif self._comm.allreduce(bool((cells.max(axis=1) < limit).any())):
+                if depths[row] <= rounding_floors(self._problem, values, t)[row]:
+                    continue
                 self._watched[:] = False
                 warn(self._comm, self._complaint(row, t, -depths[row]))
                 return

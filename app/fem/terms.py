@@ -34,6 +34,9 @@ class FieldTerms:
     def reactions(self, values: np.ndarray, t: float) -> np.ndarray:
         return self.problem.reactions.values(values, t)
 
+    def check(self, values: np.ndarray, t: float) -> None:
+        self.problem.transport.check(values, t)
+
     def load(self, samples: Samples) -> np.ndarray:
         self._load.values[:] = 0
         for source in (self.problem.reactions, *self.problem.fluxes):

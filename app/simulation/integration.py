@@ -11,12 +11,13 @@ from fracrd.case.schema import Case
 from fracrd.fem.balance import Balance
 from fracrd.fem.events import Events
 from fracrd.fem.problem import Problem
+from fracrd.fem.solvers.options import warn_of_outside_options
 from fracrd.fem.space import Space
 from fracrd.fem.symptoms import NegativeValues
 from fracrd.simulation.budget import check_budget, shape_size
+from fracrd.simulation.divided_steps import DividedStepper
 from fracrd.simulation.domain import build_domain
 from fracrd.simulation.initial import initial_fields
-from fracrd.simulation.monitoring import MonitoredFieldStepper
 from fracrd.simulation.paper_steps import needs_restarts, paper_stepper
 from fracrd.simulation.variable_steps import FieldStepper
 from fracrd.stepping.stepper import Stepper
@@ -48,6 +49,7 @@ class Integration:
         problem = Problem(model, space, case.model.reaction_rule)
         self._balance = Balance(problem, case.output.fluxes) if case.output.fluxes else None
         self._events = Events(model, space)
+        warn_of_outside_options(space.comm)
         self.stepper: Stepper
         with np.errstate(all="ignore"):
             self.stepper = self._build_stepper(problem, start, replay)
@@ -70,9 +72,7 @@ class Integration:
             return paper_stepper(case, problem, start, self._balance)
         if not case.time.step:
             return FieldStepper(case, problem, start, self._balance, self._events, replay)
-        stepper = MonitoredFieldStepper(case, problem, start, self._balance, self._events, replay)
-        stepper.monitor(start)
-        return stepper
+        return DividedStepper(case, problem, start, self._balance, self._events)
 
     def at(self, t: float) -> State:
         """The state at a time within the last step."""

@@ -1,78 +1,55 @@
-"""The estimate of the error at equal steps, set up for a case."""
+"""What equal steps must look out for in a case: their own error, and features that are too short for them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
-from mpi4py import MPI
 
 from fracrd.case.schema import Case
 from fracrd.errors import RunError
+from fracrd.expressions.algebra import derivative
+from fracrd.expressions.program import AXES
+from fracrd.expressions.tree import Node
 from fracrd.fem.problem import Problem
-from fracrd.fem.symptoms import blow_up
-from fracrd.simulation.variable_steps import FieldStepper, timeline_of
+from fracrd.fem.symptoms import blow_up, rounding_floors, time_orders
+from fracrd.meshes.domain import bounding_box
+from fracrd.stepping.features import Features
 from fracrd.stepping.monitor import Monitored, StepMonitor
-
-_ROUNDING = 1e-9  # of what a reaction's terms would each add in a step
 
 
 def step_monitor(case: Case, problem: Problem, jumps: Sequence[float] | np.ndarray) -> StepMonitor:
     """`jumps` are the times at which the data jump."""
     step, model, comm = case.time.step, problem.model, problem.space.comm
     assert step
+    orders = time_orders(problem)
     species = [
-        Monitored(
-            one.name,
-            one.power_law[0] if one.caputo and one.power_law else 1.0,
-            one.scale or 0.0,
-            table.stabilization is not None,
-        )
-        for one, table in zip(model.species, case.species.values(), strict=True)
+        Monitored(one.name, order, one.scale or 0.0, table.stabilization is not None)
+        for one, order, table in zip(model.species, orders.tolist(), case.species.values(), strict=True)
     ]
-    spans = step ** np.array([one.order for one in species])
-
-    def floors(values: np.ndarray, t: float) -> np.ndarray:
-        """A species whose terms cancel holds rounding errors alone."""
-        terms, reactions = np.zeros(len(values)), problem.reactions
-        for (i, j), slopes in zip(reactions.pairs, reactions.slopes(values, t), strict=True):
-            terms[i] += abs(slopes * values[j]).max(initial=0)
-        comm.Allreduce(MPI.IN_PLACE, terms, MPI.MAX)
-        return _ROUNDING * spans * terms
 
     def growth(row: int, values: np.ndarray, t: float, rise: float) -> None:
-        found = blow_up(problem, row, values, t, rise, spans[row])
+        found = blow_up(problem, row, values, t, rise, step ** orders[row])
         if found and t + found[1] * step <= case.time.end + step / 2:
             raise RunError(
                 f"{problem.names[row]} at ({found[0]}) blows up near t = {t + found[1] * step:.4g}, "
                 "faster than time.step can follow; time.tolerance in its place finds the exact time"
             )
 
-    driven = any("t" in formula.names for formula in model.formulas)
+    driven = not all(derivative(formula.tree, "t").equals(0) for formula in model.formulas)
     return StepMonitor(
-        species, comm, step, case.time.steps, jumps, driven=driven, floors=floors, check_growth=growth
+        species,
+        comm,
+        step,
+        case.time.steps,
+        jumps,
+        driven=driven,
+        floors=partial(rounding_floors, problem),
+        check_growth=growth,
     )
 
 
-class MonitoredFieldStepper(FieldStepper):
-    """The variable stepper at equal steps. Call `monitor` once after it is made."""
-
-    def monitor(self, start: np.ndarray | Mapping[str, np.ndarray]) -> None:
-        timeline, step = timeline_of(self._case, self._problem), self._case.time.step
-        narrow = timeline.peaks[0, timeline.peaks[1] < (step or 0)]
-        self._monitor = step_monitor(self._case, self._problem, [*timeline.breaks, *narrow])
-        self._undamped = np.zeros(len(self._problem.names))
-        if isinstance(start, np.ndarray):
-            self._monitor.observe(0, self.values, self._undamped)
-        elif "monitor" in start:
-            self._monitor.restore(start["monitor"])
-
-    def advance(self, until: float, most: int) -> None:
-        for _ in range(most):
-            before = self.steps
-            super().advance(until, 1)
-            if self.steps == before:
-                return
-            if self.steps >= self._monitor.due:
-                self._monitor.observe(self.steps, self.values, self._undamped)
-
-    def state(self) -> dict[str, np.ndarray]:
-        return super().state() | {"monitor": self._monitor.state()}
+def features_of(case: Case, problem: Problem, trees: Sequence[Node]) -> Features:
+    """Up to a step beyond the horizon, since a boundary value looks that far ahead."""
+    assert case.time.step
+    centre = dict(zip(AXES, np.mean(bounding_box(problem.space.mesh), axis=0).tolist(), strict=True))
+    return Features(trees, case.time.step, (case.horizon_steps + 1) * case.time.step, centre)

@@ -6,8 +6,7 @@ import numpy as np
 
 from fracrd.case.schema import Case
 from fracrd.expressions.algebra import derivative
-from fracrd.expressions.program import AXES
-from fracrd.expressions.tree import Node, symbols
+from fracrd.expressions.tree import Node
 from fracrd.fem.balance import Balance
 from fracrd.fem.norm import FieldNorm
 from fracrd.fem.poles import Poles
@@ -16,10 +15,9 @@ from fracrd.fem.semi_implicit import SemiImplicitSystem
 from fracrd.fem.solvers.options import Options
 from fracrd.fem.system import FieldSystem
 from fracrd.fem.terms import FieldTerms
-from fracrd.meshes.domain import bounding_box
 from fracrd.model.model import Model
 from fracrd.parallel import warn
-from fracrd.simulation.monitoring import step_monitor
+from fracrd.simulation.monitoring import features_of, step_monitor
 from fracrd.stepping.convolution.averaging import TimeAverages
 from fracrd.stepping.convolution.forcing import Forcing
 from fracrd.stepping.convolution.implicit import NewtonScheme
@@ -44,7 +42,10 @@ def paper_stepper(
         terms = SemiImplicitSystem(problem, balance, case.petsc, settings.horizon)
     if settings.paper_start and not state:
         problem.impose(initial, 0.0)
-    sources, values = (_averages(case, problem, trees) for trees in _data(problem.model))
+    sources, values = (
+        TimeAverages(features_of(case, problem, trees), settings.step, case.time.breaks)
+        for trees in _data(problem.model)
+    )
     forcing = Forcing(terms, settings.step, initial, sources, values)
     if not state:
         averaged = sources.source(1) and not settings.paper_start
@@ -114,7 +115,7 @@ def needs_restarts(case: Case, problem: Problem) -> bool:
         return False
     trees = [derivative(tree, name) for tree in _data(model)[0] for name in model.names]
     trees += [formula.tree for species in model.species for formula in species.transport.formulas]
-    return "t" in symbols(*trees) and _averages(case, problem, trees).jumps.size > 0
+    return features_of(case, problem, trees).switches.size > 0
 
 
 class _StiffnessSystem(FieldSystem):
@@ -134,12 +135,6 @@ def _data(model: Model) -> tuple[list[Node], list[Node]]:
     sides = [side for species in model.species for side in species.boundary.values()]
     sources = [*(species.reaction for species in model.species), *(side.flux for side in sides)]
     return [one.tree for one in sources if one], [side.value.tree for side in sides if side.value]
-
-
-def _averages(case: Case, problem: Problem, trees: list[Node]) -> TimeAverages:
-    assert case.time.step
-    centre = dict(zip(AXES, np.mean(bounding_box(problem.space.mesh), axis=0).tolist(), strict=True))
-    return TimeAverages(trees, case.time.step, case.horizon_steps, case.time.breaks, centre)
 
 
 def _advise(case: Case, problem: Problem, settings: StepSettings) -> None:

@@ -1,8 +1,9 @@
 """A cheap estimate of a run's error at equal steps, from the differences of its own solution.
 
-A step of BDF2 is off by about ∇³u/3, and a stabilized one by κτ ∇²u more. These errors are sampled and added
-up, and the sum is held against the species' largest value. The first steps after a jump in the data are left
-out: their differences are large at any step, and their errors fade.
+A step of BDF2 is off by about ∇³u/2, and a stabilized one by κτ ∇²u more. These errors are sampled and added
+up. Most of their sum is a shift in time, so it grows and shrinks with the solution's speed. Its peak is held
+against the species' largest value. The first steps after a jump in the data are left out: their differences
+are large at any step, and their errors fade.
 """
 
 import math
@@ -15,12 +16,13 @@ from numba import njit
 
 from fracrd.parallel import warn
 
-_POOR = 0.1  # of a species' size; the estimate is seldom off by more than three times
-_INTERVAL = 32  # steps between two samples, and the steps after a jump that are all looked at
+_POOR = 0.13  # of a species' size; the estimate is seldom off by more than three times
+_INTERVAL = 48  # steps between two samples, and the steps after a jump that are all looked at
 _ROUGH = 4  # steps after a jump whose differences still hold it
 _PATIENCE = 16  # steps after a jump before a species' size is taken as known
-_FADING = 16  # steps in which an error is forgotten where the data drive the solution
-_LASTING = 300  # the same where they do not, and an error in phase stays
+_FADING = 3  # steps in which an error is forgotten where the data drive the solution
+_LASTING = 1000  # the same where they do not, and an error in phase stays
+_MOST_GROWTH = 10.0  # of an error from one sample to the next
 _GROWING = 1.02  # growth in one step that may be the beginning of a blow-up
 
 
@@ -54,14 +56,17 @@ class StepMonitor:
         floors: Callable[[np.ndarray, float], np.ndarray],
         check_growth: Callable[[int, np.ndarray, float, float], None],
     ) -> None:
-        """`driven` says that the equations depend on t. `floors(values, t)` are errors too small to count.
+        """`driven` says that the data vary between their jumps.
 
+        `floors(values, t)` are errors too small to count.
         `check_growth(row, values, t, rise)` raises if a species that rose by so much is about to blow up.
         """
         self._species, self._comm, self._step, self._last = species, comm, step, steps
         self._jumps, self._driven = np.union1d([1], steps_of(jumps, step)), driven
         self._floors, self._check_growth = floors, check_growth
-        self._errors, self._sizes, self._tested = ([0.0] * len(species) for _ in range(3))
+        self._errors, self._worst, self._sizes, self._speeds, self._tested = np.zeros(
+            (5, len(species))
+        ).tolist()
         self._levels, self._seen, self._sampled, self._warned = np.empty(0), -1, 0, False
         self._known = self._dense_until = self.due = 0
 
@@ -77,16 +82,22 @@ class StepMonitor:
             return
         later = int(self._jumps.searchsorted(max(n, 1), "right"))
         age = n + 1 - int(self._jumps[later - 1])
-        self._sample(n, age, values, np.maximum(1.5 * damping, 0))
+        if n + 1 not in self._jumps[later : later + 1] or n == 0:  # boundary values feel a jump a step early
+            self._sample(n, age, values, np.maximum(1.5 * damping, 0))
+        elif n == self._last:
+            for row in range(len(values)):
+                self._judge(row, n, values, flips=False, drags=False)
         if age >= _INTERVAL and n >= self._dense_until:
-            stops = [n + _INTERVAL, self._last, *self._jumps[later : later + 1] - 1]
+            stops = [n + _INTERVAL, self._last, *self._jumps[later : later + 1] - 2]
             self.due = max(min(stop for stop in stops if stop >= n) - 3, n + 1)
 
     def state(self) -> np.ndarray:
-        return np.array([*self._errors, *self._sizes, self._sampled, self._warned])
+        return np.array(
+            [*self._errors, *self._worst, *self._sizes, *self._speeds, self._sampled, self._warned]
+        )
 
     def restore(self, state: np.ndarray) -> None:
-        self._errors, self._sizes = state[:-2].reshape(2, -1).tolist()
+        self._errors, self._worst, self._sizes, self._speeds = state[:-2].reshape(4, -1).tolist()
         self._sampled, self._warned = int(state[-2]), bool(state[-1])
 
     def _sample(self, n: int, age: int, values: np.ndarray, damping: np.ndarray) -> None:
@@ -95,18 +106,22 @@ class StepMonitor:
             self._comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
             self._comm.Allreduce(MPI.IN_PLACE, sums)
         steps, self._sampled = min(n - self._sampled, _INTERVAL), n
-        fading = math.exp(-steps / (_FADING if self._driven else _LASTING))
-        for row, (size, before, earlier, first, second, third) in enumerate(sizes.tolist()):
+        memory, rows = _FADING if self._driven else _LASTING, sizes.tolist()
+        kept = math.exp(-steps / memory)
+        weight = (1 - kept) / (1 - math.exp(-1 / memory))  # the steps for which this sample stands
+        kept *= self._acceleration(rows, age)
+        for row, (size, before, earlier, first, second, third) in enumerate(rows):
             if not size < math.inf:
                 return
             # An error in the Caputo form's equation is remembered less and less.
             drag = float(damping[row]) * max(n, 1) ** (self._species[row].order - 1)
             if age > _ROUGH:
-                error = third / 3 + drag * second
+                error = third / 2 + drag * second
             else:  # diffusion's part of a jump cancels in the mean over the nodes
                 error = drag / (1.5 + drag) * abs(sums[row, 0]) / sums[row, 1]
                 error += second / 6 * (n == self._last == age)
-            self._errors[row] = fading * self._errors[row] + steps * error
+            self._errors[row] = kept * self._errors[row] + weight * error
+            self._worst[row] = max(self._worst[row], self._errors[row])
             rising, self._sizes[row] = size > self._sizes[row], max(self._sizes[row], size)
             if age > 2 and size > _GROWING * before and size - before > before - earlier > 0:
                 self._dense_until = n + _INTERVAL
@@ -118,8 +133,18 @@ class StepMonitor:
             if n == self._last or (age >= _PATIENCE and (flips or not (rising and self._driven))):
                 self._judge(row, n, values, flips, drag * second > max(first, third))
 
+    def _acceleration(self, rows: list[list[float]], age: int) -> float:
+        """The factor by which the fastest species has sped up since the last sample."""
+        units = [max(size, row[0]) or 1.0 for size, row in zip(self._sizes, rows, strict=True)]
+        before = max(speed / unit for speed, unit in zip(self._speeds, units, strict=True))
+        self._speeds = [row[3] + row[4] for row in rows]  # ∇²u keeps it from vanishing where u turns
+        now = max(speed / unit for speed, unit in zip(self._speeds, units, strict=True))
+        if self._driven or not before or not now < math.inf:
+            return 1.0
+        return min(now / before, 1.0 if age <= _ROUGH else _MOST_GROWTH)
+
     def _judge(self, row: int, n: int, values: np.ndarray, flips: bool, drags: bool) -> None:
-        species, error, t = self._species[row], self._errors[row], n * self._step
+        species, error, t = self._species[row], self._worst[row], n * self._step
         size = max(self._sizes[row], species.scale)
         if self._warned or error <= _POOR * size or error <= self._floors(values, t)[row]:
             return

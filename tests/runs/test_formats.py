@@ -11,16 +11,18 @@ from support import DATA
 
 import fracrd
 from fracrd.checkpoint import read_description
+from fracrd.stepping.convolution.stabilized import StabilizedScheme
 
 STORED = DATA / "format-1"
 
 
-@pytest.mark.parametrize(("name", "tolerance"), [("line", 1e-4), ("square", 1e-8)])
-def test_a_stored_case_still_gives_its_stored_run(tmp_path, name, tolerance):
-    """That release put boundary values into u(0), and its default κ depended on the units.
-
-    Both are given here. The κ of the line's flux has no key, and changes the result by about τ²/10.
-    """
+@pytest.mark.parametrize("name", ["line", "square"])
+def test_a_stored_case_still_gives_its_stored_run(tmp_path, name, monkeypatch):
+    """That release put boundary values into u(0), and its default κ depended on the units. So do these."""
+    monkeypatch.setattr(
+        "fracrd.simulation.paper_steps.StabilizedScheme",
+        lambda *args: StabilizedScheme(*args[:-1], unscaled=True),
+    )
     stored = fracrd.load(STORED / name)
     species = next(iter(stored.fields))
 
@@ -28,11 +30,9 @@ def test_a_stored_case_still_gives_its_stored_run(tmp_path, name, tolerance):
         return stored.at(points.T)[species][0]
 
     overrides = {f"species.{species}.initial": initial}
-    if "stabilization" in stored.info:
-        overrides[f"species.{species}.stabilization"] = stored.info["stabilization"][species]
     for number, case in enumerate([STORED / f"{name}.toml", STORED / name / "case.toml"]):
         fracrd.run(case, tmp_path / str(number), overrides=overrides, quiet=True)
-        assert_same(tmp_path / str(number), STORED / name, tolerance)
+        assert_same(tmp_path / str(number), STORED / name)
 
 
 @pytest.mark.parametrize("name", ["line", "square"])

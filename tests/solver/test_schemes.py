@@ -95,6 +95,43 @@ def test_bad_petsc_options(options, cause):
         solve(line(brusselator(), petsc=options))
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"ksp_type": kind} for kind in ("cgs", "tfqmr", "tcqmr", "ibcgs")),
+        {"ksp_type": "bcgsl", "pc_type": "ilu"},
+        {"pc_type": "jacobi", "ksp_rtol": 0.5},
+        {"pc_type": "jacobi", "ksp_atol": 1e9},
+        {"pc_type": "jacobi", "ksp_diagonal_scale": True},
+        {"pc_type": "jacobi", "ksp_constant_null_space": True},
+    ],
+)
+def test_no_option_gives_a_wrong_answer(options):
+    case = line({"u": {"initial": "1 + cos(pi*x)", "alpha": 0.7}}, size=1, cells=6, degree=2, end=0.1)
+    default, own = (solve(case | {"petsc": one}, mesh__shape="rectangle")[1] for one in ({}, options))
+    np.testing.assert_allclose(own, default, rtol=0, atol=1e-9)
+
+
+def test_options_from_the_environment_are_said_to_be_unused(tmp_path):
+    settings = "--set=time.end=0.02", "--set=output.pictures=false"
+    done = cli("run", WAVE, *settings, cwd=tmp_path, env={"PETSC_OPTIONS": "-ksp_type cg"})
+    assert "ksp_type from PETSC_OPTIONS" in done.stderr
+
+
+@pytest.mark.parametrize("form", ["riemann-liouville", "caputo"])
+@pytest.mark.parametrize("excess", [0, 1])
+def test_newton_binds_two_species_within_a_step(form, excess, caplog):
+    species = {
+        "a": {"initial": 1, "reaction": "c - 1000*a*b"},
+        "b": {"initial": 1 + excess, "reaction": "c - 1000*a*b"},
+        "c": {"initial": 0, "reaction": "1000*a*b - c"},
+    }
+    free = np.roots([1000, 1000 * excess + 1, -1]).max()
+    found = at_origin(line(species, cells=2), time__scheme="newton", model__form=form)
+    np.testing.assert_allclose(found, [free, free + excess, 1 - free], rtol=1e-6)
+    assert not caplog.records
+
+
 @pytest.mark.parametrize("shown", [True, False])
 def test_a_monitor_is_switched_by_true_and_false(tmp_path, shown):
     settings = f"petsc.ksp_monitor={str(shown).lower()}", "time.end=0.02", "output.pictures=false"

@@ -47,7 +47,8 @@ class LinearSolver:
 
     def _set_up(self, ours: Options, users: Options) -> None:
         ksp = self._ksp = PETSc.KSP().create(self._comm)
-        ksp.setOperators(self._matrix)
+        # Some options change the matrix, by which their answers are to be judged.
+        ksp.setOperators(self._matrix.copy() if users else self._matrix)
         if not self._symmetric:
             ours = {name: _UNSYMMETRIC.get(value, value) for name, value in ours.items()}
         if users.get("ksp_type") == "preonly":

@@ -6,9 +6,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from fracrd.errors import InputError
+from fracrd.parallel import warn
 
 Options = dict[str, Any]
 _serial_numbers = itertools.count()
@@ -40,6 +42,17 @@ def configured(solver: PETSc.KSP | PETSc.SNES, ours: Options, users: Options) ->
     finally:
         for name in options:
             del database[name]
+
+
+def warn_of_outside_options(comm: MPI.Comm) -> None:
+    """Our solvers have prefixes of their own, so that a case alone decides its result."""
+    names = sorted(name for name in PETSc.Options().getAll() if name.startswith(("ksp_", "pc_", "snes_")))
+    if names:
+        warn(
+            comm,
+            f"{', '.join(names)} from PETSC_OPTIONS or a .petscrc file: not used; "
+            "give a solver's options in the case's [petsc] table",
+        )
 
 
 def describe(ksp: PETSc.KSP) -> str:

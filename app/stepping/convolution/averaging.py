@@ -14,19 +14,15 @@ from functools import lru_cache
 
 import numpy as np
 
-from fracrd.expressions.algebra import derivative, substitute
-from fracrd.expressions.program import Program
-from fracrd.expressions.switches import find_switches
-from fracrd.expressions.tree import Node, number, symbol, symbols, walk
+from fracrd.stepping.features import Features
 
-_NARROW = 2.5  # steps; one value a step sums a Gaussian that is wider at half height to 1e-9
 _REACH = 0.7 * 2.0 ** np.arange(6)  # distances from a narrow peak, in widths, at which its steps are divided
 _BLOCK = 128  # steps whose rules are made at once
 _ACCURACY = 1e-10  # of each piece's integral, relative to the block's largest
 _MOST_PIECES = 20_000  # in a block; t^−0.9 needs about a tenth of this
 _SLACK = 1e-6  # steps; a jump this near a step's end counts for the next step too
 _NODES, _WEIGHTS = (np.polynomial.legendre.leggauss(4) + np.array([[1], [0]])) / 2  # on [0, 1]
-_KINKED = {"abs", "min", "max", "lookup", "where", "<", "<=", ">", ">=", "==", "!=", "sign", "floor"}
+_ONSET = 4.0 ** -np.arange(-1, 20)  # steps after a sudden onset, likewise
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,42 +36,21 @@ class TimeRule:
 class TimeAverages:
     """The rules for some expressions. Where they are smooth, a rule is None: one value a step serves."""
 
-    def __init__(
-        self, trees: Sequence[Node], step: float, steps: int, breaks: Sequence[float], place: dict[str, float]
-    ) -> None:
-        """`breaks` are further jumps. What depends on t and on x, y or z is examined at one `place`."""
-        trees = [tree for tree in trees if "t" in symbols(tree)]
-        self._step, self._block = step, lru_cache(2)(self._divide_block)
-        self.jumps = self.switches = self._knots = np.empty(0)
-        self.throughout, self._kinked, self._windows = False, False, np.empty((2, 0))
-        if not trees:
-            return
-        parts = _parts_in_time(trees)
-        others = {name: number(place.get(name, 1.0)) for name in symbols(*trees) - {"t"}}
-        probes = [substitute(tree, others | {"t": symbol("x")}) for tree in (*parts, *trees)]
-        self._program = Program(probes)
-        found = find_switches(trees, (steps + 1) * step, place)
-        jumps = np.union1d(found.jumps, breaks)
-        peaks = found.peaks[:, found.peaks[1] < _NARROW * step]
-        centres, widths = peaks[:, self._sharp_at(peaks[0])]
-        around = centres[:, None] + widths[:, None] * np.r_[-_REACH, 0, _REACH]
-        self._knots = np.union1d(jumps, around)
-        self.jumps = np.union1d(jumps[self._jumps_at(jumps)], centres)
-        """The times of true jumps and of narrow peaks. `switches` has the `breaks` too."""
-        self.switches = np.union1d(self.jumps, breaks)
-
-        self._kinked = any(node.op in _KINKED and node.args for node in walk(parts))
-        slopes = Program([derivative(probe, "x") for probe in probes[: len(parts)]])
-        singular = not np.isfinite(
-            [*slopes(np.zeros((3, 1))), *self._curves(np.zeros(1))[: len(parts)]]
-        ).all()
-        varies = not all(derivative(tree, "t").equals(0) for tree in trees)
-        self.throughout = varies and bool(self._kinked or singular or self._knots.size)
+    def __init__(self, features: Features, step: float, breaks: Sequence[float]) -> None:
+        """`breaks` are further jumps."""
+        self._step, self._block, self._curves = step, lru_cache(2)(self._divide_block), features.curves
+        corners = np.union1d(features.corners, breaks if features.timed else [])
+        around = features.peaks[0, :, None] + features.peaks[1, :, None] * np.r_[-_REACH, 0, _REACH]
+        after = features.onsets[:, None] + step * _ONSET
+        self._knots = np.unique(np.r_[corners, around.ravel(), after.ravel()])
+        self.switches = np.union1d(features.switches, np.intersect1d(corners, breaks))
+        self.throughout = features.vary and bool(features.kinked or self._knots.size)
         """Whether a source is averaged in every step, since its smooth parts count in a pulse's amount."""
 
         # The steps that hold a knot are those from a window's first row to its second.
-        starts = np.r_[[0.0] * (self._kinked or singular), jumps, around.min(axis=1)] / step - _SLACK
-        ends = np.r_[[0.0] * (self._kinked or singular), jumps, around.max(axis=1)] / step + _SLACK
+        points = np.r_[[0.0] * features.kinked, corners]
+        starts = np.r_[points, around.min(axis=1), features.onsets] / step - _SLACK
+        ends = np.r_[points, around.max(axis=1), after.max(axis=1)] / step + _SLACK
         order = np.argsort(starts)
         self._windows = np.array([starts[order], np.maximum.accumulate(ends[order])])
 
@@ -137,29 +112,3 @@ class TimeAverages:
         values = self._curves((lows[:, None] + (highs - lows)[:, None] * _NODES).ravel())
         values = np.where(np.isfinite(values), values, 0).reshape(len(values), len(lows), len(_NODES))
         return values @ _WEIGHTS * (highs - lows)
-
-    def _jumps_at(self, times: np.ndarray) -> np.ndarray:
-        """A table's rows are switches too, but only its slope jumps there."""
-        shifts = 1e-13 * times, 1e-11 * times
-        near, far = (abs(self._curves(times + shift) - self._curves(times - shift)) for shift in shifts)
-        return (~(near <= 0.5 * far)).any(axis=0)
-
-    def _sharp_at(self, times: np.ndarray) -> np.ndarray:
-        """Whether an extremum bends within one step by much of what happens within eight."""
-        top = self._curves(times)
-        drops = [self._curves(times + shift * self._step) - top for shift in (-1, 1, -8, 8, -3, 3)]
-        drops = np.nan_to_num(drops)
-        return (abs(drops[0] + drops[1]) > 0.4 * abs(drops).max(axis=0) + 1e-12 * abs(top)).any(axis=0)
-
-    def _curves(self, times: np.ndarray) -> np.ndarray:
-        return self._program(np.ascontiguousarray(np.broadcast_to(times, (3, times.size))))
-
-
-def _parts_in_time(trees: Sequence[Node]) -> list[Node]:
-    """The largest parts that depend on t alone."""
-    names: dict[Node, frozenset[str]] = {}
-    for node in walk(trees):
-        own = [node.name] if node.op == "symbol" else []
-        names[node] = frozenset(own).union(*(names[arg] for arg in node.args))
-    mixed = (arg for node in names if names[node] != {"t"} for arg in node.args)
-    return [node for node in dict.fromkeys([*trees, *mixed]) if names[node] == {"t"}]

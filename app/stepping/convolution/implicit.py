@@ -68,6 +68,7 @@ class NewtonScheme:
             self._warn(f"near t = {data.t:g}, a reaction grows too fast for the step")
         values = self._past.next.values
         np.add(equation.guess, change, out=values.reshape(-1))
+        self._terms.check(values, data.t)
         self._extrapolation.accept(values)
         self._norm.accept(values.reshape(-1))
         if data.offsets is not None:

@@ -13,7 +13,8 @@ from fracrd.stepping.convolution.system import SemiImplicit
 
 INTERVAL = 16  # steps between two estimates
 _HEADROOM = 1.1  # κ is at least this many times what is needed
-_FIRST = 1.25  # the same at t = 0, which fixes the rungs of the ladder that κ moves on
+_FIRST = 1.25  # the same at t = 0, which fixes the rungs of the ladder that κ moves on.
+# A linear term needs no headroom, and a plain decay or leak is then fully implicit.
 _OFFSET = 0.0731  # keeps round numbers off the rungs, where the last bit would decide
 _NEGLIGIBLE = 1e-9  # κτ; so small a value may be rounding
 
@@ -52,11 +53,12 @@ class Stabilization:
         change &= self._follows
         if change.any():
             base = np.where(self.kappa > 0, self.kappa, self._units * self._rungs**_OFFSET)
-            if step == 0 and not self._unscaled:
-                base = np.where(needed > _NEGLIGIBLE * self._units, _FIRST * needed, base)
             with np.errstate(divide="ignore", over="ignore"):
                 heights = np.ceil(np.log(_HEADROOM * needed / base) / np.log(self._rungs))
                 self.kappa[change] = np.minimum(base * self._rungs**heights, 1e150)[change]
+            if step == 0 and not self._unscaled:
+                first = change & (needed > _NEGLIGIBLE * self._units)
+                self.kappa[first] = (needed * np.where(self._system.linear, 1, _FIRST))[first]
         return change
 
     def _estimate(self, values: np.ndarray, t: float) -> np.ndarray:
@@ -67,7 +69,8 @@ class Stabilization:
             needed[count:] = fluxes.sum(axis=1)
             return needed
         for group in _coupled_groups(bounds):
-            needed[group] = _group_rates(bounds[group][:, group], self._orders[group])
+            own = bounds if len(group) == count else bounds[group][:, group]
+            needed[group] = _group_rates(own, self._orders[group])
         if len(fluxes):
             rows, bounds, shared = self._system.flux_rows, np.zeros_like(bounds), np.full(count, np.nan)
             np.add.at(bounds, rows, fluxes)
@@ -79,7 +82,7 @@ class Stabilization:
 
 def _group_rates(bounds: np.ndarray, orders: np.ndarray) -> np.ndarray | float:
     """With unequal orders in the Caputo form each row has its own unit, and a radius has no meaning."""
-    if orders.min() == orders.max():
+    if len(set(orders.tolist())) == 1:
         return _spectral_radius(bounds)
     return ((bounds * bounds.T) ** (orders[:, None] / np.add.outer(orders, orders))).sum(axis=1)
 

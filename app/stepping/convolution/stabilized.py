@@ -41,7 +41,7 @@ class StabilizedScheme:
     def solve(self, n: int, data: StepData) -> int:
         """Put step n into `past.next`. Returns what `Past.unshift` does."""
         past, system, self._data = self._past, self._system, data
-        now = self._forcing.without_offsets(past.now.values, n - 1)
+        now = self._forcing.without_offsets(past.now.values, n - 1) if system.prescribed else past.now.values
         if n <= INTERVAL or n % INTERVAL == 0 or (data.rule and not self._forcing.sources.throughout):
             self._adapt(n, now)
         rates, older_rates = system.begin_level(now, (n - 1) * self._tau)

@@ -96,6 +96,8 @@ class ConvolutionStepper:
                 monitor.observe(n, past.now.values, self._scheme.damping)
         if failures := [found for found in comm.allgather(failure) if found]:
             raise RunError(self._blown_up(*min(failures)))
+        if self.steps:
+            self._system.check(past.now.values, self.time)
 
     def state(self) -> dict[str, np.ndarray]:
         """Version-1 checkpoints have the past, "step" and "kappa" alone."""

@@ -47,6 +47,9 @@ class Discretisation(Protocol):
     def reactions(self, values: np.ndarray, t: float) -> np.ndarray:
         """f at the nodes."""
 
+    def check(self, values: np.ndarray, t: float) -> None:
+        """Raise if the transport's coefficients make no sense for an accepted state."""
+
     def load(self, samples: Samples) -> np.ndarray:
         """Assembled, in an array that the next call reuses."""
 
@@ -58,6 +61,7 @@ class SemiImplicit(Discretisation, Protocol):
     """One constant matrix a species, c M + w K + Σ κ B, with a B for each flux that uses a species."""
 
     flux_rows: list[int]  # the species of each such flux
+    linear: list[bool]  # for each species, then for each such flux: whether the derivatives are constant
     length: float  # of the domain
 
     def jacobian_bounds(self, values: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,101 @@
+"""A wrong number comes with a word, and a sound run stays quiet."""
+
+import numpy as np
+import pytest
+from reference import line
+from support import DATA
+
+import fracrd
+
+SCHEMES = ["stabilized", "newton"]
+
+
+def warnings(case, **overrides):
+    results = fracrd.solve(case, overrides={k.replace("__", "."): v for k, v in overrides.items()})
+    return results.info["warnings"]
+
+
+def oscillator(step, **more):
+    species = {"u": {"initial": -1, "reaction": "-v", **more}, "v": {"initial": -0.1, "reaction": "u"}}
+    return line(species, cells=2, step=step, end=21)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize(
+    ("case", "sound"),
+    [
+        (oscillator(0.3), 0.03),
+        (
+            line(
+                {"u": {"initial": "exp(-x^2)", "reaction": "u*(1 - u)"}}, size=60, cells=60, step=0.5, end=20
+            ),
+            0.05,
+        ),
+        (line({"u": {"initial": 0, "boundary": {"left": {"value": "sin(6*t)"}}}}, step=0.2, end=5), 0.02),
+        (line({"u": {"initial": 1, "reaction": "u"}}, cells=2, step=0.5, end=4), 0.05),
+    ],
+)
+def test_a_poor_step_is_named_once(case, sound, scheme):
+    (given,) = (one for one in warnings(case, time__scheme=scheme) if "negative" not in one)
+    assert "time.step is too long" in given
+    assert "time.tolerance" in given
+    assert not warnings(case, time__scheme=scheme, time__step=sound)
+
+
+def test_a_poor_step_is_named_beyond_the_papers_schemes():
+    case = oscillator(0.7) | {"events": [{"time": 0.7, "add": {"u": -1}}]}
+    assert "time.step is too long" in warnings(case)[0]
+    assert not warnings(case, time__step=0.07)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize(
+    "species",
+    [
+        {"u": {"initial": "1 + noise()", "alpha": 0.3, "reaction": "-u"}},
+        {"u": {"initial": "x < 1", "diffusivity": 1e-4, "reaction": "-u"}},
+        {"u": {"initial": 0, "reaction": "exp(-((t - 0.8)/0.1)^2) - u"}},
+        {"u": {"initial": 0, "reaction": "-u", "boundary": {"left": {"value": -1}}}},
+        {"u": {"initial": "0.3 + x"}, "v": {"initial": 0, "reaction": "0.1*u + 0.2*u - 0.3*u"}},
+        {"u": {"initial": 0, "reaction": "3*exp(u)", "diffusivity": 10, "boundary": {"all": {"value": 0}}}},
+    ],
+)
+def test_sound_runs_stay_quiet(species, scheme):
+    assert not warnings(line(species), time__scheme=scheme)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize(("reaction", "initial"), [("u^2", 1), ("exp(u)", 0), ("u^3/2", 1)])
+def test_a_blow_up_is_no_success(reaction, initial, scheme):
+    with pytest.raises(fracrd.RunError, match=r"u at .* t = (0\.[7-9]|1\b)"):
+        warnings(
+            line({"u": {"initial": initial, "reaction": reaction}}, cells=2, step=0.08, end=2),
+            time__scheme=scheme,
+        )
+
+
+def test_an_ignition_is_no_blow_up():
+    case = line({"u": {"initial": 1, "reaction": "u^2*(1 - u/30)"}}, cells=2, step=0.05, end=8)
+    assert fracrd.solve(case).summary["u_mean"][-1] == pytest.approx(30, rel=1e-3)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_saturated_uptake_stops_at_zero(scheme, tmp_path):
+    case = line({"u": {"initial": 1, "reaction": "-u/(0.001 + u)"}}, cells=2, end=1.5)
+    fracrd.run(case, tmp_path, overrides={"time.scheme": scheme}, quiet=True)
+    found = fracrd.resume(tmp_path, overrides={"time.end": 2}, quiet=True).summary
+    np.testing.assert_allclose(found["u_mean"], np.maximum(1 - found["t"], 0), atol=0.01)
+    assert abs(found["u_mean"][-1]) < 1e-20
+
+
+@pytest.mark.parametrize("steps", [{"step": 0.01}, {"tolerance": 1e-3}])
+def test_a_loss_that_ignores_the_memory_names_removal(steps):
+    spot = {"initial": "exp(-20*x^2)", "alpha": 0.5}
+    case = line({"u": spot | {"reaction": "-4*u"}}) | {"time": {"end": 1, **steps}}
+    (given,) = warnings(case)
+    assert "species.u.removal" in given
+    assert not warnings(case | {"species": {"u": spot | {"removal": 4}}})
+
+
+def test_the_reference_wave_is_quiet():
+    assert not warnings(DATA / "wave.toml", parameters__order=0.2, mesh__cells=16)
