@@ -2,7 +2,6 @@
 
 import base64
 import html
-import io
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -15,7 +14,6 @@ from fracrd.errors import InputError
 from fracrd.parallel import log
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -42,33 +40,17 @@ class StudyResult(ABC):
         return "\n".join(parts)
 
     def _save_figures(self, folder: Path) -> None:
-        from fracrd.pictures.style import drafting
+        from fracrd.pictures.style import save
 
         for name, figure in self.figures.items():
-            with drafting(folder / f"{name}.png") as draft:
-                draft.write_bytes(png(figure))
+            save(figure, folder / f"{name}.png")
 
 
 def png(figure: "Figure") -> bytes:
-    """At the figure's own resolution, whatever the user's settings for `savefig` are."""
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    """Matplotlib is imported only once a figure is wanted."""
+    from fracrd.pictures import style
 
-    FigureCanvasAgg(figure).print_png(buffer := io.BytesIO())
-    return buffer.getvalue()
-
-
-@contextmanager
-def side_by_side(
-    count: int, size: tuple[float, float] | None = None
-) -> "Iterator[tuple[Figure, list[Axes]]]":
-    """A figure of panels in the shared style, which it keeps after the block."""
-    from fracrd.pictures.style import PANEL, columns_for, styled_figure
-
-    (width, height), columns = size or PANEL, columns_for(count)
-    rows = math.ceil(count / columns)
-    with styled_figure((columns * width, rows * height)) as figure:
-        yield figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
-        figure.draw_without_rendering()
+    return style.png(figure)
 
 
 def usable_folder(out: Any) -> Path:

@@ -22,7 +22,7 @@ from fracrd.simulation.integration import build_space
 from fracrd.studies.convergence.comparison import Comparison, compare
 from fracrd.studies.convergence.refinement import Refinement, in_space, in_time
 from fracrd.studies.convergence.result import Convergence, label
-from fracrd.studies.convergence.runs import Runner, SampledRun
+from fracrd.studies.convergence.runs import RefinedRuns, SampledRun
 
 _REFINEMENTS = {"time": in_time, "space": in_space}
 
@@ -76,7 +76,7 @@ def converge(
             for refinement in refinements.values():
                 _check_finest(refinement, space)
         shown = comm.rank == 0 and not quiet
-        rows = _compared(refinements, Runner(given, space, signals, shown), shown)
+        rows = _compared(refinements, RefinedRuns(given, space, signals, shown), shown)
         result = Convergence(given, refinements, rows, warnings)
         try:
             if out is not None:
@@ -89,7 +89,9 @@ def converge(
     return result
 
 
-def _compared(refinements: dict[str, Refinement], runner: Runner, shown: bool) -> dict[str, list[Comparison]]:
+def _compared(
+    refinements: dict[str, Refinement], runner: RefinedRuns, shown: bool
+) -> dict[str, list[Comparison]]:
     """A run that belongs to both refinements is made once."""
 
     def identity(case: Case) -> str:

@@ -11,7 +11,7 @@ from fracrd.files import replace_file, table_text
 from fracrd.studies.convergence.comparison import FIELD_MEASURES, Comparison
 from fracrd.studies.convergence.refinement import Refinement
 from fracrd.studies.convergence.runs import compared_times, noisy_species
-from fracrd.studies.reports import StudyResult, aligned, attempted, side_by_side, usable_folder
+from fracrd.studies.reports import StudyResult, aligned, attempted, usable_folder
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -121,9 +121,10 @@ class Convergence(StudyResult):
             yield f"The meshes are compared at time.tolerance = {tolerance:g}, to hide the error in time."
 
     def _draw(self) -> "dict[str, Figure]":
+        from fracrd.pictures.style import grid
         from fracrd.studies.convergence.plots import draw_refinement
 
-        with side_by_side(len(self._refinements)) as (figure, all_axes):
+        with grid(len(self._refinements)) as (figure, all_axes):
             for axes, (name, refinement) in zip(all_axes, self._refinements.items(), strict=True):
                 draw_refinement(axes, refinement, self._over_field(name), list(map(label, refinement.values)))
                 axes.set_ylabel(f"greatest change at t = {self._case.time.end:g}")

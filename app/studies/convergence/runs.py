@@ -56,7 +56,7 @@ def noisy_species(case: Case) -> np.ndarray:
     )
 
 
-class Runner:
+class RefinedRuns:
     """Runs finer versions of the `given` case, whose space this is."""
 
     def __init__(self, given: Case, space: Space, signals: Sequence[int], shown: bool) -> None:

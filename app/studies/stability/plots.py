@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from fracrd.pictures.style import COLOURS, plain
-from fracrd.studies.reports import side_by_side
+from fracrd.pictures.style import COLOURS, grid, plain
 from fracrd.studies.stability.analysis import Growth, Threshold
 from fracrd.studies.stability.order_map import OrderMap, alike
 from fracrd.studies.stability.report import described
@@ -31,7 +30,7 @@ def draw_dispersion(growth: Growth) -> Figure:
     moves = np.nan_to_num(abs(np.diff(curve.s.real + 1j * abs(curve.s.imag))))
     # The curve is broken where another root takes the lead.
     jumps = 2 + np.flatnonzero(moves[1:-1] > 10 * (moves[:-2] + moves[2:]))
-    with side_by_side(2) as (figure, (rates, frequencies)):
+    with grid(2) as (figure, (rates, frequencies)):
         for axes, part, label in (
             (rates, np.real, "growth rate Re s"),
             (frequencies, lambda s: abs(np.imag(s)), "frequency |Im s|"),
@@ -74,7 +73,7 @@ def draw_map(growth: Growth, curves: OrderMap, names: list[str]) -> Figure:
     shown = list(zip(growth.thresholds, curves.spans, strict=True))
     if len(shown) > 1 and not any(map(thresholds, shown[0][1].values())):
         shown = shown[1:]
-    with side_by_side(len(shown), (4.2, 3.2)) as (figure, all_axes):
+    with grid(len(shown), size=(4.2, 3.2)) as (figure, all_axes):
         handles: list[Artist] = [Patch(color=UNSTABLE, label="unstable")]
         for axes, (threshold, spans) in zip(all_axes, shown, strict=True):
             _map_panel(axes, threshold, spans, usual_size(growth.relation.linear, threshold.coefficient))

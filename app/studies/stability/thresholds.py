@@ -83,7 +83,7 @@ def spans_along(
     zooms: int = _ZOOMS,
 ) -> list[Span]:
     """For the waves of these directions. Only those that set a threshold are looked into."""
-    scans = {tuple(direction): _Scan(linear, coefficient, direction) for direction in directions}
+    scans = {tuple(direction): _NyquistScan(linear, coefficient, direction) for direction in directions}
     spans = _union([span for scan in scans.values() for span in scan(np.r_[-np.inf, scan.log_k])])
     for _ in range(zooms):
         edges = thresholds(spans[:8])
@@ -95,7 +95,7 @@ def spans_along(
 
 def spans_in_domain(linear: Linearization, coefficient: Coefficient, lowest: np.ndarray) -> list[Span]:
     """For the uniform disturbance, the `lowest` values of log k that fit the domain, and all above those."""
-    scan = _Scan(linear, coefficient, first_directions(linear)[0])
+    scan = _NyquistScan(linear, coefficient, first_directions(linear)[0])
     scan.log_k = np.r_[lowest[-1], scan.log_k[scan.log_k > lowest[-1]]]
     spans = _union(scan(np.r_[-np.inf, lowest[:-1], scan.log_k]))
     for _ in range(_ZOOMS):
@@ -105,7 +105,7 @@ def spans_in_domain(linear: Linearization, coefficient: Coefficient, lowest: np.
     return spans
 
 
-class _Scan:
+class _NyquistScan:
     """The unstable ranges of the waves of one direction. `log_k` is the grid so far."""
 
     def __init__(self, linear: Linearization, coefficient: Coefficient, direction: np.ndarray) -> None:

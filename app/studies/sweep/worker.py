@@ -98,7 +98,7 @@ class Worker:
                 self._process, self._served = None, 0
 
 
-class _Warnings(logging.Handler):
+class _WarningCollector(logging.Handler):
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
         self.messages: list[str] = []
@@ -128,7 +128,7 @@ def _serve() -> None:
     answers = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)  # PETSc's monitors print there
     jobs: queue.SimpleQueue[str | None] = queue.SimpleQueue()
-    busy, warnings = threading.Event(), _Warnings()
+    busy, warnings = threading.Event(), _WarningCollector()
     logging.getLogger("fracrd").addHandler(warnings)
 
     def listen() -> None:
