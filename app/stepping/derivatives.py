@@ -125,7 +125,7 @@ class Caputo(Derivative):
             own = [kernels[level] for kernels in self._kernels if level < len(kernels)]
             self._memories[f"modes-{level}"] = make(sum(own, Kernel()), differences.rows, columns)
         self._modes, self._taylor = list(self._memories.values()), None
-        if self._tempered and self._initial:
+        if self._tempered and self._initial and self.amplifies:
             self._taylor = Caputo([self._tempered], initial), Differences(np.zeros(size))
             self._taylor[0].attach(0, slice(0, size), self._taylor[1], make, span)
             self._carried |= {f"taylor-{name}": one for name, one in self._taylor[0]._carried.items()}
@@ -134,6 +134,11 @@ class Caputo(Derivative):
 
     def propose(self, step: BdfStep, until: float, equation: StepEquation) -> None:
         regions = self._regions(step, until, equation.t, equation.rate[self._part])
+        if self.amplifies:
+            if equation.shift is None:
+                equation.shift = np.zeros(equation.guess.size)
+            for values in (equation.shift, equation.guess, equation.moving):
+                values[self._part] += self._shift
         if self._taylor:
             regions = [(rate - self._on_taylor(step, until), a) for rate, a in regions]
         if len(regions) > 1:
@@ -143,13 +148,18 @@ class Caputo(Derivative):
     def _regions(
         self, step: BdfStep, until: float, t: float, bdf: np.ndarray
     ) -> list[tuple[np.ndarray, Value]]:
-        # The change of v_l is offsets[l − 1] + slope^l × the change of u.
-        self._step, self._offsets, self._guesses = step, list[np.ndarray](), list[np.ndarray]()
+        # The change of v_l is offsets[l − 1] + slope^l × the change of u. The guess extrapolates the highest
+        # derivative and integrates downwards, since differencing upwards would magnify rounding.
+        self._step, self._offsets, self._guesses, bdfs = step, list[np.ndarray](), list[np.ndarray](), [bdf]
         for differences, _ in self._chain[1:]:
-            increment, next_bdf = differences.extrapolate(step)
+            increment, own = differences.extrapolate(step)
             self._guesses.append(differences.rows[0] + increment)
-            self._offsets.append(bdf - self._guesses[-1])
-            bdf = next_bdf + step.slope * self._offsets[-1]
+            bdfs.append(own)
+        if self.amplifies:
+            self._shift = np.zeros(bdf.size)
+            for guess, own in zip(self._guesses[::-1], bdfs[-2::-1], strict=True):
+                self._offsets.insert(0, self._shift)
+                self._shift = (guess + self._shift - own) / step.slope
         for memory in self._modes:
             memory.prepare(step.length, until)
             if self._varying:
@@ -158,6 +168,8 @@ class Caputo(Derivative):
         for region, kernels in enumerate(self._varying(t) if self._varying else self._kernels):
             rate, a = _convolution(self._modes[0], kernels[0], step, self._chain[0][0].rows[:, self._part])
             lower = []
+            if self.amplifies:
+                rate += a * self._shift
             for level in range(1, len(kernels)):
                 rows = self._chain[level][0].rows
                 more, factor = _convolution(self._modes[level], kernels[level], step, rows)
@@ -173,12 +185,9 @@ class Caputo(Derivative):
 
     def _on_taylor(self, step: BdfStep, until: float) -> np.ndarray:
         assert self._taylor
-        (derivative, known), terms = self._taylor, enumerate(self._initial, 1)
-        increment, bdf = known.extrapolate(step)
-        value = sum(initial * until**n / math.factorial(n) for n, initial in terms)
-        self._taylor_change = value - known.rows[0] - increment
-        ((rate, a),) = derivative._regions(step, until, until, bdf)
-        return rate + a * self._taylor_change
+        derivative, known = self._taylor
+        # The polynomial's highest derivative is constant, so the guess is right.
+        return derivative._regions(step, until, until, known.extrapolate(step)[1])[0][0]
 
     def _changes(self, change: np.ndarray) -> Iterator[np.ndarray]:
         for level, offset in enumerate(self._offsets, 1):
@@ -201,8 +210,8 @@ class Caputo(Derivative):
         for memory in self._modes:
             memory.accept(step.order)
         if self._taylor:
-            self._taylor[1].accept(step, self._taylor_change)
-            self._taylor[0].accept(step, self._taylor_change)
+            self._taylor[1].accept(step, self._taylor[0]._shift)
+            self._taylor[0].accept(step, np.zeros(self._taylor[0]._shift.size))
 
 
 class RiemannLiouville(Derivative):

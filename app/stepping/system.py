@@ -34,6 +34,7 @@ class StepEquation:
     # Where what moves is not linear in the change, a function of the unknowns that is added to it.
     extra_moving: dict[int, Callable[[np.ndarray], np.ndarray]] = field(default_factory=dict)
     load: np.ndarray | None = None  # added to F
+    shift: np.ndarray | None = None  # the guess less the extrapolation, where an order above 1 knows better
 
 
 class System(Protocol):

@@ -160,16 +160,17 @@ class VariableStepper:
             (one.index, carried) for one in self._derivatives for carried in one.auxiliaries(change)
         ]
         values, self._suspect = equation.guess + change, change
+        difference = change if equation.shift is None else change + equation.shift
 
         def error(order: int | None = None) -> float:
-            return self._error(values, change, auxiliaries, step.order, order)
+            return self._error(values, difference, auxiliaries, step.order, order)
 
         if not controller.judge(t, error):
             return False
         if controller.forced and not system.stable(change):
             controller.fail(t)
             return False
-        self._accept(step, change, until)
+        self._accept(step, change, difference, until)
         controller.adapt(error)
         if until == stop and self._timeline.breaks_at(stop):
             self._apply_jump()
@@ -205,12 +206,12 @@ class VariableStepper:
             size = max(size, own * slack if carried.fades else own)
         return size
 
-    def _accept(self, step: BdfStep, change: np.ndarray, until: float) -> None:
+    def _accept(self, step: BdfStep, change: np.ndarray, difference: np.ndarray, until: float) -> None:
         tallies = self._system.tallies(change)
         if tallies.size:  # BDF[total] = tally, so that the totals balance as the equations do
             self._tallies = tallies
             self._totals.accept(step, (tallies - self._totals.extrapolate(step)[1]) / step.slope)
-        self._unknowns.accept(step, change)
+        self._unknowns.accept(step, difference)
         for derivative in self._derivatives:
             derivative.accept(step, change)
         self._log.append((until, step.length, step.order, self._starting))

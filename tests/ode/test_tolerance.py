@@ -56,7 +56,7 @@ def test_a_later_start(start):
     np.testing.assert_allclose(solution.y[0], 1 - relaxation(0.3, solution.t - start), atol=3e-6)
 
 
-@pytest.mark.parametrize("order", [1.1, 1.8, 2])
+@pytest.mark.parametrize("order", [1.1, 1.8, 2, 2.5, 4.2])
 @pytest.mark.parametrize("tempering", [0, 0.8])
 def test_any_positive_order(order, tempering):
     initial = [1, 0.5, -0.3, 0.2, 0.1][: math.ceil(order)]
