@@ -89,10 +89,7 @@ class Memory:
             if kernel not in self._weights:
                 self._weights[kernel] = self.spectrum.weights(kernel, self._reach)
             weights, instant = self._weights[kernel]
-            past = weights[: self._needed] * self._table[: self._needed, :1]
-            new = self._table[:, 1:].T @ weights + np.outer(
-                1 / np.arange(1, MAX_ORDER + 1), instant / self._length
-            )
+            past, new = _step_factors(weights, instant / self._length, self._table, self._needed)
             self._factors[kernel] = (
                 (past[:, 0].copy(), new[:, 0].copy())
                 if instant.size == 1 and np.ndim(kernel.instant) == 0
@@ -144,6 +141,21 @@ class Memory:
         rows = slower.reshape(old.count(added) - first, self.size)
         self._store(first, np.vstack([rows, self.fields[old.count(0) :]]))
         self._respan(replace(old, horizon=old.horizon * stretch))
+
+
+@njit(cache=True)
+def _step_factors(weights: np.ndarray, instant: np.ndarray, table: np.ndarray, needed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The factors of the stored modes, and those of ∇¹v … ∇⁵v."""
+    past, new = np.empty((needed, instant.size)), np.empty((MAX_ORDER, instant.size))
+    for m in range(MAX_ORDER):
+        new[m] = instant / (m + 1)
+        for j in range(len(weights)):
+            for i in range(instant.size):
+                new[m, i] += table[j, m + 1] * weights[j, i]
+    for j in range(needed):
+        for i in range(instant.size):
+            past[j, i] = table[j, 0] * weights[j, i]
+    return past, new
 
 
 @njit(cache=True, error_model="numpy")

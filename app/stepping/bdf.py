@@ -32,28 +32,38 @@ class BdfStep:
 @lru_cache(maxsize=256)
 def bdf_step(length: float, order: int, last_length: float) -> BdfStep:
     """After a start, `last_length` is infinite: the extrapolation is then constant."""
-    rescaling = None if length == last_length else _rescaling(order, length / last_length)
-    predictor = np.triu(np.ones((order, order)))
-    if rescaling is not None:
-        predictor = predictor @ rescaling
-    extrapolation = np.array([predictor[0], 1 / np.arange(1, order + 1) @ predictor / length])
-    return BdfStep(length, order, _HARMONIC[order] / length, rescaling, predictor, extrapolation)
+    rescaling, predictor, extrapolation = _matrices(order, length / last_length, length)
+    slope = _HARMONIC[order] / length
+    return BdfStep(length, order, slope, None if length == last_length else rescaling, predictor, extrapolation)
 
 
-@lru_cache(maxsize=256)
-def _rescaling(order: int, ratio: float) -> np.ndarray:
-    back = np.arange(1, order + 1)
-    # The polynomial at the new points, less its last value; then the differences of those.
-    return np.triu(_newton_basis(-1.0 * back, order)[0] @ _newton_basis(-ratio * back, order)[0])
+@njit(cache=True)
+def _matrices(order: int, ratio: float, length: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    rescaling, extrapolation = np.eye(order), np.zeros((2, order))
+    if ratio != 1:  # the polynomial at the new points, less its last value; then the differences of those
+        back = np.arange(1, order + 1)
+        differences, values = _newton_basis(-1.0 * back, order)[0], _newton_basis(-ratio * back, order)[0]
+        for i in range(order):
+            for j in range(i, order):
+                rescaling[i, j] = (differences[i] * values[:, j]).sum()
+    predictor = rescaling.copy()
+    for i in range(order - 1, -1, -1):
+        if i < order - 1:
+            predictor[i] += predictor[i + 1]
+        extrapolation[1] += predictor[i] / ((i + 1) * length)
+    extrapolation[0] = predictor[0]
+    return rescaling, predictor, extrapolation
 
 
+@njit(cache=True)
 def _newton_basis(s: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
     """b_m(s) = s (s+1) … (s+m−1) / m! and its derivative, for m = 1 … order, with a row for each s."""
-    values, slopes = np.empty((2, len(s), order))
-    value, slope = np.ones(len(s)), np.zeros(len(s))
-    for m in range(order):
-        value, slope = value * (s + m) / (m + 1), (slope * (s + m) + value) / (m + 1)
-        values[:, m], slopes[:, m] = value, slope
+    values, slopes = np.empty((len(s), order)), np.empty((len(s), order))
+    for i in range(len(s)):
+        value, slope = 1.0, 0.0
+        for m in range(order):
+            value, slope = value * (s[i] + m) / (m + 1), (slope * (s[i] + m) + value) / (m + 1)
+            values[i, m], slopes[i, m] = value, slope
     return values, slopes
 
 
@@ -66,11 +76,11 @@ class Differences:
 
     def extrapolate(self, step: BdfStep) -> np.ndarray:
         """The increment over the step, and the BDF at its end, if the change is zero."""
-        return step.extrapolation @ self.rows[1 : step.order + 1]
+        return step.extrapolation.dot(self.rows[1 : step.order + 1])
 
     def accept(self, step: BdfStep, change: np.ndarray) -> None:
         if step.rescaling is not None:
-            self.rows[1 : step.order + 1] = step.rescaling @ self.rows[1 : step.order + 1]
+            self.rows[1 : step.order + 1] = step.rescaling.dot(self.rows[1 : step.order + 1])
         _accumulate(self.rows, step.order, change)
 
     def interpolate(self, s: float, order: int) -> tuple[np.ndarray, np.ndarray]:

@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numba import njit
 
 from fracrd.memory.kernel import Kernel, Value
 from fracrd.memory.variable import Memory
@@ -88,12 +89,34 @@ class Derivative:
 
 def _convolution(memory: Memory, kernel: Kernel, step: BdfStep, rows: np.ndarray) -> tuple[np.ndarray, Value]:
     """L[v] if the change is zero, and ∂L/∂change."""
-    (past, factors), order = memory.contribution(kernel), step.order
+    past, factors = memory.contribution(kernel)
     if factors.ndim == 1:
-        past += (factors[:order] @ step.predictor) @ rows[1 : order + 1]
-        return past, sum(factors[:order].tolist())
-    past += np.einsum("mi,mi->i", factors[:order], step.predictor @ rows[1 : order + 1])
-    return past, factors[:order].sum(axis=0)
+        return past, _add_extrapolation(past, factors, step.predictor, rows)
+    return past, _add_by_entry(past, factors, step.predictor, rows)
+
+
+@njit(cache=True)
+def _add_extrapolation(past: np.ndarray, factors: np.ndarray, predictor: np.ndarray, rows: np.ndarray) -> float:
+    """Add Σ_m factors_m ∇^m of the extrapolation, and return the sum of those factors."""
+    for j in range(len(predictor)):
+        weight = 0.0
+        for m in range(len(predictor)):
+            weight += factors[m] * predictor[m, j]
+        for i in range(past.size):
+            past[i] += weight * rows[j + 1, i]
+    return factors[: len(predictor)].sum()
+
+
+@njit(cache=True)
+def _add_by_entry(past: np.ndarray, factors: np.ndarray, predictor: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The same, with a column of factors for each entry."""
+    total = np.zeros(past.size)
+    for m in range(len(predictor)):
+        total += factors[m]
+        for j in range(m, len(predictor)):
+            for i in range(past.size):
+                past[i] += factors[m, i] * predictor[m, j] * rows[j + 1, i]
+    return total
 
 
 class Caputo(Derivative):

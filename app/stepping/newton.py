@@ -128,11 +128,21 @@ class _Anderson:
         self._system, self._count = system, 0
         self._iterates = self._corrections = np.empty((_MOST, 0))
         self._products = np.empty((_MOST, _MOST))
+        self._first: tuple[np.ndarray, np.ndarray] | None = None
 
     def restart(self) -> None:
-        self._count = 0
+        self._count, self._first = 0, None
 
     def improve(self, iterate: np.ndarray, correction: np.ndarray, norm: IterationNorm) -> np.ndarray:
+        if self._first is None:  # most solves end at the next iterate, so this one is only noted
+            self._first = iterate, correction
+            return iterate
+        if not self._count:
+            self._add(*self._first, norm)
+        self._add(iterate, correction, norm)
+        return _shares(self._products, self._count) @ self._iterates[: self._count]
+
+    def _add(self, iterate: np.ndarray, correction: np.ndarray, norm: IterationNorm) -> None:
         count, self._count = self._count, self._count + 1
         if not count:
             self._weights = norm.weights
@@ -142,7 +152,6 @@ class _Anderson:
         weighted = np.multiply(correction, self._weights, out=self._corrections[count])
         products = self._system.total(self._corrections[: count + 1] @ weighted)
         self._products[count, : count + 1] = self._products[: count + 1, count] = products
-        return _shares(self._products, count + 1) @ self._iterates[: count + 1] if count else iterate
 
 
 @njit("float64[::1](float64[:, ::1], int64)", cache=True, error_model="numpy")

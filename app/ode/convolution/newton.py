@@ -138,7 +138,7 @@ class ExactNewton:
         size = jacobian.shape[0]
         self._problem.counts.nlu += 1
         factors = factorize(np.full(size, float(diagonal)), jacobian)
-        if factors is None or not factors.positive:
+        if factors is None or not factors.positive():
             return None
         if sparse.issparse(
             jacobian

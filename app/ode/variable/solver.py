@@ -137,7 +137,7 @@ class VariableSolver:
             self._problem.rates(
                 self._system.window[0] + min(1e-100, 1e-20 * timeline.end), original(stepper.values)
             )
-        failure = None
+        failure, kept = None, bool(dense or delays.lags)
         while stepper.time < timeline.end * (1 - SAME_TIME) and not output.stopped:
             try:
                 stepper.step()
@@ -145,20 +145,21 @@ class VariableSolver:
                 failure = self._cause(collapse.place, collapse.growing)
                 break
             t = stepper.time
+            differences = original(stepper.differences)
             last = Polynomial(
                 self._last.origin,
                 self._last.elapsed + stepper.length,
                 stepper.length,
-                original(stepper.differences).copy(),
+                differences.copy() if kept else differences,
             )
             self._last, delays.reached = last, t
-            if dense or delays.lags:
+            if kept:
                 self._steps.append(t, last)
                 if not dense:
                     self._steps.forget(t - max(delays.lags))
             if isinstance(controller, OdeController):
                 output.faded = controller.faded
-            at_break = bool(timeline.breaks) and timeline.breaks_at(t) and timeline.next_break(t) > self._stop
+            at_break = self._stop <= t * (1 + SAME_TIME)
             output.step(t, last, original(stepper.values) if at_break else None, controller.counts(t))
             if at_break:
                 self._restart()

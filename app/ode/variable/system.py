@@ -6,6 +6,7 @@ from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
+from numba import njit
 
 from fracrd.ode.jacobian import Jacobian
 from fracrd.ode.linear import Factors, factorize
@@ -45,37 +46,37 @@ class OdeSystem:
         self._jacobian = Jacobian(problem)
         self._matrix: Any = None
         self._factors: Factors | None = None
-        self._factored: np.ndarray | None = None  # the a of the factors
-        self._age, self._small = 0, problem.y0.size <= _SMALL
-        self.factorisation_cost = self._jacobian.calls + (2 if self._small else 10)
+        self._first: np.ndarray | None = None  # residual of the present equation
+        self.a, self._factored, self._zero = np.zeros((3, problem.y0.size))
+        self._age, small = 0, problem.y0.size <= _SMALL
+        self._slack = 1.01 if small else 1.5  # the factor by which a may change before it is factorised again
+        self.factorisation_cost = self._jacobian.calls + (2 if small else 10)
         self.window = (problem.t0, problem.end)  # the times at which fun may be called
 
     def begin(self, equation: StepEquation) -> np.ndarray:
-        self.equation, self._age = equation, self._age + 1
+        self.equation, self._age, self._first = equation, self._age + 1, None
         self.t = min(max(self._problem.t0 + equation.t, self.window[0]), self.window[1])
-        self.a: Any = equation.a[0]
-        self._residuals: list[np.ndarray] = []
-        if len(self.parts) > 1:
-            self.a = np.empty(equation.guess.size)
-            for part, own in zip(self.parts, equation.a, strict=True):
-                self.a[part] = own
-        return np.zeros(equation.guess.size)
+        for part, own in zip(self.parts, equation.a, strict=True):
+            self.a[part] = own
+        return self._zero
 
     def residual(self, change: np.ndarray) -> np.ndarray:
         equation, layout = self.equation, self._layout
         self.y = layout.original(equation.guess + change)
         self.rates = self._problem.rates_or_nan(self.t, self.y)
-        self._residuals.append(equation.rate + self.a * change - layout.grouped(self.rates))
-        return self._residuals[-1]
+        self._last = _residual(equation.rate, self.a, change, layout.grouped(self.rates))
+        if self._first is None:
+            self._first = self._last
+        return self._last
 
     def stalled(self) -> bool:
         """Whether the iteration seemed to converge only because a far too steep Jacobian made its moves tiny.
 
         That happens where a stiffness ends abruptly, or where the differences straddle a discontinuity.
         """
-        first, last = self._residuals[0], self._residuals[-1]
+        first, last = self._first, self._last
         size, worst = self._norm.worst(last / self.a)
-        if size < 1 or abs(last[worst] - first[worst]) > 0.05 * abs(first[worst]):
+        if size < 1 or first is None or abs(last[worst] - first[worst]) > 0.05 * abs(first[worst]):
             return False
         if abs(last[worst]) < 1e-14 * self._layout.grouped(abs(self._matrix) @ abs(self.y))[worst]:
             return False  # it is rounding
@@ -88,44 +89,29 @@ class OdeSystem:
         return -self._layout.grouped(self._factors.solve(self._layout.original(residual)))
 
     def mismatch(self) -> float:
-        if self._factors is None or self._age > 10 * self.factorisation_cost:
-            return math.inf
-        if self.a is self._factored:
-            return 1.0
-        ratio = self.a / self._factored
-        low, high = (
-            (ratio, ratio)
-            if isinstance(ratio, float)
-            else (min(r := ratio.tolist()), max(r))
-            if self._small
-            else (ratio.min(), ratio.max())
-        )
-        if low <= 0:
-            return math.inf
-        off = max(high, 1 / low)
-        # Each factor of mismatch costs iterations, which here are hardly cheaper than factorizations.
-        return 1.0 if off < (1.01 if self._small else 1.5) else math.inf
+        return math.inf if self._outdated() or _differ(self.a, self._factored, self._slack) else 1.0
 
     def factorise(self, change: np.ndarray, full: bool) -> bool:
         """The Jacobian is kept if the step has changed. Otherwise it must be what slows the iteration."""
-        layout = self._layout
-        full = (
-            full or self._factors is None or self._age > 10 * self.factorisation_cost or self.mismatch() == 1
-        )
-        diagonal = layout.original(np.full(change.size, self.a))
+        layout, diagonal = self._layout, self._layout.original(self.a)
+        full = full or self._outdated() or not _differ(self.a, self._factored, self._slack)
         if full:
             y = layout.original(self.equation.guess + change)
             self._matrix = self._jacobian(self.t, y, layout.original(self._norm.allowed), diagonal)
             self._age = 0
         self._problem.counts.nlu += 1
-        self._factors, self._factored = factorize(diagonal, self._matrix), self.a
+        self._factors, self._factored = factorize(diagonal, self._matrix), self.a.copy()
         return full
+
+    def _outdated(self) -> bool:
+        """Whether a new Jacobian would cost little beside the steps since the last."""
+        return self._factors is None or self._age > 10 * self.factorisation_cost
 
     def admissible(self, change: np.ndarray) -> bool:
         return True
 
     def stable(self, change: np.ndarray) -> bool:
-        return self._factors is not None and self._factors.positive
+        return self._factors is not None and self._factors.positive()
 
     def tallies(self, change: np.ndarray) -> np.ndarray:
         return _NONE
@@ -136,3 +122,14 @@ class OdeSystem:
     def locate(self, values: np.ndarray) -> str:
         self.located = int(self._layout.original(values).argmax())
         return f"y[{self.located // self._problem.parts}]"
+
+
+@njit(cache=True)
+def _residual(rate: np.ndarray, a: np.ndarray, change: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    return rate + a * change - rates
+
+
+@njit(cache=True, error_model="numpy")
+def _differ(new: np.ndarray, old: np.ndarray, factor: float) -> bool:
+    ratio = new / old
+    return not 1 / factor < ratio.min() <= ratio.max() < factor
