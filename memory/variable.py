@@ -144,7 +144,9 @@ class Memory:
 
 
 @njit(cache=True)
-def _step_factors(weights: np.ndarray, instant: np.ndarray, table: np.ndarray, needed: int) -> tuple[np.ndarray, np.ndarray]:
+def _step_factors(
+    weights: np.ndarray, instant: np.ndarray, table: np.ndarray, needed: int
+) -> tuple[np.ndarray, np.ndarray]:
     """The factors of the stored modes, and those of ∇¹v … ∇⁵v."""
     past, new = np.empty((needed, instant.size)), np.empty((MAX_ORDER, instant.size))
     for m in range(MAX_ORDER):

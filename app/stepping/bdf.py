@@ -34,7 +34,9 @@ def bdf_step(length: float, order: int, last_length: float) -> BdfStep:
     """After a start, `last_length` is infinite: the extrapolation is then constant."""
     rescaling, predictor, extrapolation = _matrices(order, length / last_length, length)
     slope = _HARMONIC[order] / length
-    return BdfStep(length, order, slope, None if length == last_length else rescaling, predictor, extrapolation)
+    return BdfStep(
+        length, order, slope, None if length == last_length else rescaling, predictor, extrapolation
+    )
 
 
 @njit(cache=True)

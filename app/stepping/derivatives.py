@@ -96,7 +96,9 @@ def _convolution(memory: Memory, kernel: Kernel, step: BdfStep, rows: np.ndarray
 
 
 @njit(cache=True)
-def _add_extrapolation(past: np.ndarray, factors: np.ndarray, predictor: np.ndarray, rows: np.ndarray) -> float:
+def _add_extrapolation(
+    past: np.ndarray, factors: np.ndarray, predictor: np.ndarray, rows: np.ndarray
+) -> float:
     """Add Σ_m factors_m ∇^m of the extrapolation, and return the sum of those factors."""
     for j in range(len(predictor)):
         weight = 0.0
@@ -108,7 +110,9 @@ def _add_extrapolation(past: np.ndarray, factors: np.ndarray, predictor: np.ndar
 
 
 @njit(cache=True)
-def _add_by_entry(past: np.ndarray, factors: np.ndarray, predictor: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _add_by_entry(
+    past: np.ndarray, factors: np.ndarray, predictor: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
     """The same, with a column of factors for each entry."""
     total = np.zeros(past.size)
     for m in range(len(predictor)):
