@@ -2,8 +2,9 @@
 
     ∂c/∂t + β D^α (c − c(0)) + v ∂c/∂x = D ∂²c/∂x²,    c = 1 at the inlet from t = 0 on
 
-A case file has neither advection nor two time derivatives, so this is a DOLFINx script with
-`FractionalTerm` for the memory. It prints the breakthrough curve at the outlet, in a few seconds.
+This is a DOLFINx script with `FractionalTerm` for the memory, to start your own from; the tutorial
+docs/tutorials/tracer.md solves such a model from a case file.
+It prints the breakthrough curve at the outlet, in a few seconds.
 
 usage: [mpirun -n N] python tracer.py [STEPS]
 """

@@ -26,7 +26,7 @@ AXIS_COUNTS = {"interval": 1, "rectangle": 2, "box": 3}  # the other shapes are 
 class MeshTable(Table):
     synonyms = {"length": "size", "radius": "size", "order": "degree", "path": "file"}
     shape: Annotated[str, choice(*AXIS_COUNTS, "disk", "sphere", "ball")] | None = None
-    """A built-in shape. The `sphere` is a surface, and the `ball` is the solid inside it."""
+    """A built-in shape: `interval`, `rectangle`, `box`, `disk`, `sphere` (a surface) or `ball` (a solid)."""
     file: Location | None = None
     """A mesh file, relative to the case file, in place of `shape`."""
     boundary_file: Location | None = None
