@@ -1,1 +1,1 @@
-"""Pictures of saved runs. They read a run's folder, and know nothing of the solver."""
+"""Pictures of saved runs. They read its `Results`, and know nothing of the solver."""

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from fracrd.output.results import Results
 
 _VERTEX = 1  # VTK's number for the cell that is one point
+_MOST_NAMES = 10  # of cell groups; more would hide the field, and so none is named
 
 
 @dataclass(frozen=True)
@@ -137,7 +138,7 @@ class Cells:
     def group_places(self) -> dict[str, np.ndarray]:
         """For each group but one that is the whole mesh, a point deep inside it to bear its name."""
         places = {}
-        for name, flags in self.groups.items():
+        for name, flags in self.groups.items() if len(self.groups) <= _MOST_NAMES else ():
             if flags.any() and not flags.all():
                 from scipy.spatial import KDTree
 

@@ -1,6 +1,7 @@
 """A run's tables and spectra, as curves."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib import colormaps
@@ -10,8 +11,10 @@ from matplotlib.ticker import MaxNLocator
 from fracrd.output.results import Results
 from fracrd.pictures.appearance import Appearance
 from fracrd.pictures.curves import Chart, Curve
-from fracrd.pictures.style import COLOUR_MAP, COLOURS, legend_above, logarithmic, plain
-from fracrd.pictures.waves import PowerSpectrum
+from fracrd.pictures.style import COLOUR_MAP, COLOURS, legend_above, logarithmic, plain, scale_across
+
+if TYPE_CHECKING:
+    from fracrd.pictures.waves import PowerSpectrum
 
 
 def probes(results: Results, name: str) -> Chart:
@@ -83,7 +86,7 @@ def steps(
     edges = np.r_[ends[0] / 2 if log else 0, ends]
     for axes, column in zip(all_axes, ("step", "order"), strict=True):
         axes.plot(edges, np.r_[taken[column][0], taken[column]], drawstyle="steps-pre", linewidth=0.9)
-        axes.set(xscale="log" if log else "linear", xlabel=chosen.label("$t$", "t"))
+        scale_across(axes, log, chosen.label("$t$", "t"))
         axes.set_xlim(chosen.ends(edges[0], edges[-1], "t"))
     lengths, orders = all_axes
     lengths.set(yscale="log", ylabel=chosen.label("length of the step", "t"), title=f"{len(ends):,} steps")
@@ -92,7 +95,7 @@ def steps(
 
 
 def spectra(
-    axes: Axes, name: str, times: Sequence[float], found: Sequence[PowerSpectrum | None], chosen: Appearance
+    axes: Axes, name: str, times: Sequence[float], found: Sequence["PowerSpectrum | None"], chosen: Appearance
 ) -> None:
     unit = chosen.unit("x")
     axes.set_xlabel("wavenumber $q$" + f" (1/{unit})" * bool(unit))

@@ -80,7 +80,7 @@ class ColourScale:
     def bar(self, axes: Axes, **placing: object) -> Colorbar:
         """An arrow at an end says that the data go beyond it."""
         (low, high), marked = self.ends, np.isfinite(self.marked_below)
-        slack = NEGLIGIBLE * (high - low)
+        slack = NEGLIGIBLE * (low if self.logarithmic else high - low)
         beyond = (marked or self.least < low - slack) + 2 * (self.most > high + slack)
         colours = ScalarMappable(self.norm, self.colour_map)
         bar = axes.figure.colorbar(colours, extend=("neither", "min", "max", "both")[beyond], **placing)  # type: ignore[arg-type]

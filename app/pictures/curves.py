@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from fracrd.pictures.appearance import Appearance
-from fracrd.pictures.style import COLOURS, NEGLIGIBLE, legend_above, limits, logarithmic
+from fracrd.pictures.style import COLOURS, NEGLIGIBLE, legend_above, limits, logarithmic, scale_across
 
 _MARKED_UP_TO = 30  # points; more markers would merge into a thick line
 _DEEPEST = 1e-12  # below this share of its peak, a curve is rounding error
@@ -44,7 +44,7 @@ class Chart:
         times = self.times[rows]
         curves = [Curve(curve.values[rows], curve.label, curve.colour) for curve in self.curves]
         suits = log_time and any(_power_law(times, curve.values) for curve in curves)
-        axes.set(xscale="log" if log_time else "linear", xlabel=chosen.label("$t$", "t"))
+        scale_across(axes, log_time, chosen.label("$t$", "t"))
         draw_curves(axes, times, curves, self.label, self.names, chosen, suits, self.legend_columns)
         if chosen.limited("t"):
             axes.set_xlim(start, stop)

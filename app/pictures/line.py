@@ -12,12 +12,11 @@ from fracrd.pictures.appearance import Appearance
 from fracrd.pictures.cells import Cells
 from fracrd.pictures.colours import ColourScale, fading
 from fracrd.pictures.curves import Curve, draw_curves
-from fracrd.pictures.style import OUTLINE, PANEL, logarithmic, plain
+from fracrd.pictures.style import OUTLINE, PANEL, logarithmic, plain, scale_across
 
 SURFACE = (3.8, 3.0)  # inches of a surface's panel
 _MOST_STATES = 2000  # more than a picture has rows
 _SMOOTH_FROM = 50  # fewer states are drawn as bands, since a blend would show fields that never were
-_MOST_NAMES = 8  # of cell groups along the top of a panel
 
 
 class Line:
@@ -91,11 +90,12 @@ class Line:
 
     def _along(self, axes: Axes) -> None:
         """The axis of space, with the cell groups' ends and names."""
-        axes.set(xlim=self.x[[0, -1]], xscale="log" if self._log_x else "linear", xlabel=self.label)
+        scale_across(axes, self._log_x, self.label)
+        axes.set_xlim(self.x[0], self.x[-1])
         axis, borders = self._cells.axes[0], self._cells.interfaces()
         for place in borders.points[borders.nodes[:, 0], axis]:
             axes.axvline(place, **OUTLINE)
-        for name, place in list(self._cells.group_places().items())[:_MOST_NAMES]:
+        for name, place in self._cells.group_places().items():
             box = {"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 1}
             looks: dict[str, Any] = {"ha": "center", "va": "top", "fontsize": 7, "bbox": box}
             axes.annotate(plain(name, 16), (place[axis], 0.98), xycoords=("data", "axes fraction"), **looks)

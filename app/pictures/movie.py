@@ -17,7 +17,7 @@ from fracrd.pictures.cells import Cells
 from fracrd.pictures.clock import Clock
 from fracrd.pictures.colours import ColourScale
 from fracrd.pictures.scene import Scene
-from fracrd.pictures.style import COLOURS, drafting, pack, styled_figure
+from fracrd.pictures.style import COLOURS, drafting, pack, scale_across, styled_figure
 from fracrd.pictures.view import title
 
 _WIDEST = 4000  # pixels; players stop at 4096
@@ -79,8 +79,8 @@ def _overlay(axes: Axes) -> Sequence[Any]:
 def _dial(axes: Axes, clock: Clock, chosen: Appearance) -> Line2D:
     """An axis of time along the foot. Returns the mark that moves along it."""
     label = chosen.label("$t$", "t") + ", on a logarithmic clock" * clock.logarithmic
-    axes.set(xscale="log" if clock.logarithmic else "linear", xlabel=label, yticks=[], ylim=(0, 1))
-    axes.set_xlim(clock.readings[0], clock.readings[-1])
+    scale_across(axes, clock.logarithmic, label)
+    axes.set(xlim=clock.readings[[0, -1]], yticks=[], ylim=(0, 1))
     axes.spines[["left", "right", "top"]].set_visible(False)
     return axes.plot(clock.readings[:1], [0.6], "v", color=COLOURS[1], markersize=6, clip_on=False, alpha=0)[
         0

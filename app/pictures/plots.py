@@ -8,6 +8,7 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
 
@@ -99,7 +100,7 @@ def plot(
         ["t", "x", "y", "z", *run.species, *columns], cmap, limits, log, linear, units
     )
     illustrator = Illustrator(run, _species(run, listed(species)), _states(run, times), chosen, dpi)
-    _check_coordinates(run, illustrator, chosen)
+    _check_axes(run, illustrator, chosen)
     for kind in kinds:
         if cause := illustrator.lacks(kind) or (
             out is None and kind not in FIGURES and "is a file, so give `out`"
@@ -166,8 +167,9 @@ def _states(results: Results, asked: Sequence[float]) -> list[int]:
     return sorted({int(abs(saved - time).argmin()) for time in asked or saved[-1:]})
 
 
-def _check_coordinates(results: Results, illustrator: Illustrator, chosen: Appearance) -> None:
-    """Refuse a limit or a scale for an axis that no picture of this run has."""
+def _check_axes(results: Results, illustrator: Illustrator, chosen: Appearance) -> None:
+    """Refuse a limit or a scale for an axis that no picture of this run has, and limits that hold nothing."""
+    _check_overlap(chosen, "t", results.summary["t"])
     for axis, name in enumerate("xyz"):
         if not (chosen.limited(name) or chosen.log(False, name)):
             continue
@@ -176,6 +178,14 @@ def _check_coordinates(results: Results, illustrator: Illustrator, chosen: Appea
             raise InputError(f"{option} {name}: no picture of this run has an axis for {name}")
         if chosen.log(False, name) and not (illustrator.cells.straight and results.points[:, axis].max() > 0):
             raise InputError(f"{flag('log')} {name}: needs a run on a straight line with positive {name}")
+        _check_overlap(chosen, name, results.points[:, axis])
+
+
+def _check_overlap(chosen: Appearance, name: str, places: np.ndarray) -> None:
+    low, high = places.min(), places.max()
+    start, stop = chosen.ends(low, high, name)
+    if chosen.limited(name) and (start >= high or stop <= low):
+        raise InputError(f"{flag('limits')} {name}: hold nothing of the run, which spans {low:g} to {high:g}")
 
 
 def _made(folder: Path) -> Path:

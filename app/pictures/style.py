@@ -16,6 +16,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
+from matplotlib.ticker import LogFormatter
 
 from fracrd.files import DRAFT
 
@@ -32,7 +33,7 @@ OUTLINE: dict[str, Any] = {
     "path_effects": [withStroke(linewidth=1.2, foreground="0.25")],
 }
 Block = tuple[list[tuple[Axes, tuple[float, float]]], int]  # panels with their inches, and their columns
-_GAP = 0.06  # inches on each side of a packed panel
+_GAPS = (0.12, 0.06, 0.12, 0.06)  # inches to the left, below, to the right and above a packed panel
 _SETTINGS = {
     "font.size": 9,
     "axes.titlesize": 10,
@@ -120,7 +121,7 @@ def pack(figure: Figure, blocks: Sequence[Block]) -> None:
         for k, (axes, (width, height)) in enumerate(members):
             axes.set_position((-width / 2, -height / 2, width, height))
             box = axes.get_tightbbox() or axes.bbox
-            reach[divmod(k, columns)] = box.extents * [-1, -1, 1, 1] / figure.dpi + _GAP
+            reach[divmod(k, columns)] = np.multiply(box.extents, [-1, -1, 1, 1]) / figure.dpi + _GAPS
         (left, _, right, _), (_, down, _, up) = reach.max(axis=0).T, reach.max(axis=1).T
         across, below = np.cumsum(left + right) - right, depth + np.cumsum(up + down) - down
         for k, (axes, size) in enumerate(members):
@@ -161,6 +162,13 @@ def drafting(target: Path) -> Iterator[Path]:
 
 def columns_for(count: int) -> int:
     return count if count <= 3 else math.ceil(math.sqrt(count))
+
+
+def scale_across(axes: Axes, log: bool, label: str) -> None:
+    """Within one decade Matplotlib labels the minor ticks too, and 6 × 10¹ is too wide for that."""
+    axes.set(xscale="log" if log else "linear", xlabel=label)
+    if log:
+        axes.xaxis.set_minor_formatter(LogFormatter())
 
 
 def legend_above(axes: Axes, columns: int) -> None:

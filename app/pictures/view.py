@@ -15,7 +15,6 @@ from fracrd.pictures.colours import ColourScale
 from fracrd.pictures.style import OUTLINE, columns_for, plain
 
 _SIDE = 2.7  # inches, of a square domain
-_MOST_NAMES = 12  # of cell groups; more would hide the field
 
 
 @dataclass(frozen=True)
@@ -74,8 +73,7 @@ def _groups(axes: Axes, cells: Cells) -> None:
         axes.add_collection(
             LineCollection(list(edges.points[edges.corners][..., cells.axes]), **OUTLINE), False
         )
-    places = cells.group_places()
-    for name, place in places.items() if len(places) <= _MOST_NAMES else ():
+    for name, place in cells.group_places().items():
         box = {"facecolor": "white", "alpha": 0.6, "linewidth": 0, "pad": 1}
         looks: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 7, "bbox": box}
         axes.annotate(plain(name, 16), tuple(place[cells.axes]), **looks).set_in_layout(False)

@@ -132,6 +132,7 @@ def test_options_choose_species_times_format_and_size(line, tmp_path):
         ({"kinds": "steps"}, "kinds steps: needs a run whose steps follow time.tolerance"),
         ({"kinds": "spacetim"}, "did you mean 'spacetime'"),
         ({"format": "jpg"}, "format jpg"),
+        ({"limits": {"t": (2, None)}}, "limits t: hold nothing of the run, which spans 0 to 1"),
         ({"dpi": 0}, "dpi: needs a number"),
         ({"cmap": "magna"}, "did you mean 'magma'"),
         ({"limits": (2, 1)}, "the low one first"),
