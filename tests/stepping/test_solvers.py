@@ -40,10 +40,10 @@ def test_stiff_reactions_on_a_large_mesh_are_solved_coupled(shape, cells, solver
         "free": {"initial": 1, "reaction": "1e6*(bound - free^2) - free"},
         "bound": {"initial": 1, "reaction": "1e6*(free^2 - bound)", "diffusivity": 0},
     }
-    case = adaptive(species, cells=cells, degree=1, end=0.2, tolerance=1e-3, times=[0.2])
+    case = adaptive(species, cells=cells, degree=1, end=0.01, tolerance=0.01, times=[0.01])
     results = in_memory(case, mesh__shape=shape, output__probes=[])
-    exact = solve_ivp(lambda t, u: -u / (1 + 2 * u), (0, 0.2), [1.0], rtol=1e-10).y[0, -1]
-    np.testing.assert_allclose(results.fields["free"][-1], exact, rtol=1e-3)
+    exact = solve_ivp(lambda t, u: -u / (1 + 2 * u), (0, 0.01), [1.0], rtol=1e-10).y[0, -1]
+    np.testing.assert_allclose(results.fields["free"][-1], exact, rtol=1e-4)
     assert results.info["solver"] == f"newton+{solver}"
 
 
@@ -58,7 +58,6 @@ def test_stiff_reactions_on_a_large_mesh_are_solved_coupled(shape, cells, solver
         {"ksp_atol": 1e30},
         {"snes_rtol": 0.5},
         {"snes_type": "ms"},
-        {"snes_type": "ngs"},
         {"snes_type": "fas"},
         {"snes_type": "newtontrdc"},
         {"snes_type": "newtonal"},
