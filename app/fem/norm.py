@@ -22,7 +22,7 @@ from fracrd.stepping.system import StepEquation
 
 _DEPTH = 1e-9  # of a species' peak so far; below it the error is absolute
 _ROUNDING = 1e-12  # of a species' size; a range this small is no pattern
-_NOISE = 2e-14  # of its size; what rounding leaves in a residual
+_NOISE = 2e-14  # of its size, or of the peak that its modes remember; what rounding leaves in a step
 _CANCELLING = 0.1  # of what a reaction's terms would each add in a step; their own errors are as large
 _TINY = 1e-280
 _REFRESH = 8  # steps of one length between two looks at the reactions' terms
@@ -48,7 +48,8 @@ class FieldNorm:
             np.zeros(count),
         )
         self._last, self._floors, self._allowed = [(0.0, 0.0)] * count, [0.0] * count, [1.0] * count
-        self._a, self._age = list[float](), 0
+        self._a, self._age, self._remembered = list[float](), 0, [0.0] * count
+        self._remembers = np.array([not species.classical for species in problem.model.species])
 
     @property
     def weights(self) -> np.ndarray:
@@ -64,7 +65,7 @@ class FieldNorm:
             floor, (size, span) = self._floors[row], self._last[row]
             size, span = max(size, least, most), max(span, least + most)
             allowed = self._allowed[row] = max(tolerance * max(size, floor), _TINY)
-            noise = _NOISE * max(size, floor)
+            noise = _NOISE * max(size, floor, self._remembered[row])
             worst = max(worst, (max(low, high) - noise) / allowed)
             if self._patterns:
                 allowed = tolerance * max(span, floor - size) + _ROUNDING / tolerance * allowed
@@ -85,6 +86,7 @@ class FieldNorm:
         self._age += 1
         if self._reacts and (self._step.a.tolist() != self._a or self._age >= _REFRESH):
             self._from_terms = self._size_of_terms(equation)
+        self._remembered = (self._peaks * self._remembers).tolist()
         waiting = self._awaited * (self._peaks < self._awaited)
         floors = np.maximum(np.maximum(_DEPTH * self._peaks, waiting), self._from_terms)
         self._floors = np.where(self._given > 0, self._given, floors).tolist()

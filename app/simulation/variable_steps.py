@@ -33,6 +33,7 @@ _EQUAL_TOLERANCE = 3e-8  # for the iteration alone; its share keeps equal steps 
 # from that, so a larger share takes more steps, and is no faster.
 _ITERATION_SHARE = 0.003
 _WINDOW, _HOPELESS = 2000, 1e4  # steps over which the pace is taken, and such windows still to go
+_PROBE = 1e-4  # of the span; about a hundred first steps
 _GRADED = 1 / 8  # of the horizon; equal steps are divided for this long after a start
 _MOST_SAMPLES = 40  # times of each kind at which the sources' strength is taken
 
@@ -124,15 +125,20 @@ class FieldStepper(VariableStepper):
         return self._problem.space.comm.allreduce(min(one.longest for one in self._derivatives), MPI.MIN)
 
     def _stiffness(self, t: float, span: float) -> float:
-        """By how much the reactions' Jacobian outweighs the time derivatives over a span of time."""
-        reactions, count, rate = self._problem.reactions, len(self._memories), np.array([1 / span])
-        peaks = abs(reactions.slopes(self.values, t + 1e-9 * span)).max(axis=1, initial=0)
-        self._problem.space.comm.Allreduce(MPI.IN_PLACE, peaks, MPI.MAX)
-        bounds, weights = np.zeros((count, count)), np.tile(rate, (count, 1))
-        for pair, peak in zip(reactions.pairs, peaks, strict=True):
-            bounds[pair] = peak
-        for row, memory in enumerate(self._memories if self._problem.model.caputo else ()):
+        """By how much the reactions' Jacobian outweighs the time derivatives over a span of time.
+
+        It may vanish at the start, as for 1 − u² at u = 0, so it is also taken a little way along.
+        """
+        problem, count, rate = self._problem, len(self._memories), np.array([1 / span])
+        bounds, weights, soon = np.zeros((count, count)), np.tile(rate, (count, 1)), t + 1e-9 * span
+        for row, memory in enumerate(self._memories if problem.model.caputo else ()):
             weights[row] = sum(rate**n * kernel.laplace(rate) for n, kernel in enumerate(memory.typical, 1))
+        ahead = self.values + _PROBE * problem.reactions.values(self.values, soon) / weights
+        problem.impose(ahead, soon)
+        peaks = np.max([abs(problem.reactions.slopes(u, soon)).max(axis=1, initial=0) for u in (self.values, ahead)], axis=0)
+        problem.space.comm.Allreduce(MPI.IN_PLACE, peaks, MPI.MAX)
+        for pair, peak in zip(problem.reactions.pairs, peaks, strict=True):
+            bounds[pair] = peak
         return float(abs(np.linalg.eigvals(np.minimum(bounds / weights, 1e300))).max())
 
     def _name_unused_keys(self) -> None:

@@ -106,6 +106,12 @@ def test_a_faint_pulse_beginning_and_cancelling_terms_cost_few_steps():
     assert results.info["steps"] < 400
 
 
+def test_the_rounding_of_a_large_past_does_not_stall_a_small_present():
+    results = in_memory(adaptive({"u": {"initial": 1, "alpha": 0.5, "reaction": "-u"}}, end=18, cells=4, degree=2))
+    assert results.summary["u_mean"][-1] == pytest.approx(np.exp(-18), rel=1e-4)
+    assert results.info["steps"] < 700
+
+
 def test_a_small_pattern_grows_at_its_rate():
     species = brusselator(d=40, alpha=1, initial="1e-9*cos(0.5*x)")
     results = in_memory(adaptive(species, size=2 * np.pi, end=30, tolerance=1e-3))
@@ -146,6 +152,11 @@ def test_stiff_kinetics():
     results = in_memory(adaptive(species, end=1e5, cells=2))
     np.testing.assert_allclose([results.probes[f"{name}@0"][-1] for name in "abc"], exact, rtol=2e-5)
     assert results.info["steps"] < 1000
+
+
+def test_a_reaction_with_no_slope_at_first_settles_on_its_own_branch():
+    species = {"u": {"initial": 0, "reaction": "cos(u)"}}
+    assert in_memory(adaptive(species, end=1e12, cells=2)).probes["u@0"][-1] == pytest.approx(np.pi / 2)
 
 
 def test_a_jump_that_depends_on_the_solution_costs_no_accuracy():
