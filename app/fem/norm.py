@@ -58,18 +58,25 @@ class FieldNorm:
         )
 
     def __call__(self, error: np.ndarray, values: np.ndarray) -> float:
+        return self._size(error, values, 0.0)
+
+    def iteration(self, error: np.ndarray, values: np.ndarray) -> float:
+        """Rounding counts as nothing, since a share of what is allowed may lie below it."""
+        return self._size(error, values, 1.0)
+
+    def _size(self, error: np.ndarray, values: np.ndarray, forgiven: float) -> float:
         worst, tolerance = 0.0, self._tolerance
         for row, (low, high, least, most) in enumerate(self._extremes(error, values, len(self._last))):
             if high == math.inf:
                 return math.inf
             floor, (size, span) = self._floors[row], self._last[row]
             size, span = max(size, least, most), max(span, least + most)
-            allowed = self._allowed[row] = max(tolerance * max(size, floor), _TINY)
-            noise = _NOISE * max(size, floor, self._remembered[row])
-            worst = max(worst, (max(low, high) - noise) / allowed)
+            noise = max(_NOISE * max(size, floor, self._remembered[row]), _TINY)
+            allowed = self._allowed[row] = tolerance * max(size, floor) + noise
+            worst = max(worst, (max(low, high) - forgiven * noise) / allowed)
             if self._patterns:
-                allowed = tolerance * max(span, floor - size) + _ROUNDING / tolerance * allowed
-                worst = max(worst, (low + high - 2 * noise) / max(allowed, _TINY))
+                allowed = tolerance * max(span, floor - size) + _ROUNDING * max(size, floor) + 2 * noise
+                worst = max(worst, (low + high - 2 * forgiven * noise) / allowed)
         return worst
 
     def auxiliary(self, part: int, error: np.ndarray, values: np.ndarray, factor: Value) -> float:

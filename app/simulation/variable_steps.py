@@ -135,7 +135,10 @@ class FieldStepper(VariableStepper):
             weights[row] = sum(rate**n * kernel.laplace(rate) for n, kernel in enumerate(memory.typical, 1))
         ahead = self.values + _PROBE * problem.reactions.values(self.values, soon) / weights
         problem.impose(ahead, soon)
-        peaks = np.max([abs(problem.reactions.slopes(u, soon)).max(axis=1, initial=0) for u in (self.values, ahead)], axis=0)
+        peaks = np.max(
+            [abs(problem.reactions.slopes(u, soon)).max(axis=1, initial=0) for u in (self.values, ahead)],
+            axis=0,
+        )
         problem.space.comm.Allreduce(MPI.IN_PLACE, peaks, MPI.MAX)
         for pair, peak in zip(problem.reactions.pairs, peaks, strict=True):
             bounds[pair] = peak

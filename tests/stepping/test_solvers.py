@@ -16,8 +16,18 @@ SCRIPT = Path(__file__).with_name("on_ranks.py")
 @pytest.mark.parametrize(
     ("ranks", "solvers"),
     [
-        (2, {"orders": "", "events": "", "plane": "a species a rank", "alone": "asm", "stiff": "gmres+asm"}),
-        (3, {"tiny": "", "box": "cg+"}),
+        (
+            2,
+            {
+                "orders": "",
+                "events": "",
+                "plane": "a species a rank",
+                "alone": "asm",
+                "stiff": "gmres+asm",
+                "box": "cg+",
+            },
+        ),
+        (3, {"tiny": ""}),
     ],
 )
 def test_ranks_agree(tmp_path, ranks, solvers):

@@ -107,7 +107,9 @@ def test_a_faint_pulse_beginning_and_cancelling_terms_cost_few_steps():
 
 
 def test_the_rounding_of_a_large_past_does_not_stall_a_small_present():
-    results = in_memory(adaptive({"u": {"initial": 1, "alpha": 0.5, "reaction": "-u"}}, end=18, cells=4, degree=2))
+    results = in_memory(
+        adaptive({"u": {"initial": 1, "alpha": 0.5, "reaction": "-u"}}, end=18, cells=4, degree=2)
+    )
     assert results.summary["u_mean"][-1] == pytest.approx(np.exp(-18), rel=1e-4)
     assert results.info["steps"] < 700
 
