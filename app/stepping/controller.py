@@ -83,6 +83,7 @@ class ToleranceController(Controller):
         """`stiffness(t, span)` is how many times faster than that span the reactions are at a start."""
         super().__init__()
         self._timeline, self._tolerance, self._stiffness, self._error = timeline, tolerance, stiffness, 0.0
+        self._resolution = 0.0  # of the time at which the present step begins
 
     def start(self, t: float, stop: float) -> None:
         """u − u(t) grows like a power of the time, so for a small order no step is short enough to pass."""
@@ -93,7 +94,8 @@ class ToleranceController(Controller):
         self.length = self.shortest = max(_EARLY_ERROR * self._tolerance * scale, resolution(t))
 
     def propose(self, t: float, left: float, elapsed: float) -> float:
-        length = max(self._timeline.allowed(t, self.length), resolution(t))
+        self._resolution = resolution(t)
+        length = max(self._timeline.allowed(t, self.length), self._resolution)
         if left <= min(1.05 * length, self._timeline.max_step * (1 + 1e-9)):
             return self._resize(left)
         return self._resize(min(length, left / 2))
@@ -131,7 +133,8 @@ class ToleranceController(Controller):
     @property
     def trials(self) -> int:
         """A shorter step is cheaper than new Jacobians, but hardly helps at a small Caputo order."""
-        return 50 if self.length <= self.shortest or self.failures > 3 else 10 * (self.failures > 0)
+        shortest = self.length <= max(self.shortest, 1.1 * self._resolution)
+        return 50 if shortest or self.failures > 3 else 10 * (self.failures > 0)
 
     def fail(self, t: float) -> None:
         self.failures += 1

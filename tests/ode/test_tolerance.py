@@ -193,6 +193,20 @@ def test_a_pulse_after_a_long_calm(order, breaks):
     np.testing.assert_allclose(solution.y[0], exact, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.parametrize("order", [0.05, 0.3, 1])
+@pytest.mark.parametrize("rtol", [1e-2, 1e-6])
+def test_a_jump_that_a_stiff_reaction_follows_at_once(order, rtol):
+    solution = solve_ivp(lambda t, y: 1e8 * (1 + 7 * (t > 1) - y**3), (0, 2), 1, order=order, rtol=rtol)
+    assert solution.y[0, -1] == pytest.approx(2, rel=rtol)
+
+
+@pytest.mark.parametrize("order", [1.2, 1.5])
+def test_the_steps_grow_once_an_oscillation_has_died(order):
+    solution = solve_ivp(decay, (0, 1e6), 1, order=order, rtol=1e-4, atol=1e-7)
+    assert solution.y[0, -1] == pytest.approx(1e6**-order / gamma(1 - order), abs=1e-7)
+    assert solution.t.size < 1500
+
+
 def test_a_source_that_is_infinite_at_the_start():
     solution = solve_ivp(lambda t, y: t**-0.4, (0, 1), 0, order=0.7, t_eval=[0.01, 1])
     np.testing.assert_allclose(solution.y[0], gamma(0.6) / gamma(1.3) * solution.t**0.3, rtol=1e-5)
@@ -209,6 +223,8 @@ def test_no_step_leaps_over_a_pole(rtol):
     [
         (lambda t, y: y**2, 1, "blows up", 1),
         (lambda t, y: y**2, 0.5, "blows up", 0.1765),
+        (lambda t, y: 1 / (1 - t), 0.8, "blows up", 1),
+        (lambda t, y: 1 / (1 - t), 1, "blows up", 1),
         (lambda t, y: [math.exp(y[0])], 1, "blows up", math.exp(-1)),
         (lambda t, y: -y if t < 0.7 else y * np.nan, 0.5, "not finite", 0.7),
         (lambda t, y: y * np.nan, 0.5, "not finite", 0),

@@ -44,16 +44,17 @@ class OdeController(ToleranceController):
         self._fading = 1 / (1 - min(highest, 0.75))
         self._floor = 1e-250 ** (1 / max(highest, 1))  # keeps step^−order within range
         # A first step that changes y by the share δ is δ^(1/order) of y's time scale, and leaves that error.
+        # At a tiny order, δ must still be small for that to hold in a nonlinear problem.
         self._first_change = 0.01 if highest > 1 else 1.0
         if not every_time and highest <= 1:
-            self._first_change = max((0.01 * rtol) ** highest / rtol, 1)
+            self._first_change = max(min((0.01 * rtol) ** highest, 0.05) / rtol, 1)
         self._signs = np.where(orders <= 1, np.sign(problem.y0), 0)  # of components that have kept theirs
         self._steps, self._failed = 0, deque[tuple[int, float]](maxlen=_CHATTER)
         self._signed = bool(self._signs.any())
 
     def start(self, t: float, stop: float) -> None:
         super().start(t, stop)
-        self._first = True
+        self._first, self._last_forced = True, t
         if self._first_step and t == 0:
             self.length = self.shortest = self._first_step
 
@@ -66,10 +67,13 @@ class OdeController(ToleranceController):
         size = error()
         if size <= 1 and (self._skips_a_pulse() or self._crosses_zero_falsely()):
             size = _REFUSED
+        if size > 1 and self.length <= 1.1 * resolution(t) and self._runs_away(t):
+            raise Collapse
         accepted = super().judge(t, lambda: size)
         if accepted:
             self._first, self._steps = False, self._steps + 1
             if self.forced:
+                self._last_forced = t
                 self.faded = max(
                     self.faded, t + self.length * min(min(size, 1e30) ** self._fading, 1 / self._tolerance)
                 )
@@ -96,6 +100,16 @@ class OdeController(ToleranceController):
             return True
         self.length = self.shortest = max(self.length * min(2 * excess, 1e6) ** (-1 / self._lowest), floor)
         return False
+
+    def _runs_away(self, t: float) -> bool:
+        """Whether y was already growing fast before the steps ran out, as towards a pole of fun in t.
+
+        Before a jump of fun it is calm. Forcing steps across a pole would give a finite, wrong answer.
+        """
+        last = self._system.equation.last
+        growth = (self._system.equation.guess - last) * np.sign(last)
+        fast = (growth > 1e-3 * abs(last)) & (growth > 30 * self._norm.allowed_before)
+        return bool(t - self._last_forced > 1000 * resolution(t) and fast.any())
 
     def _skips_a_pulse(self) -> bool:
         """Whether fun, at a fixed y, is rough in time within a long step, by enough to matter."""

@@ -32,6 +32,10 @@ class ToleranceNorm:
         return out
 
     @property
+    def allowed_before(self) -> np.ndarray:
+        return self._table[2]
+
+    @property
     def weights(self) -> np.ndarray:
         return 1 / self.allowed
 

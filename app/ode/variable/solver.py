@@ -7,18 +7,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fracrd.memory.kernel import Kernel, kernels
 from fracrd.ode.dense import Polynomial, Steps
 from fracrd.ode.grid import step_warnings
 from fracrd.ode.problem import Problem
 from fracrd.ode.result import Request, Trajectory
-from fracrd.ode.terms import Group, LeftSide, highest_order
+from fracrd.ode.terms import LeftSide
 from fracrd.stepping.controller import Controller, EqualController
-from fracrd.stepping.derivatives import Caputo
 from fracrd.stepping.timeline import SAME_TIME, Timeline
 from fracrd.stepping.variable import Jump, StepCollapse, VariableStepper
 
 from .control import OdeController
+from .derivative import derivative_of
 from .norm import ToleranceNorm
 from .output import Output
 from .schedule import Schedule
@@ -78,7 +77,7 @@ class VariableSolver:
         request: Request,
     ) -> None:
         self._problem, self._schedule, self._request = problem, schedule, request
-        self._groups, self._layout = left.groups, Layout(left.groups)
+        self._layout = Layout(left.groups)
         layout, span, size = self._layout, problem.end - problem.t0, problem.y0.size
         self._controller: Controller
         if isinstance(steps, Tolerances):
@@ -114,11 +113,12 @@ class VariableSolver:
             self._system = OdeSystem(problem, layout, norm)
             self._controller = EqualController(span / (steps.size - 1), span / 8, lambda: math.inf)
         self._timeline, self._steps = timeline, Steps()
-        derivatives, initial = [self._derivative(group) for group in left.groups], layout.grouped(problem.y0)
+        negligible = steps.atol / steps.rtol if isinstance(steps, Tolerances) else np.zeros(size)
+        derivatives = [derivative_of(group, problem, negligible) for group in left.groups]
         self._stepper = VariableStepper(
             self._system,
             derivatives,
-            initial,
+            layout.grouped(problem.y0),
             timeline,
             self._controller,
             norm,
@@ -184,19 +184,6 @@ class VariableSolver:
         share = math.prod((s + m) / m for m in range(1, max(len(last.differences), 2)))
         return last(t) + share * (y - last(end))
 
-    def _derivative(self, group: Group) -> Caputo:
-        initial = list(self._problem.derivatives[:, group.components])
-        if varying := group.varying:
-
-            def at(t: float) -> list[list[Kernel]]:
-                return [kernels([replace(group.terms[0], alpha=varying(self._problem.t0 + t))], True)]
-
-            return Caputo([at(0)[0]], varying=at)
-        tempered = [term for term in group.terms if term.tempering and np.max(highest_order(term)) > 1]
-        return Caputo(
-            [kernels(group.terms, True)], initial, tempered=kernels(tempered, True) if tempered else ()
-        )
-
     def _jump(self, t: float) -> Jump:
         if (dose := self._schedule.dose(t)) is None:
             return ()
@@ -208,7 +195,7 @@ class VariableSolver:
         problem, system, original = self._problem, self._system, self._layout.original
         y, when = original(self._stepper.values), f"t = {problem.t0 + self._stepper.time:.9g}"
         # A value that chatters moves fast too, but fun turns it back from just beyond.
-        beyond = problem.rates_or_nan(system.t, 1.01 * y)
+        beyond = problem.rates_or_nan(problem.t0 + self._stepper.time, 1.01 * y)
         if growing and not (y * beyond)[system.located] < 0:
             return f"{place} blows up at {when}"
         rates = [system.rates, problem.rates_or_nan(system.t, original(system.equation.guess))]
@@ -218,6 +205,8 @@ class VariableSolver:
             rates.append(y * np.nan)
         if not np.isfinite(rates).all():
             return f"fun is not finite just after {when}"
+        if isinstance(self._controller, EqualController):
+            return f"the step from {when} has no solution: {place} may blow up there, or need a shorter step"
         return (
             f"{place} chatters on a discontinuity of fun at {when}, or runs into a pole there; "
             "smooth the switch, or stop at it with a terminal event"
