@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from fracrd.output.results import Results
 from fracrd.pictures.appearance import Appearance
-from fracrd.pictures.curves import Chart, Curve
+from fracrd.pictures.curves import Chart, DataSeries
 from fracrd.pictures.style import COLOUR_MAP, COLOURS, legend_above, logarithmic, plain, scale_across
 
 if TYPE_CHECKING:
@@ -25,19 +25,19 @@ def probes(results: Results, name: str) -> Chart:
         text = ", ".join(f"{value:.6g}" for value in place)
         label = f"$x$ = {text}" if len(place) == 1 else f"({text})"
         colour = colormaps[COLOUR_MAP](0.9 * k / len(places)) if many else None
-        curves.append(Curve(results.probes[f"{name}@{k}"], label if k in named else None, colour))
+        curves.append(DataSeries(results.probes[f"{name}@{k}"], label if k in named else None, colour))
     return Chart(plain(name, 36), [name], results.probes["t"], curves, 3 if len(places[0]) == 1 else 2)
 
 
 def extremes(results: Results, name: str) -> Chart:
     colours = {"max": COLOURS[1], "mean": "black", "min": COLOURS[0]}
-    curves = [Curve(results.summary[f"{name}_{of}"], of, colour) for of, colour in colours.items()]
+    curves = [DataSeries(results.summary[f"{name}_{of}"], of, colour) for of, colour in colours.items()]
     return Chart(plain(name, 36), [name], results.summary["t"], curves)
 
 
 def integrals(results: Results) -> list[Chart]:
     table, names = results.summary, results.case.output.integrals
-    return [Chart(plain(name, 36), [name], table["t"], [Curve(table[name])]) for name in names]
+    return [Chart(plain(name, 36), [name], table["t"], [DataSeries(table[name])]) for name in names]
 
 
 def means(results: Results) -> list[Chart]:
@@ -48,7 +48,7 @@ def means(results: Results) -> list[Chart]:
     charts = []
     for of, names in groups.items():
         # Matplotlib leaves a label that starts with "_" out of the legend.
-        curves = [Curve(table[name], " " * name.startswith("_") + plain(name, 22)) for name in names]
+        curves = [DataSeries(table[name], " " * name.startswith("_") + plain(name, 22)) for name in names]
         quantities = [*names, of] if of in results.species else names
         charts.append(Chart(f"mean of {plain(of, 28)}", quantities, table["t"], curves, 2))
     return charts
@@ -62,7 +62,9 @@ def flows(results: Results, name: str, inward: bool = True) -> list[Chart]:
         leaves = totals[abs(totals).argmax()] < 0
         if totals.any() and (inward or leaves):
             label = f"{'outflow' if leaves else 'inflow'} of {plain(name, 12)} at {plain(side, 14)}"
-            charts.append(Chart(label, [column], table["t"], [Curve(table[column] * (-1 if leaves else 1))]))
+            charts.append(
+                Chart(label, [column], table["t"], [DataSeries(table[column] * (-1 if leaves else 1))])
+            )
     return charts
 
 
@@ -72,7 +74,7 @@ def totals(results: Results, name: str) -> list[Chart]:
     labels = {f"{name}_total@{side}": plain(side, 14) for side in results.case.output.fluxes}
     if labels and f"{name}_stored" in table:
         labels[f"{name}_stored"] = "stored"
-    curves = [Curve(table[column], label) for column, label in labels.items()]
+    curves = [DataSeries(table[column], label) for column, label in labels.items()]
     return [Chart(f"total inflow of {plain(name, 20)}", list(labels), table["t"], curves)] if curves else []
 
 

@@ -14,7 +14,7 @@ _DEEPEST = 1e-12  # below this share of its peak, a curve is rounding error
 
 
 @dataclass(frozen=True)
-class Curve:
+class DataSeries:
     values: np.ndarray
     label: str | None = None
     colour: object = None
@@ -27,7 +27,7 @@ class Chart:
     label: str
     names: Sequence[str]
     times: np.ndarray
-    curves: Sequence[Curve]
+    curves: Sequence[DataSeries]
     legend_columns: int = 3
 
     @property
@@ -42,7 +42,7 @@ class Chart:
         first, last = np.searchsorted(self.times, start, "right") - 1, np.searchsorted(self.times, stop)
         rows = slice(max(first, int(log_time and self.times[0] <= 0)), last + 1)
         times = self.times[rows]
-        curves = [Curve(curve.values[rows], curve.label, curve.colour) for curve in self.curves]
+        curves = [DataSeries(curve.values[rows], curve.label, curve.colour) for curve in self.curves]
         suits = log_time and any(_power_law(times, curve.values) for curve in curves)
         scale_across(axes, log_time, chosen.label("$t$", "t"))
         draw_curves(axes, times, curves, self.label, self.names, chosen, suits, self.legend_columns)
@@ -53,7 +53,7 @@ class Chart:
 def draw_curves(
     axes: Axes,
     across: np.ndarray,
-    curves: Sequence[Curve],
+    curves: Sequence[DataSeries],
     label: str,
     names: Sequence[str],
     chosen: Appearance,

@@ -11,7 +11,7 @@ from fracrd.output.results import Results
 from fracrd.pictures.appearance import Appearance
 from fracrd.pictures.cells import Cells
 from fracrd.pictures.colours import ColourScale, fading
-from fracrd.pictures.curves import Curve, draw_curves
+from fracrd.pictures.curves import DataSeries, draw_curves
 from fracrd.pictures.style import OUTLINE, PANEL, logarithmic, plain, scale_across
 
 SURFACE = (3.8, 3.0)  # inches of a surface's panel
@@ -149,7 +149,9 @@ class Line:
 
     def profiles(self, axes: Axes, name: str, states: Sequence[int]) -> None:
         results, chosen = self._results, self._chosen
-        curves = [Curve(self._sample(results.state(k)[name]), chosen.time(results.times[k])) for k in states]
+        curves = [
+            DataSeries(self._sample(results.state(k)[name]), chosen.time(results.times[k])) for k in states
+        ]
         draw_curves(axes, self.x, curves, plain(name), [name], chosen)
         self._along(axes)
 
