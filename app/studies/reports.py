@@ -34,6 +34,8 @@ class StudyResult(ABC):
     def _repr_html_(self) -> str:
         parts = [f"<pre>{html.escape(repr(self))}</pre>"]
         with attempted("the figures"):
+            from fracrd.pictures.style import png
+
             for name, figure in self.figures.items():
                 data, width = base64.b64encode(png(figure)).decode(), round(100 * figure.get_figwidth())
                 parts.append(f'<img alt="{name}" width="{width}" src="data:image/png;base64,{data}">')
@@ -44,13 +46,6 @@ class StudyResult(ABC):
 
         for name, figure in self.figures.items():
             save(figure, folder / f"{name}.png")
-
-
-def png(figure: "Figure") -> bytes:
-    """Matplotlib is imported only once a figure is wanted."""
-    from fracrd.pictures import style
-
-    return style.png(figure)
 
 
 def usable_folder(out: Any) -> Path:

@@ -36,7 +36,7 @@ def test_text_pasted_from_a_paper(tmp_path):
     text = text.replace("species.v", "species.ν").replace("*v", "*ν").replace("cells = 128", "cells = 1.28e2")
     case = saved_as(tmp_path, (text + 'pictures = False\n[model]\nform = "Riemann–Liouville"').encode())
     assert case.parameters == {"α": 0.5, "β": -0.01}
-    assert (case.species["ν"].alpha, case.mesh, case.model) == (0.5, wave().mesh, wave().model)
+    assert (case.species["ν"].alpha.constant, case.mesh, case.model) == (0.5, wave().mesh, wave().model)
     assert not case.output.pictures
 
 

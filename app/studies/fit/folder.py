@@ -11,10 +11,10 @@ import tomli_w
 from fracrd.case.schema import FORMAT
 from fracrd.errors import InputError
 from fracrd.files import replace_file, table_text
-from fracrd.pictures.style import drafting
+from fracrd.pictures.style import save
 from fracrd.runs.inputs import copy_inputs
 from fracrd.studies.fit.result import Fit
-from fracrd.studies.reports import attempted, png
+from fracrd.studies.reports import attempted
 
 _HEADER = "# Written by fracrd fit: the case with its fitted parameters.\n"
 
@@ -36,5 +36,5 @@ def write_fit(fit: Fit, out: Path) -> None:
         for folder in set(re.findall(r'"(inputs/(?:mesh|run|function|data)-\d+)["/]', earlier)):
             if out / folder not in made:
                 shutil.rmtree(out / folder, ignore_errors=True)
-    with attempted("fit.png"), drafting(out / "fit.png") as draft:
-        draft.write_bytes(png(fit.figures["fit"]))
+    with attempted("fit.png"):
+        save(fit.figures["fit"], out / "fit.png")
