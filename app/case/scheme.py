@@ -3,6 +3,7 @@
 from fracrd.case.tables.base import KeyFault
 from fracrd.case.tables.time import MemoryTable, TimeTable
 from fracrd.model.model import Model
+from fracrd.model.start import in_nonlinear_fluxes
 
 
 def choose_scheme(model: Model, time: TimeTable, memory: MemoryTable) -> str:
@@ -18,6 +19,9 @@ def choose_scheme(model: Model, time: TimeTable, memory: MemoryTable) -> str:
                 f'needs a fixed matrix, but the flux of {varying} changes with time or species; use "newton"'
             )
             raise KeyFault("time.scheme", cause)
+        of_the_paper = time.scheme or time.start == "paper" or memory.method == "direct"
+        if in_nonlinear_fluxes(model) and not (of_the_paper or memory.modes or memory.window):
+            return "bdf"  # which divides the first steps, and so keeps the second order
         return time.scheme or ("newton" if model.caputo or varying else "stabilized")
     asked = {
         "time.scheme": time.scheme == "stabilized",

@@ -27,6 +27,7 @@ class Jacobian:
         self._pairs = sorted(
             pairs.union(*(source.pairs for source in (self.problem.reactions, *self.problem.loads)))
         )
+        self.frozen = False  # whether to leave out the derivatives of the fluxes' coefficients
         self._pattern: PETSc.Mat | None = None
         self._matrices: dict[bool, PETSc.Mat] = {}
         self._work = Fields(self._space, 1)
@@ -57,7 +58,8 @@ class Jacobian:
         for block in blocks.values():
             block.zeroEntries()
         if step.varying:
-            self.problem.transport.add_jacobian(fields, step.moving(change), step.equation.w, t, blocks)
+            moving = step.moving(change)
+            self.problem.transport.add_jacobian(fields, moving, step.equation.w, t, blocks, self.frozen)
         for row in range(len(fields)):
             if row in step.matrices:
                 self._add(blocks[row, row], step.matrices[row], step.equation.w[row])

@@ -45,6 +45,7 @@ class FieldSystem:
         self.step = Residual(problem, region_masses or {})
         self._poles, jacobian = Poles(problem), Jacobian(self.step)
         own_snes = any(name.startswith(("snes_", "npc_", "fas_")) for name in users)
+        self._jacobian = jacobian
         self._coupled = CoupledFactors(jacobian, {} if own_snes else users)
         large = space.dimension > 1 and space.dofs * count > _SMALL
         self._split = (
@@ -97,6 +98,14 @@ class FieldSystem:
         if self._comm.size > 1:
             PETSc.garbage_cleanup(self._comm)
         return not split
+
+    def factorise_frozen(self, change: np.ndarray) -> bool:
+        if not self.problem.transport.nonlinear:
+            return False
+        self._jacobian.frozen = True
+        self.factorise(change, full=True)
+        self._jacobian.frozen = False
+        return True
 
     def admissible(self, change: np.ndarray) -> bool:
         step = self.step

@@ -126,6 +126,11 @@ class TransportOperator:
             }
         )
 
+    @property
+    def nonlinear(self) -> bool:
+        """Whether some coefficient depends on the species."""
+        return any(not field.moving for field in self._varying_fields)
+
     def constant(self, row: int) -> bool:
         """Whether the species' 𝐀 is one fixed matrix, which acts on its own g alone."""
         transport = self._species[row].transport
@@ -193,8 +198,12 @@ class TransportOperator:
         weights: Sequence[float | np.ndarray] | Mapping[int, float | np.ndarray],
         t: float,
         blocks: Blocks,
+        frozen: bool = False,
     ) -> None:
-        """Add the derivative of `add_load` by u to the blocks of `pairs`. `weights` are each ∂g/∂u."""
+        """Add the derivative of `add_load` by u to the blocks of `pairs`. `weights` are each ∂g/∂u.
+
+        With `frozen` coefficients, only g is differentiated, as in Picard's iteration.
+        """
         nodal = self._nodal(self._varying_fields, fields, moving)
         with np.errstate(all="ignore"):
             for terms in self._varying.values():
@@ -203,7 +212,9 @@ class TransportOperator:
                 name, weight = self._names[column], weights[column]
                 if np.ndim(weight):
                     weight = self._space.with_ghosts(np.atleast_2d(weight))[0]
-                factors = {Field(name, moving=False): 1.0, Field(name, moving=True): weight}
+                factors = {Field(name, moving=True): weight}
+                if not frozen:
+                    factors[Field(name, moving=False)] = 1.0
                 self._varying[row].add_derivative(blocks[row, column], nodal, t, factors)
 
     def outflow(

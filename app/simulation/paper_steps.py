@@ -16,6 +16,7 @@ from fracrd.fem.solvers.options import Options
 from fracrd.fem.system import FieldSystem
 from fracrd.fem.terms import FieldTerms
 from fracrd.model.model import Model
+from fracrd.model.start import starting_order
 from fracrd.parallel import warn
 from fracrd.simulation.monitoring import features_of, step_monitor
 from fracrd.stepping.convolution.averaging import TimeAverages
@@ -141,6 +142,12 @@ def _advise(case: Case, problem: Problem, settings: StepSettings) -> None:
     comm = problem.space.comm
     if case.scheme == "newton" and any(settings.stabilization):
         warn(comm, "the newton scheme needs no stabilization, and does not use the case's")
+    if not settings.caputo and (alpha := starting_order(problem.model)) < 1:
+        warn(
+            comm,
+            f"time.scheme: with a flux that depends on the species, the paper's scheme has only order "
+            f"{2 * alpha:.2g} unless they start from zero; leave out the keys that ask for it",
+        )
     for species, law in zip(problem.model.species, settings.laws, strict=True):
         if law.order and law.tempering * settings.step > 0.5:  # the weights' relative error is about (στ)²/5
             key = "tempering" if species.memory[0].tempering > law.tempering / 2 else "removal"

@@ -23,6 +23,7 @@ from fracrd.fem.space import Fields
 from fracrd.fem.system import FieldSystem
 from fracrd.memory.vectors import VecMemory
 from fracrd.meshes.domain import bounding_box
+from fracrd.model.start import fading, in_nonlinear_fluxes
 from fracrd.parallel import warn
 from fracrd.stepping.controller import Controller, EqualController, ReplayController, ToleranceController
 from fracrd.stepping.timeline import Timeline
@@ -34,7 +35,8 @@ _EQUAL_TOLERANCE = 3e-8  # for the iteration alone; its share keeps equal steps 
 _ITERATION_SHARE = 0.003
 _WINDOW, _HOPELESS = 2000, 1e4  # steps over which the pace is taken, and such windows still to go
 _PROBE = 1e-4  # of the span; about a hundred first steps
-_GRADED = 1 / 8  # of the horizon; equal steps are divided for this long after a start
+_GRADED = 1 / 8, 8  # equal steps are divided after a start for this share of the horizon, or this many steps
+_GRADED_FLUX = 1 / 4, 2  # the same for a nonlinear flux, whose early errors last
 _MOST_SAMPLES = 40  # times of each kind at which the sources' strength is taken
 
 
@@ -62,6 +64,7 @@ class FieldStepper(VariableStepper):
         modes = min(100 * case.memory.tolerance, 1e-3)
         if time.tolerance:
             modes = min(time.tolerance, modes if "tolerance" in case.memory.model_fields_set else 1e-3)
+        controller.fading = fading(problem.model, equal_steps=bool(time.step))
         super().__init__(
             system,
             [memory.derivative() for memory in self._memories],
@@ -85,9 +88,10 @@ class FieldStepper(VariableStepper):
     def _control(self, timeline: Timeline, replay: np.ndarray | None) -> tuple[Controller, FieldNorm]:
         time = self._case.time
         if time.step:
-            graded = _GRADED * (self._case.memory.horizon or time.end)
+            share, least = _GRADED_FLUX if in_nonlinear_fluxes(self._problem.model) else _GRADED
+            graded = share * (self._case.memory.horizon or time.end)
             norm = FieldNorm(self._fields, _EQUAL_TOLERANCE, patterns=False)
-            return EqualController(time.step, graded, self._longest), norm
+            return EqualController(time.step, graded, self._longest, least), norm
         assert time.tolerance
         norm = FieldNorm(self._fields, time.tolerance, times=_samples(timeline, self._problem))
         if replay is not None:

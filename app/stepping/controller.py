@@ -32,6 +32,7 @@ class Controller:
     forced: int = 0  # such steps in a row
     failures: int = 0  # of Newton's method, in a row
     early: float = 0.0  # for this long after a start, nothing is asked of the solution
+    fading = 1.0  # a first step of length s leaves an error that is s to this power; no checkpoint stores it
 
     def state(self) -> np.ndarray:
         return np.array(astuple(self), float)
@@ -90,8 +91,8 @@ class ToleranceController(Controller):
         super().start(t, stop)
         scale = min(self._timeline.wanted(t * (1 + 50 * SAME_TIME)), stop) - t
         scale /= min(max(self._stiffness(t, scale), 1), 1e15)
-        self.early = scale
-        self.length = self.shortest = max(_EARLY_ERROR * self._tolerance * scale, resolution(t))
+        self.early, share = scale, (_EARLY_ERROR * self._tolerance) ** (1 / self.fading)
+        self.length = self.shortest = max(share * scale, resolution(t))
 
     def propose(self, t: float, left: float, elapsed: float) -> float:
         self._resolution = resolution(t)
@@ -168,20 +169,23 @@ class EqualController(Controller):
     """BDF2 on a grid of equal steps. After each start they are divided, which keeps the second order.
 
     The solution begins like a power of the time s since the start. Steps of length τ √(s / `graded`) lose
-    no order to that, and add as many steps as `graded` holds.
+    no order to that, and add as many steps as `graded` holds. A smaller `fading` needs a higher power.
     """
 
-    def __init__(self, step: float, graded: float, longest: Callable[[], float]) -> None:
+    def __init__(self, step: float, graded: float, longest: Callable[[], float], least: int = 8) -> None:
+        """At `least` that many steps are divided."""
         super().__init__()
-        self._step, self._graded, self._longest = step, max(graded, 8 * step), longest
+        self._step, self._graded, self._longest = step, max(graded, least * step), longest
 
     def start(self, t: float, stop: float) -> None:
         super().start(t, stop)
         self.length = 0.0
-        self.shortest = max(min(self._step, stop - t) * self._step / self._graded / 64, resolution(t))
+        share = (self._step / self._graded) ** (2 / self.fading - 1) / 64
+        self.shortest = max(min(self._step, stop - t) * share, resolution(t))
 
     def propose(self, t: float, left: float, elapsed: float) -> float:
-        goal = min(self._step * min(math.sqrt(elapsed / self._graded), 1), elapsed / 4, self._longest())
+        share = min(elapsed / self._graded, 1) ** (1 - self.fading / 2)
+        goal = min(self._step * share, elapsed / 4, self._longest())
         goal = max(min(goal, 2 * self.length) / 4**self.failures, self.shortest)
         passed = t / self._step
         to_grid = (math.floor(passed + 1e-9 + 4 * SAME_TIME * passed) + 1 - passed) * self._step

@@ -16,6 +16,7 @@ from fracrd.stepping.system import System
 _MISMATCH = 4.0  # a factorisation that is off by more needs too many iterations
 _USUAL, _MOST = 2, 12  # iterations that a good factorisation needs, and that a kept one is given
 _NEGLIGIBLE = 0.03  # of the allowed error; so small a correction may be rounding, and need not shrink
+_PICARD_ROUND = 10  # iterations; each moves a front by up to a cell
 _SHORTEST = 1e-10  # share of a correction that the line search tries
 
 
@@ -94,7 +95,26 @@ class Newton:
             found = self._line_search(change, norm, trials, search)
             if found is not None:
                 return found
-        self._wasted = math.inf  # the last Jacobian belongs to a wild iterate
+        found = self._picard(change, norm, trials) if trials > _PICARD_ROUND else None
+        self._wasted = math.inf  # the last Jacobian may belong to a wild iterate
+        return found
+
+    def _picard(self, change: np.ndarray, norm: IterationNorm, trials: int) -> np.ndarray | None:
+        """For a step in which a diffusivity's front crosses many cells.
+
+        Half corrections with frozen coefficients move the front. After each round, Newton's method is tried.
+        """
+        for _ in range(trials // 2):
+            for _ in range(_PICARD_ROUND):
+                if not self._system.factorise_frozen(change):
+                    return None
+                self.factorisations += 1
+                correction = self._correction(change)
+                change = change + correction / 2
+                if not norm(correction, change) < math.inf:
+                    return None
+            if (found := self._line_search(change, norm, _PICARD_ROUND, search=False)) is not None:
+                return found
         return None
 
     def _line_search(

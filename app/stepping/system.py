@@ -69,6 +69,9 @@ class System(Protocol):
         Returns whether it is the full Jacobian's.
         """
 
+    def factorise_frozen(self, change: np.ndarray) -> bool:
+        """Factorise with the coefficients of nonlinear fluxes held fixed. False if there are none."""
+
     def admissible(self, change: np.ndarray) -> bool:
         """False if the step passes a pole of F."""
 

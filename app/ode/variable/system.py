@@ -107,6 +107,9 @@ class OdeSystem:
         """Whether a new Jacobian would cost little beside the steps since the last."""
         return self._factors is None or self._age > 10 * self.factorisation_cost
 
+    def factorise_frozen(self, change: np.ndarray) -> bool:
+        return False
+
     def admissible(self, change: np.ndarray) -> bool:
         return True
 
