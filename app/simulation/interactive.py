@@ -15,17 +15,21 @@ from fracrd.simulation.integration import Integration, build_space
 class Simulation:
     """A case at t = 0, to be stepped by hand. Iterating takes one step at a time and gives t, to the end.
 
-    `case` is a path, a shipped name or a dict shaped like the file, `overrides` maps keys such as "time.end"
-    to values, and `comm` has the ranks that share the work.
+    Args:
+        case: A path, the name of a shipped case, or a dict shaped like a case file.
+        overrides: Values for keys of the case, such as `{"time.end": 50}`.
+        comm: The ranks that share the work.
 
-    `functions` has a DOLFINx Function for each species, and `mesh` is their mesh. The Functions follow
-    the solution, ghosts included. They are copies: writing to them does not change the run.
+    Attributes:
+        functions: A DOLFINx Function for each species, which follows the solution, ghosts included. These
+            are copies: writing to them does not change the run.
+        mesh: Their mesh.
 
-    Example::
-
-        simulation = fracrd.Simulation("brusselator-1d", overrides={"time.end": 1})
-        for t in simulation:
-            peak = simulation.functions["u"].x.array.max()
+    Example:
+        >>> simulation = fracrd.Simulation("brusselator-1d", overrides={"time.end": 1})
+        >>> peaks = [simulation.functions["u"].x.array.max() for t in simulation]
+        >>> len(peaks), simulation.time
+        (100, 1.0)
     """
 
     def __init__(
