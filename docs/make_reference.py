@@ -102,8 +102,8 @@ def keys_page() -> Iterator[str]:
 def commands_page() -> Iterator[str]:
     yield "# Commands"
     yield (
-        "In a checkout, put `./with-env` before each command. CASE is the path of [a case file](case-file.md) "
-        "or the name of a shipped case, and DIR is a folder. Each command also takes `--help`."
+        "In a checkout, put `./with-env` before each command. CASE is the path of "
+        "[a case file](case-file.md) or the name of a shipped case, and DIR is a folder."
     )
     for name, command in commands.commands.items():
         context = click.Context(command, info_name=name)
