@@ -15,6 +15,7 @@ from fracrd.fem.problem import Problem
 from fracrd.fem.solvers.choice import MatrixProfile, one_rank_each
 from fracrd.fem.solvers.options import Options
 from fracrd.fem.solvers.placement import HostedSolves, SharedSolves
+from fracrd.fem.space import Fields
 from fracrd.fem.terms import FieldTerms
 from fracrd.meshes.domain import bounding_box
 from fracrd.stepping.convolution.system import NodeValues, Rows, Samples
@@ -108,6 +109,7 @@ class SemiImplicitSystem(FieldTerms):
         return self.problem.boundaries[row].values(t)
 
     def solve(self, boundary: NodeValues, out: Rows) -> None:
+        assert isinstance(out, Fields)
         right = self._right
         if self._whole:
             self._assembled = right.values.copy()
@@ -123,7 +125,7 @@ class SemiImplicitSystem(FieldTerms):
         else:
             self._solves.solve(right, out)
 
-    def _solve_closed(self, out: Rows) -> None:
+    def _solve_closed(self, out: Fields) -> None:
         right, uniform = self._right, filter(self.problem.transport.kills_constants, self._closed)
         levels = {row: self._closed[row].subtract_levels(right.values[row]) for row in uniform}
         self._solves.solve(right, out)

@@ -30,8 +30,10 @@ def step_monitor(case: Case, problem: Problem, jumps: Sequence[float] | np.ndarr
     def growth(row: int, values: np.ndarray, t: float, rise: float) -> None:
         found = blow_up(problem, row, values, t, rise, step ** orders[row])
         if found and t + found[1] * step <= case.time.end + step / 2:
+            # κ holds a growing solution back, so the stabilized scheme is already late.
+            when = t if case.scheme == "stabilized" else t + found[1] * step
             raise RunError(
-                f"{problem.names[row]} at ({found[0]}) blows up near t = {t + found[1] * step:.4g}, "
+                f"{problem.names[row]} at ({found[0]}) blows up near t = {when:.4g}, "
                 "faster than time.step can follow; time.tolerance in its place finds the exact time"
             )
 

@@ -18,10 +18,11 @@ from fracrd.parallel import warn
 
 _POOR = 0.13  # of a species' size; the estimate is seldom off by more than three times
 _INTERVAL = 48  # steps between two samples, and the steps after a jump that are all looked at
+_LONGEST = 192  # steps between two samples late in a long run
 _ROUGH = 4  # steps after a jump whose differences still hold it
 _PATIENCE = 16  # steps after a jump before a species' size is taken as known
 _FADING = 3  # steps in which an error is forgotten where the data drive the solution
-_LASTING = 1000  # the same where they do not, and an error in phase stays
+_LASTING = 250  # the same where they do not, and an error in phase stays
 _MOST_GROWTH = 10.0  # of an error from one sample to the next
 _GROWING = 1.02  # growth in one step that may be the beginning of a blow-up
 
@@ -88,7 +89,11 @@ class StepMonitor:
             for row in range(len(values)):
                 self._judge(row, n, values, flips=False, drags=False)
         if age >= _INTERVAL and n >= self._dense_until:
-            stops = [n + _INTERVAL, self._last, *self._jumps[later : later + 1] - 2]
+            stops = [
+                n + min(max(_INTERVAL, age // 16), _LONGEST),
+                self._last,
+                *self._jumps[later : later + 1] - 2,
+            ]
             self.due = max(min(stop for stop in stops if stop >= n) - 3, n + 1)
 
     def state(self) -> np.ndarray:
@@ -105,7 +110,7 @@ class StepMonitor:
         if self._comm.size > 1:
             self._comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
             self._comm.Allreduce(MPI.IN_PLACE, sums)
-        steps, self._sampled = min(n - self._sampled, _INTERVAL), n
+        steps, self._sampled = min(n - self._sampled, _LONGEST), n
         memory, rows = _FADING if self._driven else _LASTING, sizes.tolist()
         kept = math.exp(-steps / memory)
         weight = (1 - kept) / (1 - math.exp(-1 / memory))  # the steps for which this sample stands
