@@ -1,17 +1,16 @@
 """Doses and bleaches, laid onto the mesh."""
 
-from collections.abc import Callable
+
+from functools import partial
 
 import numpy as np
 
 from fracrd.fem.projection import Multiplier, nodal_values
 from fracrd.fem.space import Space
-from fracrd.memory.kernel import Value
 from fracrd.model.model import Model
 from fracrd.parallel import blame
+from fracrd.stepping.derivatives import Change, Multiply
 from fracrd.stepping.timeline import SAME_TIME
-
-Change = tuple[int, Callable[[np.ndarray], np.ndarray] | None, Value]
 
 
 class Events:
@@ -20,6 +19,8 @@ class Events:
     def __init__(self, model: Model, space: Space) -> None:
         self._space, self._count = space, len(model.species)
         self._volumes = space.mass.getRowSum().array.copy()
+        self._caputo = model.caputo
+        self.bleached: list[list[float]] = []  # in the Caputo form: each bleach's time, species and gain
         self._times = np.array([event.time for event in model.events])
         changes: dict[str, list[Change]] = {}
         for event in (event for event in model.events if event.key not in changes):
@@ -36,16 +37,25 @@ class Events:
 
     def at(self, t: float) -> list[Change]:
         """Each species that changes at this time, with what multiplies it or is added to it."""
+        due = np.flatnonzero(abs(self._times - t) <= SAME_TIME * t)
         return [
-            change
-            for k in np.flatnonzero(abs(self._times - t) <= SAME_TIME * t)
-            for change in self._changes[k]
+            (row, partial(self._counted, multiply, t, row) if multiply and self._caputo else multiply, dose)
+            for k in due
+            for row, multiply, dose in self._changes[k]
         ]
 
+    def _counted(self, multiply: Multiply, t: float, row: int, values: np.ndarray) -> np.ndarray:
+        product = multiply(values)
+        self.bleached.append([t, row, self._space.comm.allreduce(self._volumes @ (product - values))])
+        return product
+
     def doses(self, t: float) -> np.ndarray:
-        """The amount added to each species up to and including this time."""
+        """The amount that events have added to each species up to and including this time."""
         amounts = np.zeros(self._count)
         for k in np.flatnonzero(self._times <= t * (1 + SAME_TIME)):
             for row, _, dose in self._changes[k]:
                 amounts[row] += (self._volumes * dose).sum()
-        return self._space.comm.allreduce(amounts)
+        amounts = self._space.comm.allreduce(amounts)
+        for when, species, gain in self.bleached:
+            amounts[int(species)] += gain * (when <= t * (1 + SAME_TIME))
+        return amounts

@@ -1,4 +1,7 @@
-"""The exact Jacobian of a step's residual, as PETSc matrices."""
+"""The Jacobian of a step's residual, as PETSc matrices.
+
+It is exact, but for how a removal that depends on the species thins the memory within the step.
+"""
 
 import numpy as np
 from mpi4py import MPI
@@ -72,7 +75,7 @@ class Jacobian:
         return self._interleave(blocked and 1 < len(fields) <= MOST_IN_A_BLOCK)
 
     def _add_storage(self, matrix: PETSc.Mat, row: int) -> None:
-        """Where rounding would erase aM, more of it is added; `Residual.mend` puts the total right."""
+        """Where rounding would erase aM, more of it is added; `Residual.make_exact` puts the total right."""
         step = self.step
         raised = max(step.diffusion[row] / (100 * SINGULAR), 1) if row in step.closed else 1
         if row not in step.equation.regions:

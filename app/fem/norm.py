@@ -24,6 +24,9 @@ _DEPTH = 1e-9  # of a species' peak so far; below it the error is absolute
 _ROUNDING = 1e-12  # of a species' size; a range this small is no pattern
 _NOISE = 2e-14  # of its size, or of the peak that its modes remember; what rounding leaves in a step
 _CANCELLING = 0.1  # of what a reaction's terms would each add in a step; their own errors are as large
+# Of a later boundary value, and of what a later source would add in the first step. Both leave some twenty
+# e-foldings of a pulse's rise to be followed, so an estimate that is far too high still does no harm.
+_OF_VALUES, _OF_SOURCES = 1e-6, 1e-3
 _TINY = 1e-280
 _REFRESH = 8  # steps of one length between two looks at the reactions' terms
 
@@ -42,7 +45,7 @@ class FieldNorm:
         trees = [magnitude(species.reaction.tree) for species in problem.model.species]
         self._terms = Evaluator(trees, problem.names, Nodes(self._space))
         self._reacts = any(not tree.equals(0) for tree in trees)
-        self._peaks, self._awaited, self._from_terms = (
+        self._peaks, self._from_sources, self._from_terms = (
             np.zeros(count),
             np.full(count, np.nan),
             np.zeros(count),
@@ -88,13 +91,13 @@ class FieldNorm:
         return max(low, high) / max(self._tolerance * max(least, most), factor * self._allowed[part], _TINY)
 
     def begin(self, equation: StepEquation) -> None:
-        if np.isnan(self._awaited[0]):
-            self._awaited = self._await_sources(equation)
+        if np.isnan(self._from_sources[0]):
+            self._from_sources = self._size_of_sources(equation)
         self._age += 1
         if self._reacts and (self._step.a.tolist() != self._a or self._age >= _REFRESH):
             self._from_terms = self._size_of_terms(equation)
         self._remembered = (self._peaks * self._remembers).tolist()
-        waiting = self._awaited * (self._peaks < self._awaited)
+        waiting = self._from_sources * (self._peaks < self._from_sources)
         floors = np.maximum(np.maximum(_DEPTH * self._peaks, waiting), self._from_terms)
         self._floors = np.where(self._given > 0, self._given, floors).tolist()
 
@@ -104,10 +107,14 @@ class FieldNorm:
         self._peaks = np.maximum(self._peaks, [size for size, _ in self._last])
 
     def state(self) -> np.ndarray:
-        return np.vstack([self._peaks, self._awaited, np.transpose(self._last)])
+        return np.vstack([self._peaks, self._from_sources, np.transpose(self._last)])
 
     def restore(self, state: np.ndarray) -> None:
-        self._peaks, self._awaited, self._last = state[0], state[1], list(map(tuple, state[2:].T.tolist()))
+        self._peaks, self._from_sources, self._last = (
+            state[0],
+            state[1],
+            list(map(tuple, state[2:].T.tolist())),
+        )
 
     def _extremes(self, error: np.ndarray, values: np.ndarray, rows: int) -> list[list[float]]:
         extremes = _extremes(error, values, rows)
@@ -133,7 +140,7 @@ class FieldNorm:
         fields = np.maximum(abs(equation.last).reshape(self._step.shape), np.array(absent)[:, None])
         return _CANCELLING * self._response(self._terms(fields, equation.t))
 
-    def _await_sources(self, equation: StepEquation) -> np.ndarray:
+    def _size_of_sources(self, equation: StepEquation) -> np.ndarray:
         """A small part of what later sources bring, so that their first faint traces are not followed."""
         step, problem = self._step, self._step.problem
         fields, sizes = equation.last.reshape(step.shape), np.zeros(step.shape[0])
@@ -145,9 +152,9 @@ class FieldNorm:
                 source.add_load(fields, t, loads)
             np.fmax(strongest, abs(rates + loads.values / step.mass_diagonal), out=strongest)
             for row, sides in step.prescribed.items():
-                sizes[row] = np.fmax(sizes[row], 1e-6 * abs(sides.values(t)).max(initial=0))
+                sizes[row] = np.fmax(sizes[row], _OF_VALUES * abs(sides.values(t)).max(initial=0))
         self._comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
-        return np.maximum(np.where(sizes < math.inf, sizes, 0), 1e-3 * self._response(strongest))
+        return np.maximum(np.where(sizes < math.inf, sizes, 0), _OF_SOURCES * self._response(strongest))
 
 
 def magnitude(tree: Node) -> Node:

@@ -8,10 +8,10 @@ import numpy as np
 from basix.finite_element import FiniteElement
 
 from fracrd.expressions.parser import INSIDE
-from fracrd.expressions.program import Program
+from fracrd.expressions.program import AXES, Program
 from fracrd.expressions.tree import Node, symbols
 from fracrd.fem.space import Space
-from fracrd.meshes.domain import cell_facets, coordinate_element
+from fracrd.meshes.domain import bounding_box, cell_facets, coordinate_element
 
 
 class Places(Protocol):
@@ -103,6 +103,11 @@ class Nodes:
                 counts[np.ix_(np.isin(cell_facets(space.mesh)[:, side], self._facets), nodes)] += 1
         within = space.sum_to_nodes(counts * space.inside(name)[:, None])
         return within[self._nodes] / space.sum_to_nodes(counts)[self._nodes]
+
+
+def centre(space: Space) -> dict[str, float]:
+    """Of the mesh's bounding box, by axis. Collective."""
+    return dict(zip(AXES, np.mean(bounding_box(space.mesh), axis=0).tolist(), strict=True))
 
 
 def facet_nodes(space: Space) -> np.ndarray:

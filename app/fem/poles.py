@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from fracrd.expressions.algebra import ZERO
 from fracrd.expressions.tree import Node, symbols
 from fracrd.fem.points import Evaluator, Nodes
 from fracrd.fem.problem import Problem
@@ -68,10 +69,11 @@ def _never_negative(node: Node) -> bool:
 
 
 def _quotients(trees: Sequence[Node], species: Sequence[str]) -> Iterator[tuple[Node, Node]]:
-    """Each quotient whose denominator depends on a species, unless a `where` guards it."""
-    waiting, seen = list(trees), set(trees)
+    """Each quotient whose denominator depends on a species. It is 0 where a `where` does not choose it."""
+    waiting: list[tuple[Node, tuple[tuple[Node, bool], ...]]] = [(tree, ()) for tree in trees]
+    seen = set(waiting)
     while waiting:
-        node, denominator = waiting.pop(), None
+        (node, guards), denominator = waiting.pop(), None
         if node.op == "/":
             denominator = node.args[1]
         elif node.op == "^" and node.args[1].value < 0:
@@ -79,8 +81,14 @@ def _quotients(trees: Sequence[Node], species: Sequence[str]) -> Iterator[tuple[
         if denominator and symbols(denominator) & set(species):
             while denominator.op == "^" and denominator.args[1].value > 0:  # an even power hides the sign
                 denominator = denominator.args[0]
-            yield node, denominator
-        if node.op != "where":
-            fresh = [arg for arg in dict.fromkeys(node.args) if arg not in seen]
-            seen.update(fresh)
-            waiting += fresh
+            quotient = node
+            for condition, holds in guards:
+                quotient = Node(
+                    "where", (condition, quotient, ZERO) if holds else (condition, ZERO, quotient)
+                )
+            yield quotient, denominator
+        parts = [(arg, guards) for arg in node.args]
+        if node.op == "where":
+            parts = [(node.args[k], (*guards, (node.args[0], k == 1))) for k in (1, 2)]
+        waiting += [part for part in dict.fromkeys(parts) if part not in seen]
+        seen.update(parts)

@@ -13,7 +13,7 @@ from fracrd.fem.space import Fields
 from fracrd.memory.kernel import Value
 from fracrd.stepping.system import StepEquation
 
-_SWAMPED = 1e3  # w𝐀 over aM, from which the rounding of 𝐀 g would show in the total amount
+_DIFFUSIVE = 1e3  # w𝐀 over aM, from which the rounding of 𝐀 g would show in the total amount
 SINGULAR = 1e10  # the same, from which a factorisation no longer knows the total
 
 
@@ -87,7 +87,7 @@ class Residual:
             self._comm.Allreduce(MPI.IN_PLACE, peaks, MPI.MAX)
         self.a, self.w, self.stiffness = peaks[0], peaks[1], peaks[2] / peaks[0]
         diffusion = self.diffusion.tolist()
-        self._swamped = {row: self._level(row) for row in self.closed if diffusion[row] > _SWAMPED}
+        self._diffusive = {row: self._level(row) for row in self.closed if diffusion[row] > _DIFFUSIVE}
         penalised = self.problem.transport.penalised  # such a species' factors are incomplete
         self._singular = [row for row in self.closed if diffusion[row] > SINGULAR or penalised(row)]
         return start.ravel()
@@ -155,17 +155,17 @@ class Residual:
             flow.values[:] = 0
             self.problem.transport.add_load(fields, moving, self.equation.t, flow)
         for row, matrix in self.matrices.items():
-            if row in self._swamped:
-                moving[row] -= self._swamped[row]
+            if row in self._diffusive:
+                moving[row] -= self._diffusive[row]
                 matrix.mult(self._moving.vecs[row], flow.vecs[row])
             else:
                 matrix.multAdd(self._moving.vecs[row], total.vecs[row], total.vecs[row])
-        for row in self._swamped:  # the sum is zero but for rounding
+        for row in self._diffusive:  # the sum is zero but for rounding
             flow.values[row] -= self._comm.allreduce(flow.values[row].sum()) / self.volume * self.volumes
-        for row in {*self.varying, *self._swamped}:
+        for row in {*self.varying, *self._diffusive}:
             total.values[row] += flow.values[row]
 
-    def mend(self, residual: np.ndarray, solution: np.ndarray) -> None:
+    def make_exact(self, residual: np.ndarray, solution: np.ndarray) -> None:
         """Make an approximate J⁻¹ residual exact at prescribed nodes, and in totals that rounding hid."""
         for row, sides in self.prescribed.items():
             solution[row, sides.nodes] = residual[row, sides.nodes]

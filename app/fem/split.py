@@ -34,6 +34,7 @@ class SplitFactors:
         self._nodal = np.empty((count, count, space.owned if len(self._pairs) else 0))
         self._diffusion, self._scales = np.full(count, np.nan), np.ones(count)
         self._factorised_for: object = None
+        # In iterations: nested dissection on a plane, and a multigrid set-up in space.
         self.cost = space.dofs**0.5 / 6 if space.dimension == 2 else 20
 
     @staticmethod

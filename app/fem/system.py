@@ -82,7 +82,7 @@ class FieldSystem:
     def correction(self, residual: np.ndarray) -> np.ndarray:
         rows = residual.reshape(self.step.shape)
         correction = self._factors.solve(rows)
-        self.step.mend(rows, correction)
+        self.step.make_exact(rows, correction)
         return np.negative(correction, out=correction).ravel()
 
     def mismatch(self) -> float:

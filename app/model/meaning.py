@@ -7,6 +7,7 @@ from fracrd.model.species import Species
 
 _USE_CAPUTO = 'set model.form = "caputo"'
 _USE_RIEMANN = 'set model.form = "riemann-liouville"'
+NO_INITIAL_RATE = "only an order above 1 takes one; otherwise the equation sets it"
 ABOVE_ONE = f"must be at most 1 in the riemann-liouville form; for the diffusion-wave equation, {_USE_CAPUTO}"
 
 
@@ -45,9 +46,7 @@ def _check_species(species: Species) -> None:
                 "for a crossover"
             )
     if species.initial_rate.constant != 0 and not (may_exceed_one and species.caputo):
-        raise InputError(
-            f"{key}.initial_rate: only an order above 1 takes one; otherwise the equation sets it"
-        )
+        raise InputError(f"{key}.initial_rate: {NO_INITIAL_RATE}")
     if species.removal.constant != 0 and species.caputo and not species.classical:
         raise InputError(
             f"{key}.removal: the caputo form does not follow trapped particles, so it cannot remove them; "

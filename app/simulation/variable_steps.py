@@ -12,17 +12,16 @@ from mpi4py import MPI
 from fracrd.case.schema import Case
 from fracrd.case.tables.output import LogTimesTable
 from fracrd.errors import RunError
-from fracrd.expressions.program import AXES
 from fracrd.expressions.switches import find_switches
 from fracrd.fem.balance import Balance
 from fracrd.fem.events import Events
 from fracrd.fem.kernels import FieldMemory
 from fracrd.fem.norm import FieldNorm
+from fracrd.fem.points import centre
 from fracrd.fem.problem import Problem
 from fracrd.fem.space import Fields
 from fracrd.fem.system import FieldSystem
 from fracrd.memory.vectors import VecMemory
-from fracrd.meshes.domain import bounding_box
 from fracrd.model.start import fading, in_nonlinear_fluxes
 from fracrd.parallel import warn
 from fracrd.stepping.controller import Controller, EqualController, ReplayController, ToleranceController
@@ -33,7 +32,7 @@ _EQUAL_TOLERANCE = 3e-8  # for the iteration alone; its share keeps equal steps 
 # Of the tolerance. The extrapolation magnifies what the iteration leaves up to 63 times, and patterns grow
 # from that, so a larger share takes more steps, and is no faster.
 _ITERATION_SHARE = 0.003
-_WINDOW, _HOPELESS = 2000, 1e4  # steps over which the pace is taken, and such windows still to go
+_WINDOW, _MOST_WINDOWS = 2000, 1e4  # steps over which the pace is taken, and such windows still to go
 _PROBE = 1e-4  # of the span; about a hundred first steps
 _GRADED = 1 / 8, 8  # equal steps are divided after a start for this share of the horizon, or this many steps
 _GRADED_FLUX = 1 / 4, 2  # the same for a nonlinear flux, whose early errors last
@@ -58,7 +57,7 @@ class FieldStepper(VariableStepper):
             row: memory.region_masses for row, memory in enumerate(self._memories) if memory.region_masses
         }
         system = self._fields = FieldSystem(problem, initial, case.petsc, balance, regions)
-        timeline = timeline_of(case, problem)
+        timeline, self._events = timeline_of(case, problem), events
         controller, norm = self._control(timeline, replay)
         # The spectrum's own margin is 300, so this gives weights that are good to memory.tolerance.
         modes = min(100 * case.memory.tolerance, 1e-3)
@@ -80,9 +79,10 @@ class FieldStepper(VariableStepper):
         )
         if isinstance(start, np.ndarray):
             for memory in self._memories:
-                memory.check(start, 0.0)
+                memory.coefficients.check(start, 0.0)
         else:
             self.restore(start)
+            events.bleached = start["bleached"].tolist() if "bleached" in start else []
         self._name_unused_keys()
 
     def _control(self, timeline: Timeline, replay: np.ndarray | None) -> tuple[Controller, FieldNorm]:
@@ -106,13 +106,13 @@ class FieldStepper(VariableStepper):
             raise RunError(f"{collapse}{advice if self._case.time.step else ''}") from None
         self._problem.transport.check(self.values, self.time)
         for memory in self._memories:
-            memory.check(self.values, self.time)
+            memory.coefficients.check(self.values, self.time)
         if len(self._log) % _WINDOW == 0 and not self._case.time.step:
             self._warn_of_crawling()
 
     def _warn_of_crawling(self) -> None:
         covered, left = sum(row[1] for row in self._log[-_WINDOW:]), self._case.time.end - self.time
-        if left > _HOPELESS * covered and not self._crawls:
+        if left > _MOST_WINDOWS * covered and not self._crawls:
             self._crawls, rough = True, abs(self._unknowns.rows[self.order + 1]) * self._norm.weights
             warn(
                 self._problem.space.comm,
@@ -120,13 +120,18 @@ class FieldStepper(VariableStepper):
                 f"{self._fields.locate(rough)}; if that is only noise about zero, give the species a scale",
             )
 
+    def state(self) -> dict[str, np.ndarray]:
+        return super().state() | {"bleached": np.reshape(self._events.bleached, (-1, 3))}
+
     def report(self) -> dict[str, Any]:
         return {"scheme": "bdf", "solver": self._fields.solver, **super().report()}
 
     def _longest(self) -> float:
         if all(species.removal.constant is not None for species in self._problem.model.species):
             return math.inf
-        return self._problem.space.comm.allreduce(min(one.longest for one in self._derivatives), MPI.MIN)
+        return self._problem.space.comm.allreduce(
+            min(one.longest(self.length) for one in self._derivatives), MPI.MIN
+        )
 
     def _stiffness(self, t: float, span: float) -> float:
         """By how much the reactions' Jacobian outweighs the time derivatives over a span of time.
@@ -165,8 +170,8 @@ def timeline_of(case: Case, problem: Problem) -> Timeline:
     """Everything in a case that steps must respect."""
     end, model = case.time.end, problem.model
     trees = [formula.tree for formula in model.formulas if "t" in formula.names]
-    centre = dict(zip(AXES, np.mean(bounding_box(problem.space.mesh), axis=0).tolist(), strict=True))
-    switches = find_switches(trees, end, centre)
+    horizon = max(end, case.memory.horizon or 0) if case.time.step else end  # a Simulation may go that far
+    switches = find_switches(trees, horizon, centre(problem.space))
     breaks = sorted({*switches.jumps.tolist(), *case.time.breaks, *(event.time for event in model.events)})
     return Timeline(end, breaks, switches.peaks, partial(_next_saved, case), case.time.max_step or math.inf)
 

@@ -10,10 +10,13 @@ from fracrd.memory.variable import MAX_ORDER
 from fracrd.stepping.timeline import SAME_TIME, Timeline
 
 _SAFETY = 0.8  # aims below the longest step that would pass, so that few are rejected
-_RUNG = math.sqrt(2)  # lengths change by its powers, so that rounding seldom decides one
+_LEAST_CUT = math.sqrt(2)  # lengths change by its powers, so that rounding seldom decides one
+_STRETCH = 1.05  # of a step, to reach a stop without leaving a sliver
 _MOST_GROWTH = (0, 256, 32, 8, 8, 8)  # by order; re-interpolating magnifies noise by its power of this
 _MOST_CUT = 16.0
 _EARLY_ERROR = 0.01  # of the tolerance; an error made at time s has faded to about s/t by the time t
+_MOST_FAILURES = 40  # of Newton's method in a row; each quarters the step, so these span 24 decades
+_TRIALS = 50  # damped iterations, where a shorter step is no way out
 _MOST_FORCED = 400  # steps in a row that fail the test before the run is given up; a start needs up to 100
 
 
@@ -59,7 +62,7 @@ class Controller:
     @property
     def trials(self) -> int:
         """The damped iterations that Newton's method may spend on the present step."""
-        return 50
+        return _TRIALS
 
     def fail(self, t: float) -> None:
         """Newton's method found no solution."""
@@ -89,7 +92,7 @@ class ToleranceController(Controller):
     def start(self, t: float, stop: float) -> None:
         """u − u(t) grows like a power of the time, so for a small order no step is short enough to pass."""
         super().start(t, stop)
-        scale = min(self._timeline.wanted(t * (1 + 50 * SAME_TIME)), stop) - t
+        scale = min(self._timeline.wanted(t * (1 + 1e-12)), stop) - t  # not a time that differs by rounding
         scale /= min(max(self._stiffness(t, scale), 1), 1e15)
         self.early, share = scale, (_EARLY_ERROR * self._tolerance) ** (1 / self.fading)
         self.length = self.shortest = max(share * scale, resolution(t))
@@ -97,7 +100,7 @@ class ToleranceController(Controller):
     def propose(self, t: float, left: float, elapsed: float) -> float:
         self._resolution = resolution(t)
         length = max(self._timeline.allowed(t, self.length), self._resolution)
-        if left <= min(1.05 * length, self._timeline.max_step * (1 + 1e-9)):
+        if left <= _STRETCH * length and left <= (1 + 1e-9) * self._timeline.allowed(t, left):
             return self._resize(left)
         return self._resize(min(length, left / 2))
 
@@ -113,7 +116,7 @@ class ToleranceController(Controller):
             if self.forced > _MOST_FORCED or self._error == math.inf:
                 raise Collapse
             return True
-        self._cut(t, max(min(_factor(self._error, self.order), 1 / _RUNG), 1 / _MOST_CUT))
+        self._cut(t, max(min(_factor(self._error, self.order), 1 / _LEAST_CUT), 1 / _MOST_CUT))
         return False
 
     def adapt(self, error: Callable[[int], float]) -> None:
@@ -135,11 +138,11 @@ class ToleranceController(Controller):
     def trials(self) -> int:
         """A shorter step is cheaper than new Jacobians, but hardly helps at a small Caputo order."""
         shortest = self.length <= max(self.shortest, 1.1 * self._resolution)
-        return 50 if shortest or self.failures > 3 else 10 * (self.failures > 0)
+        return _TRIALS if shortest or self.failures > 3 else _TRIALS // 5 * (self.failures > 0)
 
     def fail(self, t: float) -> None:
         self.failures += 1
-        if self.length <= 1.1 * resolution(t) or self.failures > 40:
+        if self.length <= 1.1 * resolution(t) or self.failures > _MOST_FAILURES:
             raise Collapse
         self.shortest = min(self.shortest, self.length / 4)
         self._cut(t, 1 / 4)
@@ -161,7 +164,7 @@ def resolution(t: float) -> float:
 def _factor(error: float, order: int, rounded: bool = True) -> float:
     """By which the step could grow."""
     factor = _SAFETY * min(max(error, 1e-30), 1e30) ** (-1 / (order + 1))
-    # A step that passes with room to spare is kept; 0.3 shifts the rungs so that it takes 1.27 to grow.
+    # A step that passes with room to spare is kept; 0.3 shifts the rounding so that it takes 1.27 to grow.
     return 2 ** (math.floor(2 * math.log2(factor) + 0.3) / 2) if rounded else factor
 
 
@@ -180,7 +183,7 @@ class EqualController(Controller):
     def start(self, t: float, stop: float) -> None:
         super().start(t, stop)
         self.length = 0.0
-        share = (self._step / self._graded) ** (2 / self.fading - 1) / 64
+        share = (self._step / self._graded) ** (2 / self.fading - 1) / 64  # hides the first, order-1 steps
         self.shortest = max(min(self._step, stop - t) * share, resolution(t))
 
     def propose(self, t: float, left: float, elapsed: float) -> float:

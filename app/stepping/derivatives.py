@@ -23,6 +23,7 @@ from fracrd.stepping.system import StepEquation
 
 MakeMemory = Callable[[Kernel, np.ndarray, slice], Memory]  # for a kernel, on columns of some differences
 Multiply = Callable[[np.ndarray], np.ndarray]  # a linear map of each row
+Change = tuple[int, Multiply | None, Value]  # what an event does: the part, any bleach, and the dose
 Kernels = Sequence[Sequence[Kernel]]  # K_l, for each region in which the memory is smooth
 _REMOVED_IN_A_STEP = 0.25  # beyond this, e^{Δφ} is no longer close to a polynomial
 
@@ -43,7 +44,6 @@ class Derivative:
     """The ordinary derivative ∂u/∂t, with u / `storage` moving; and the base of the others."""
 
     amplifies = False  # whether a small error in the change is a large one in an auxiliary quantity
-    longest = math.inf  # step that this rank's values allow
 
     def __init__(self, storage: Value = 1.0) -> None:
         self._storage = storage
@@ -69,6 +69,10 @@ class Derivative:
 
     def bleach(self, multiply: Multiply) -> None:
         """Multiply the past."""
+
+    def longest(self, last: float) -> float:
+        """The longest step that this rank's values allow, after one of the length `last`."""
+        return math.inf
 
     @property
     def vectors(self) -> int:
@@ -319,12 +323,19 @@ class Removal(RiemannLiouville):
         )
 
     def auxiliaries(self, change: np.ndarray) -> list[Auxiliary]:
+        """W's error counts against its last difference, which is about Δφ × u / ∂L/∂change."""
         own = self._change(change)
-        return [Auxiliary(self._integral, own, self._increment + own, 0.1 / self._factor, fades=True)]
+        return [
+            Auxiliary(
+                self._integral, own, self._increment + own, _REMOVED_IN_A_STEP / 2 / self._factor, fades=True
+            )
+        ]
 
     def accept(self, step: BdfStep, change: np.ndarray) -> None:
         super().accept(step, change)
         own, removed = self._exposed(self._equation.guess + change)
         self._exposure.accept(step, own)
         self.bleach(np.exp(-removed).__mul__)
-        self.longest = _REMOVED_IN_A_STEP * step.length / removed.max(initial=1e-300)
+
+    def longest(self, last: float) -> float:
+        return _REMOVED_IN_A_STEP * last / self._exposure.rows[1].max(initial=1e-300)

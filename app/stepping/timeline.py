@@ -36,7 +36,7 @@ class Timeline:
         """A step from t, cut short where it would pass over a peak. Ending on the peak reveals it."""
         length = min(length, self.max_step)
         if self.peaks.size:
-            first, last = np.searchsorted(self.peaks[0], [t + 1e-3 * length, t + length])
+            first, last = np.searchsorted(self.peaks[0], [t, t + length])
             times, widths = self.peaks[:, first:last]
             if (narrow := widths < 2 * length).any():
                 return max(float(times[narrow][0]) - t, float(widths[narrow][0]) / 2)

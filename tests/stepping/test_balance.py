@@ -51,3 +51,10 @@ def test_amount_inflow_and_reactions_balance(form, steps):
     amount = 4 * (summary["a_mean"] - summary["a_mean"][0]) if form != "caputo" else summary["a_stored"]
     np.testing.assert_allclose(inflow, summary["a_total@all"], atol=1e-12)
     np.testing.assert_allclose(amount + 4 * summary["b_mean"], inflow + (summary["t"] >= 0.5), atol=1e-6)
+
+
+def test_a_bleach_counts_in_what_is_stored():
+    events = [{"time": 0.5, "scale": {"u": 0.25}}]
+    case = adaptive({"u": {"initial": 2}}, form="caputo", size=1, times=[0.4, 0.5], events=events)
+    stored = in_memory(case, output__fluxes=["left"]).summary["u_stored"]
+    np.testing.assert_allclose(stored, [0, 0, -1.5, -1.5], atol=1e-12)

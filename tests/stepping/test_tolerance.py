@@ -81,6 +81,7 @@ def test_a_tail_is_right_relative_to_itself(form):
         ("5e7*(abs(t - 700) < 1e-8)", 1e-4),  # the pulse's own width is known only to that
         ("10*(t - 100*floor(t/100) < 0.01)", 1e-9),
         ("exp(-((t - 333)/1e-3)^2)/(1e-3*sqrt(pi))", 1e-4),
+        ("exp(-((t - 990)/0.01)^2)/(0.01*sqrt(pi))", 1e-4),
         ("100*max(0, 1 - abs(t - 50)/0.01)", 1e-4),
         ("exp(-((t - 333)^2 + 0*x)/1e-4)/(1e-2*sqrt(pi))", 1e-4),
         ("25*(tanh((t - 10)/1e-3) - tanh((t - 10.02)/1e-3))", 1e-4),
@@ -122,10 +123,10 @@ def test_a_small_pattern_grows_at_its_rate():
     assert np.ptp(results.fields["u"][-1]) / 2 == pytest.approx(exact, rel=0.02)
 
 
-@pytest.mark.parametrize("half", [1e-3, 1e-6])
+@pytest.mark.parametrize("uptake", ["u/(1e-3 + u)", "u/(1e-6 + u)", "where(t < 5, u*(1e-6 + u)^-1, 0)"])
 @pytest.mark.parametrize("form", FORMS)
-def test_no_pole_is_jumped(half, form):
-    species = {"u": {"initial": 1, "reaction": f"-u/({half} + u)"}}
+def test_no_pole_is_jumped(uptake, form):
+    species = {"u": {"initial": 1, "reaction": f"-{uptake}"}}
     results = in_memory(adaptive(species, form=form, end=2, cells=2, tolerance=1e-4))
     assert abs(results.summary["u_min"][-1]) < 1e-10
 
