@@ -49,7 +49,7 @@ class MemoryCoefficients:
                 self.removal = Evaluator([species.removal.tree], problem.names, self._nodes)
 
     def values(self, t: float) -> list[dict[Formula, Value]]:
-        """For each region. Its formulas are also taken at nodes just beyond it, and are held in range there."""
+        """For each region. Its formulas are also taken at nodes just beyond it, and are clipped there."""
         found: list[dict[Formula, Value]] = [{} for _ in self._by_region]
         for values, region in zip(found, self._by_region, strict=True):
             for formula, one in zip(self._formulas, region, strict=True):

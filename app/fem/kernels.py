@@ -63,7 +63,7 @@ class FieldMemory:
         return list(map(self._padded, found)) if self.coefficients.in_space else found
 
     def _padded(self, own: Sequence[Kernel]) -> list[Kernel]:
-        """With terms of weight 0, so that every rank keeps the same modes, whichever orders its nodes have."""
+        """With terms of weight 0, so that all ranks keep the same modes, whatever their orders."""
         species, zero, layouts = self._species, Kernel(np.zeros(self._space.owned)), []
         weightless = replace(species, memory=tuple(replace(term, weight=_ZERO) for term in species.memory))
         for end in () if species.classical else (0, 1):
