@@ -15,20 +15,45 @@ def worded(command: str, python: str) -> str:
 
 
 class InputError(ValueError):
-    """Bad input: nothing was run or changed. The message names the key or file and the cause."""
+    """Bad input: nothing was run or changed. The message names the key or file and the cause.
+
+    It is a ValueError.
+
+    Example:
+        >>> try:
+        ...     fracrd.solve("brusselator-1d", overrides={"time.ende": 1})
+        ... except fracrd.InputError as error:
+        ...     print(str(error).endswith("did you mean 'end'?"))
+        True
+    """
 
 
 class RunError(RuntimeError):
     """A run that began and could not go on. What it saved is kept.
 
     After `fracrd.solve`, which has no folder, `results` holds the states up to the failure.
+
+    Example:
+        >>> species = {"u": {"initial": 1, "reaction": "u^2"}}  # blows up at t = 1
+        >>> try:
+        ...     fracrd.solve({"mesh": {"shape": "interval"}, "species": species, "time": {"end": 2}})
+        ... except fracrd.RunError as error:
+        ...     print(round(error.results.times[-1]))
+        1
     """
 
     results: Any = None
 
 
 class RunStopped(RunError):
-    """A run that a signal ended. `fracrd.resume` continues it."""
+    """A RunError for a run that a signal ended, whose number is `signal`. `fracrd.resume` continues it.
+
+    Example:
+        >>> try:
+        ...     results = fracrd.run("brusselator-1d", "long", overrides={"time.end": 1}, quiet=True)
+        ... except fracrd.RunStopped:  # after Ctrl-C
+        ...     results = fracrd.load("long")
+    """
 
     def __init__(self, message: str, signal: int) -> None:
         super().__init__(message)

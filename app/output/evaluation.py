@@ -18,7 +18,7 @@ from fracrd.output.series import equispaced_space
 from fracrd.output.vtk import CELL_TYPES, Grid
 
 
-class Evaluator:
+class GridInterpolant:
     """A saved grid as a mesh on this rank alone. Its `order` takes a field to the mesh's numbering."""
 
     def __init__(self, grid: Grid, periodic: tuple[str, ...]) -> None:

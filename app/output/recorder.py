@@ -28,7 +28,7 @@ class FileRecorder:
         self._stepper, self._comm = integration.stepper, integration.space.comm
         self.tables = Tables(integration)
         self._series = series_of(self._space)
-        self._piece = vtk.Piece(self._series.grid) if len(self._series.grid.cells) else None
+        self._piece = vtk.EncodedGrid(self._series.grid) if len(self._series.grid.cells) else None
         self._writers = np.flatnonzero(self._comm.allgather(self._piece is not None))
         self.saved: dict[int, int] = {}
         self._unsynced: list[Path] = []

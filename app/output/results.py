@@ -76,15 +76,15 @@ class Results:
             points: A row of coordinates for each point. On a line, a list of x will do.
 
         Example:
-            >>> results = fracrd.solve("brusselator-1d", overrides={"time.end": 1})
+            >>> results = fracrd.solve("brusselator-1d", overrides={"time.end": 1, "output.every": 0.01})
             >>> results.at([0.5, 2.5])["u"].shape
             (101, 2)
         """
-        from fracrd.output.evaluation import Evaluator
+        from fracrd.output.evaluation import GridInterpolant
 
-        evaluator = Evaluator(self.cells, self.case.mesh.periodic)
-        probes, states = evaluator.locate(points), map(self.state, range(len(self.times)))
-        samples = [probes.sample(np.array(list(state.values()))[:, evaluator.order]) for state in states]
+        interpolant = GridInterpolant(self.cells, self.case.mesh.periodic)
+        probes, states = interpolant.locate(points), map(self.state, range(len(self.times)))
+        samples = [probes.sample(np.array(list(state.values()))[:, interpolant.order]) for state in states]
         return dict(zip(self.species, np.stack(samples, axis=1), strict=True))
 
     def grid(self, index: int = -1) -> "pyvista.UnstructuredGrid":

@@ -53,7 +53,7 @@ def _element(name: str, array: np.ndarray, level: int) -> list[bytes]:
     return [tag.encode(), *encoded, b"</DataArray>\n"]
 
 
-class Piece:
+class EncodedGrid:
     """One rank's cells. Every file must repeat them, so they are compressed, once; the fields are not."""
 
     def __init__(self, grid: Grid) -> None:

@@ -15,7 +15,7 @@ from fracrd.simulation.integration import Integration, State
 
 
 @dataclass(frozen=True)
-class Samples:
+class Observations:
     """Each array's first axis is that of the times asked for, in their order."""
 
     columns: dict[str, np.ndarray]  # of both tables
@@ -43,7 +43,7 @@ class Sampler:
         keep_values: bool = False,
         signals: Sequence[int] = (),
         shown: bool = False,
-    ) -> Samples:
+    ) -> Observations:
         """Integrate from t = 0 up to the last of `times`, which may come in any order and repeat.
 
         Between the steps of the paper's schemes the samples are linear, which keeps their second order.
@@ -61,7 +61,7 @@ class Sampler:
                 return np.where(weights > 0, low + weights * (high - low), low).T
 
         columns = tables.by_column("summary") | tables.by_column("probes")
-        return Samples(
+        return Observations(
             {name: interpolated(column) for name, column in columns.items()} | {"t": asked},
             dict(zip(case.species, interpolated(keeper.at_points).swapaxes(0, 1), strict=True)),
             interpolated(keeper.values),
