@@ -48,6 +48,23 @@ def test_a_stored_checkpoint_goes_on(tmp_path, name, caplog):
         np.testing.assert_allclose(summary[column], released[column], rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.parametrize("name", ["tolerance", "caputo", "steps"])
+def test_a_stored_run_of_format_2_opens_whole_and_goes_on(tmp_path, name):
+    stored = fracrd.load(DATA / "format-2" / name)
+    assert stored.info["format"] == 2
+    assert len(stored.times) < len(stored.summary["t"])
+    longer = fracrd.resume(shutil.copytree(stored.folder, tmp_path / name), overrides={"time.end": 2})
+    assert not longer.info["warnings"]
+    fresh = fracrd.solve(stored.folder.with_suffix(".toml"), overrides={"time.end": 2, "output.fields": 100})
+    for results in (stored, longer):
+        states, rows = np.isin(fresh.times, results.times), slice(len(results.summary["t"]))
+        for key, values in results.fields.items():
+            np.testing.assert_allclose(values, fresh.fields[key][states], atol=1e-4)
+        for key, column in (fresh.summary | fresh.probes).items():
+            np.testing.assert_allclose((results.summary | results.probes)[key], column[rows], atol=1e-4)
+        assert name == "steps" or len(results.steps["t"]) == results.info["steps"]
+
+
 def test_a_stored_run_gives_initial_data(tmp_path):
     start = {"species.u.initial": {"run": STORED / "line"}, "species.u.boundary": {}, "time.end": 0.01}
     first = fracrd.run(STORED / "line.toml", tmp_path, overrides=start, quiet=True).state(0)["u"]
