@@ -15,7 +15,8 @@ from numba import njit
 from scipy.interpolate import make_interp_spline
 from scipy.special import hyp1f1, rgamma
 
-from .modes import sin_pi
+from .kernel import Kernel, PowerLaw
+from .spectrum import Spectrum
 
 _FADED = 40  # e^−40 is below rounding
 
@@ -78,19 +79,15 @@ def _integral(
     powers = order + np.arange(pieces.shape[1])
     last = hyp1f1(powers, powers + 1, -tempering * lengths[:, None]) / powers
     result = np.einsum("nq,nqc->nc", last * lengths[:, None] ** order * rgamma(order), pieces)
-    # t^(order−1) is a whole power of t, times t^(fraction−1) = ∫ μ^−fraction e^{−μt} dμ / Γ(1 − fraction).
+    # t^(order−1) is a whole power of t, times t^(fraction−1), which is a sum of exponentials.
     whole = math.ceil(order) - 1
     fraction = order - whole
     rates, weights = np.zeros(1), np.ones(1)
     if fraction < 1:
-        # The trapezoidal rule in ln μ has an error of about e^(−π²/spacing).
-        spacing = math.pi**2 / (3 - math.log(tolerance))
-        rates = np.exp(np.arange(math.log(tolerance) / 2, math.log(_FADED / lengths.min()) + 1, spacing))
-        weights = spacing * sin_pi(fraction) / math.pi * rates ** (1 - fraction)
-        # The slower nodes are a geometric series, and act as one mode at their mean rate.
-        mass, moment = (-1 / math.expm1(-spacing * (k - fraction)) for k in (1, 2))
-        rates[0] *= moment / mass
-        weights[0] *= mass
+        kernel = Kernel(power_laws=(PowerLaw(1 - fraction),))
+        spectrum = Spectrum.of(kernel, 1, tolerance)
+        reach = spectrum.reach(_FADED / lengths.min())
+        rates, weights = spectrum.rates(reach), spectrum.weights(kernel, reach)[0][:, 0]
     weights *= math.gamma(fraction) * math.factorial(whole) * rgamma(order)
     _add_past(lengths, np.ascontiguousarray(pieces), rates + tempering, weights, whole, result)
     return result

@@ -2,7 +2,7 @@
 
 import bisect
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +13,8 @@ from fracrd.stepping.timeline import SAME_TIME
 from .problem import Problem
 
 
-class Polynomial(NamedTuple):
+@dataclass(slots=True)
+class Polynomial:
     """The solution on one step, from its backward differences at the time `origin` + `elapsed`."""
 
     origin: float

@@ -98,6 +98,9 @@ class ErrorNorm(Protocol):
     def __call__(self, error: np.ndarray, values: np.ndarray) -> float:
         """The size of an error in unknowns that have these values."""
 
+    def iteration(self, error: np.ndarray, values: np.ndarray) -> float:
+        """The same for a correction of Newton's method."""
+
     def auxiliary(self, part: int, error: np.ndarray, values: np.ndarray, factor: Value) -> float:
         """The same for a part's derivative or integral. It is also allowed `factor` × the part's error."""
 

@@ -74,6 +74,7 @@ class VariableStepper:
         self.time = self._origin = self._elapsed = 0.0
         self.steps = self.rejected = self.order = 0
         self.length = 1.0  # of the last step, as `order` is
+        self._suspect: np.ndarray | None = None  # the last correction, which locates a failure
         self._starting, self._log = True, list[tuple[float, float, int, bool]]()
         horizon = span or timeline.end
 
@@ -300,7 +301,7 @@ class _IterationNorm:
         return self._norm.weights
 
     def __call__(self, error: np.ndarray, change: np.ndarray) -> float:
-        size = self._norm(error, self.guess + change)
+        size = self._norm.iteration(error, self.guess + change)
         for derivative in self._amplifying:
             for own, carried in zip(derivative.amplified(error), derivative.auxiliaries(change), strict=True):
                 size = max(

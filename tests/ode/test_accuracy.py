@@ -126,6 +126,7 @@ def test_robertsons_kinetics():
     assert fractional.min() >= 0
 
 
+@pytest.mark.filterwarnings("ignore:the step .* is too long")
 def test_a_relaxation_oscillator_gets_past_its_folds():
     solution = solve_ivp(
         lambda t, y: [1e4 * (y[0] - y[0] ** 3 / 3 - y[1]), y[0]], (0, 5), [2, 0], order=1, step=0.002

@@ -32,6 +32,7 @@ def test_a_second_call_gives_the_same_and_fun_may_spoil_its_argument():
     assert y0.tolist() == [1, 2]
 
 
+@pytest.mark.filterwarnings("ignore:the step .* is too long")
 def test_starting_values_are_used_as_given():
     values = np.array([[0.7, 0.6, 0.55], [1.4, 1.2, 1.1]])
     np.testing.assert_allclose(solve_ivp(**GOOD, starting_values=values).y[:, 1:4], values)

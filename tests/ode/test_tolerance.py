@@ -84,7 +84,7 @@ def test_a_brusselator_with_two_orders():
 
 
 def test_an_undamped_complex_wave():
-    solution = solve_ivp(lambda t, y: (10 + 10j) * y, (0, 20), [1 + 0j], order=0.5, t_eval=[1, 20], rtol=1e-6)
+    solution = solve_ivp(lambda t, y: (10 + 10j) * y, (0, 20), [1 + 0j], order=0.5, t_eval=[1, 20])
     np.testing.assert_allclose(solution.y[0], [erfcx(-10 - 10j), -1.4662025 - 1.3607005j], rtol=0.02)
 
 

@@ -121,11 +121,7 @@ class OdeController(ToleranceController):
         for k in range(1, count + 1):
             t = max(system.t - k * length / count, system.window[0] + 1e-6 * length)
             samples.append(self._problem.rates_or_nan(t, system.y))
-        if all(sample.tobytes() == samples[0].tobytes() for sample in samples[1:]):
-            return False
-        roughness, spread = abs(np.diff(samples, 4, axis=0)).max(axis=0), np.ptp(samples, axis=0)
-        matters = roughness > self._layout.original(abs(system.a) * self._norm.allowed)
-        return bool(((roughness > spread / 2) & matters).any())
+        return _is_rough(np.array(samples), self._layout.original(system.a * self._norm.allowed))
 
     def _crosses_zero_falsely(self) -> bool:
         """Up to order 1, a component can first pass 0 only if fun drives it on there.
@@ -149,3 +145,17 @@ class OdeController(ToleranceController):
 @njit(cache=True)
 def _any_negative(values: np.ndarray, signs: np.ndarray) -> bool:
     return (values * signs < 0).any()
+
+
+@njit(cache=True)
+def _is_rough(samples: np.ndarray, negligible: np.ndarray) -> bool:
+    """Whether a column has a fourth difference that is comparable to its range, and not negligible."""
+    for i in range(samples.shape[1]):
+        f = samples[:, i]
+        if f.max() == f.min():
+            continue
+        limit = max((f.max() - f.min()) / 2, abs(negligible[i]))
+        for k in range(f.size - 4):
+            if abs(f[k] - 4 * f[k + 1] + 6 * f[k + 2] - 4 * f[k + 3] + f[k + 4]) > limit:
+                return True
+    return False

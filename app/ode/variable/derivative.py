@@ -25,7 +25,7 @@ def derivative_of(group: Group, problem: Problem, negligible: np.ndarray) -> Cap
 
 
 class HighOrder(Caputo):
-    """Holds each derivative of y to y's own tolerance over a time scale, which their largest sizes so far give.
+    """Holds each derivative of y to y's own tolerance over the time scale that their peaks so far give.
 
     Over the whole span instead, the derivatives would stall the steps long after an oscillation has died.
     """

@@ -43,6 +43,8 @@ class ToleranceNorm:
         self._values = values
         return _worst(error, values, self._table, self._paired)[0]
 
+    iteration = __call__
+
     def worst(self, error: np.ndarray) -> tuple[float, int]:
         """The size of another error in the last call's values, and where it is largest."""
         return _worst(error, self._values, self._table, self._paired)

@@ -59,8 +59,8 @@ class Schedule:
         given = np.atleast_1d(checks.numbers("breaks", breaks))
         if given.ndim > 1:
             raise ValueError("breaks must be a list of times")
-        pairs = [*jumps] if np.iterable(jumps) else [None]
-        if not all(np.iterable(pair) and len(pair) == 2 for pair in pairs):
+        pairs: list[Any] = [*jumps] if np.iterable(jumps) else [None]
+        if not all(np.iterable(pair) and len([*pair]) == 2 for pair in pairs):
             raise ValueError("jumps must be a list of pairs (time, amount)")
         doses = [
             (checks.real("a time in jumps", time) - self._t0, problem.from_user("an amount in jumps", amount))

@@ -113,6 +113,7 @@ class VariableSolver:
             self._system = OdeSystem(problem, layout, norm)
             self._controller = EqualController(span / (steps.size - 1), span / 8, lambda: math.inf)
         self._timeline, self._steps = timeline, Steps()
+        self._last: Polynomial  # the last step's, or a constant after a start
         negligible = steps.atol / steps.rtol if isinstance(steps, Tolerances) else np.zeros(size)
         derivatives = [derivative_of(group, problem, negligible) for group in left.groups]
         self._stepper = VariableStepper(
