@@ -173,9 +173,12 @@ def test_a_front_may_cross_many_cells_in_the_first_step(diffusivity, alpha):
 
 def test_the_papers_scheme_solves_such_a_step_and_names_its_lower_order():
     u = {"alpha": 0.3, "diffusivity": "u", "initial": "x < 1"}
-    time = {"end": 1, "step": 0.01, "scheme": "newton"}
-    results = fracrd.solve({"mesh": line(4, 50, 2), "species": {"u": u}, "time": time})
-    assert results.state()["u"] == pytest.approx(last(line(4, 50, 2), {"u": u}, {})[1]["u"], abs=0.02)
+    converged, errors = last(line(4, 50, 2), {"u": u}, {})[1]["u"], []
+    for step in (0.02, 0.005):
+        time = {"end": 1, "step": step, "scheme": "newton"}
+        results = fracrd.solve({"mesh": line(4, 50, 2), "species": {"u": u}, "time": time})
+        errors.append(abs(results.state()["u"] - converged).mean())
+    assert errors[1] < errors[0] < 0.02
     assert any("has only order 0.6" in text for text in results.info["warnings"])
 
 
