@@ -30,7 +30,13 @@ def together(comm: "MPI.Comm") -> Iterator[None]:
     except (InputError, RunError, MeshError, OSError) as error:
         fault = error
     for first in filter(None, comm.allgather(fault)):
+        first.on_all_ranks = True  # type: ignore[attr-defined]
         raise first
+
+
+def is_shared(error: Exception, comm: "MPI.Comm") -> bool:
+    """Whether all ranks have this error, so that its handler may communicate."""
+    return comm.size == 1 or isinstance(error, InputError | RunError) or hasattr(error, "on_all_ranks")
 
 
 def on_root(comm: "MPI.Comm", action: Callable[[], Result]) -> Result:
@@ -98,5 +104,6 @@ def abort_on_surprise(comm: "MPI.Comm") -> Iterator[None]:
         message = "out of memory; use fewer mesh.cells, a lower mesh.degree, or more machines"
         if comm.size == 1:
             raise RunError(message) if exhausted else error  # noqa: B904
-        print(f"fracrd: {message}" if exhausted else traceback.format_exc(), file=sys.stderr, flush=True)
+        cause = message if exhausted else str(error) if isinstance(error, OSError) else None
+        print(f"fracrd: {cause}" if cause else traceback.format_exc(), file=sys.stderr, flush=True)
         comm.Abort(1)

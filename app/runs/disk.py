@@ -15,6 +15,7 @@ def check_disk(case: Case, space: Space, schedule: Schedule, folder: Path) -> No
     nodes, count, comm = space.dofs, len(case.species), space.comm
     history = history_bytes(case, nodes)[1]
     states = len(schedule.field_times)
+    # A value takes over 10 bytes in base64, the compressed mesh at least 4 a node, and a file one block.
     fields = states * max(nodes * (10 * count + 4), 4096)
     free = on_root(comm, lambda: _free_space(folder))
     if fields + history > free:

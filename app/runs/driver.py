@@ -17,9 +17,10 @@ from fracrd.case.schema import Case
 from fracrd.case.source import CaseLike, Source, open_case, open_on_ranks
 from fracrd.checkpoint import discard_after, latest_checkpoint, open_checkpoint, read_description, read_time
 from fracrd.errors import InputError, RunError, RunStopped, worded
+from fracrd.files import sync
 from fracrd.output.results import Results
 from fracrd.output.stored import read_info
-from fracrd.parallel import abort_on_surprise, collect_garbage, on_root, recorded_warnings, warn
+from fracrd.parallel import abort_on_surprise, collect_garbage, is_shared, on_root, recorded_warnings, warn
 from fracrd.runs.changes import check_changes, extended
 from fracrd.runs.folder import RunFolder
 from fracrd.runs.info import opening_info
@@ -73,6 +74,8 @@ def _run(source: Source, folder: RunFolder, overwrite: bool, quiet: bool, comm: 
 
     def claim(document: dict[str, Any]) -> None:
         folder.clear(spare=tuple(copies))
+        if copies:  # the case will point at them
+            sync(folder.path / "inputs", *copies, *(path for copy in copies for path in copy.rglob("*")))
         folder.write_info(info, durable=True)
         folder.write_case(document)
 
@@ -180,6 +183,8 @@ def _occupying(folder: RunFolder, comm: MPI.Comm) -> Iterator[list[int]]:
         except RunStopped:
             raise
         except (RunError, OSError) as error:
+            if not is_shared(error, comm):
+                raise
             # Ctrl-C reaches the form compiler too, which then fails.
             number = comm.allreduce(max(signals, default=0), MPI.MAX)
             if comm.rank == 0 and (info := read_info(folder.path)).get("status") == "running":

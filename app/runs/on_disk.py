@@ -15,7 +15,7 @@ from fracrd.errors import RunError, RunStopped, worded
 from fracrd.files import sync
 from fracrd.output.recorder import FileRecorder
 from fracrd.output.schedule import Schedule, slack
-from fracrd.parallel import on_root, warn
+from fracrd.parallel import is_shared, on_root, warn
 from fracrd.runs.disk import check_disk
 from fracrd.runs.folder import RunFolder
 from fracrd.runs.info import mesh_info, reached_info
@@ -59,6 +59,8 @@ class FolderRun:
             self._checkpoint()
             self._report("stopped" if stop else "finished")
         except (RunError, OSError) as error:
+            if not is_shared(error, self.comm):
+                raise
             with suppress(OSError):
                 self.recorder.sync()
             with suppress(OSError):

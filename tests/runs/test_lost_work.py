@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from features import assert_same
 from reference import brusselator, line
-from support import DATA, cli
+from support import DATA, cli, python
 
 import fracrd
 
@@ -130,11 +130,28 @@ def test_the_disk_holds_the_fields_before_a_checkpoint_counts_on_them(tmp_path, 
         fsync(descriptor)
 
     monkeypatch.setattr(os, "fsync", noting)
-    fracrd.run(CASE, tmp_path)
-    before = [tmp_path / "fields", *tmp_path.glob("fields/*"), *tmp_path.glob("checkpoints/*/*")]
+    fracrd.run(CASE | {"functions": {"f": {"points": [0, 1], "values": [1, 2]}}}, tmp_path)
+    before = [
+        *tmp_path.glob("inputs/*/*"),
+        tmp_path / "inputs",
+        tmp_path / "fields",
+        *tmp_path.glob("fields/*"),
+        *tmp_path.glob("checkpoints/*/*"),
+    ]
     after = [tmp_path, tmp_path / "checkpoints", *tmp_path.glob("*.csv"), tmp_path / "fields.pvd"]
     assert not any(synced[path.stat().st_ino] for path in before)
     assert all(synced[path.stat().st_ino] for path in after)
+
+
+def test_a_system_error_on_one_rank_alone_ends_them_all(tmp_path):
+    script = (
+        "import os, fracrd.cli, fracrd.output.tables as tables\n"
+        "if os.environ['PMI_RANK'] == '1': tables.Tables.observe = lambda *_: open('absent')\n"
+        "fracrd.cli.main()"
+    )
+    done = python("-c", script, *WAVE, ranks=2, status=1, cwd=tmp_path, timeout=100)
+    assert "Traceback" not in done.stderr
+    assert "No such file" in done.stderr
 
 
 def test_a_case_whose_name_is_not_utf8_runs_and_the_command_gives_its_own_advice(tmp_path):
