@@ -18,7 +18,7 @@ from fracrd.fem.solvers.placement import HostedSolves, SharedSolves
 from fracrd.fem.space import Fields
 from fracrd.fem.terms import FieldTerms
 from fracrd.meshes.domain import bounding_box
-from fracrd.stepping.convolution.system import NodeValues, Rows, Samples
+from fracrd.stepping.convolution.system import LoadSamples, NodeValues, Rows
 
 # A step changes a closed domain's amount by up to about 1e-16 × wK/cM. It is restored above the first ratio,
 # and for a species that does not react, where the sum over the run would pass the second.
@@ -90,7 +90,7 @@ class SemiImplicitSystem(FieldTerms):
                 source.add_load(values, t, self._loads[0])
         return rates, older
 
-    def assemble(self, nodal: Rows, t: float, samples: Samples | None) -> None:
+    def assemble(self, nodal: Rows, t: float, samples: LoadSamples | None) -> None:
         right = self._right
         self.problem.space.mass.matMult(nodal.columns, right.columns)
         if samples:
@@ -134,7 +134,7 @@ class SemiImplicitSystem(FieldTerms):
             out.values[row] += levels.get(row, 0)
 
     def tallies(
-        self, solution: np.ndarray, bend: np.ndarray, rate: np.ndarray, t: float, samples: Samples
+        self, solution: np.ndarray, bend: np.ndarray, rate: np.ndarray, t: float, samples: LoadSamples
     ) -> np.ndarray:
         assert self._balance
         self._nodal.values[:], residual = solution, self._load

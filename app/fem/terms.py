@@ -9,7 +9,7 @@ from fracrd.fem.balance import Balance
 from fracrd.fem.problem import Problem
 from fracrd.fem.sources import NodalSource
 from fracrd.fem.space import Fields
-from fracrd.stepping.convolution.system import Sample, Samples
+from fracrd.stepping.convolution.system import LoadSamples, Sample
 
 
 class FieldTerms:
@@ -37,13 +37,13 @@ class FieldTerms:
     def check(self, values: np.ndarray, t: float) -> None:
         self.problem.transport.check(values, t)
 
-    def load(self, samples: Samples) -> np.ndarray:
+    def load(self, samples: LoadSamples) -> np.ndarray:
         self._load.values[:] = 0
         for source in (self.problem.reactions, *self.problem.fluxes):
             self._add(source, self._samples_for(source, samples), self._load)
         return self._load.values
 
-    def flux_tallies(self, samples: Samples) -> np.ndarray:
+    def flux_tallies(self, samples: LoadSamples) -> np.ndarray:
         tallies = np.zeros(self.tally_count)
         for k, row, fluxes in self._balance.side_fluxes() if self._balance else ():
             self._nodal.values[row] = 0
@@ -53,7 +53,7 @@ class FieldTerms:
         self.comm.Allreduce(MPI.IN_PLACE, tallies)
         return tallies
 
-    def _samples_for(self, source: NodalSource, samples: Samples) -> Sequence[Sample]:
+    def _samples_for(self, source: NodalSource, samples: LoadSamples) -> Sequence[Sample]:
         return samples.coupled if source.uses_species or source is self.problem.reactions else samples.given
 
     def _add(self, source: NodalSource, samples: Sequence[Sample], load: Fields) -> None:

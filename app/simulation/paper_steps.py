@@ -23,9 +23,9 @@ from fracrd.stepping.convolution.averaging import TimeAverages
 from fracrd.stepping.convolution.forcing import Forcing
 from fracrd.stepping.convolution.implicit import NewtonScheme
 from fracrd.stepping.convolution.past import Past
-from fracrd.stepping.convolution.settings import PowerLaw, StepSettings
+from fracrd.stepping.convolution.settings import FractionalOperator, StepSettings
 from fracrd.stepping.convolution.stabilized import StabilizedScheme
-from fracrd.stepping.convolution.stepper import ConvolutionStepper, Rescue, Scheme
+from fracrd.stepping.convolution.stepper import ConvolutionScheme, ConvolutionStepper, Rescue
 
 _ITERATION = 1e-10  # the relative error left in a step, which keeps ranks and resumed runs within 1e-8
 
@@ -61,7 +61,7 @@ def paper_stepper(
         system = _StiffnessSystem(problem, past.now.values, users, balance)
         return NewtonScheme(system, FieldNorm(system, _ITERATION, patterns=False), terms, past, forcing)
 
-    scheme: Scheme
+    scheme: ConvolutionScheme
     rescue: Rescue | None = None
     if isinstance(terms, SemiImplicitSystem):
         poles = Poles(problem)
@@ -86,7 +86,7 @@ def step_settings(case: Case, model: Model) -> StepSettings:
     for species in model.species:
         assert species.power_law
         (alpha, tempering), moves = species.power_law, not species.transport.immobile or species.name in fed
-        laws.append(PowerLaw(alpha if model.caputo else (1 - alpha) * moves, tempering))
+        laws.append(FractionalOperator(alpha if model.caputo else (1 - alpha) * moves, tempering))
     assert time.step
     return StepSettings(
         time.step,

@@ -16,7 +16,7 @@ from numba import njit
 
 from fracrd.parallel import warn
 
-_POOR = 0.13  # of a species' size; the estimate is seldom off by more than three times
+_POOR = 0.05  # of a species' size; the paper's cases stay below a tenth of this
 _INTERVAL = 48  # steps between two samples, and the steps after a jump that are all looked at
 _LONGEST = 192  # steps between two samples late in a long run
 _ROUGH = 4  # steps after a jump whose differences still hold it
@@ -24,6 +24,7 @@ _PATIENCE = 16  # steps after a jump before a species' size is taken as known
 _FADING = 3  # steps in which an error is forgotten where the data drive the solution
 _LASTING = 250  # the same where they do not, and an error in phase stays
 _MOST_GROWTH = 10.0  # of an error from one sample to the next
+_RETEST = 1.25  # growth since the last test for a blow-up that calls for another
 _GROWING = 1.02  # growth in one step that may be the beginning of a blow-up
 
 
@@ -87,7 +88,7 @@ class StepMonitor:
             self._sample(n, age, values, np.maximum(1.5 * damping, 0))
         elif n == self._last:
             for row in range(len(values)):
-                self._judge(row, n, values, flips=False, drags=False)
+                self._judge(row, n, values, oscillates=False, overdamped=False)
         if age >= _INTERVAL and n >= self._dense_until:
             stops = [
                 n + min(max(_INTERVAL, age // 16), _LONGEST),
@@ -119,24 +120,24 @@ class StepMonitor:
             if not size < math.inf:
                 return
             # An error in the Caputo form's equation is remembered less and less.
-            drag = float(damping[row]) * max(n, 1) ** (self._species[row].order - 1)
-            if age > _ROUGH:
-                error = third / 2 + drag * second
+            kappa_step = float(damping[row]) * max(n, 1) ** (self._species[row].order - 1)
+            if age > _ROUGH + (age < n):  # a later jump may fall within a step, and touch two
+                error = third / 2 + kappa_step * second
             else:  # diffusion's part of a jump cancels in the mean over the nodes
-                error = drag / (1.5 + drag) * abs(sums[row, 0]) / sums[row, 1]
+                error = kappa_step / (1.5 + kappa_step) * abs(sums[row, 0]) / sums[row, 1]
                 error += second / 6 * (n == self._last == age)
             self._errors[row] = kept * self._errors[row] + weight * error
             self._worst[row] = max(self._worst[row], self._errors[row])
             rising, self._sizes[row] = size > self._sizes[row], max(self._sizes[row], size)
             if age > 2 and size > _GROWING * before and size - before > before - earlier > 0:
                 self._dense_until = n + _INTERVAL
-                if size > 1.25 * self._tested[row]:
+                if size > _RETEST * self._tested[row]:
                     self._tested[row] = size
                     self._check_growth(row, values, n * self._step, size - before)
             # A source's first traces grow steeply, yet are nothing beside what it will bring.
-            flips = second > first and third > second
-            if n == self._last or (age >= _PATIENCE and (flips or not (rising and self._driven))):
-                self._judge(row, n, values, flips, drag * second > max(first, third))
+            oscillates = second > first and third > second
+            if n == self._last or (age >= _PATIENCE and (oscillates or not (rising and self._driven))):
+                self._judge(row, n, values, oscillates, kappa_step * second > max(first, third))
 
     def _acceleration(self, rows: list[list[float]], age: int) -> float:
         """The factor by which the fastest species has sped up since the last sample."""
@@ -148,16 +149,22 @@ class StepMonitor:
             return 1.0
         return min(now / before, 1.0 if age <= _ROUGH else _MOST_GROWTH)
 
-    def _judge(self, row: int, n: int, values: np.ndarray, flips: bool, drags: bool) -> None:
+    def _judge(self, row: int, n: int, values: np.ndarray, oscillates: bool, overdamped: bool) -> None:
         species, error, t = self._species[row], self._worst[row], n * self._step
         size = max(self._sizes[row], species.scale)
         if self._warned or error <= _POOR * size or error <= self._floors(values, t)[row]:
             return
         self._warned, name = True, species.name
         amount = f"about {error / size:.0%} of its size" if error < size else "more than its size"
-        symptom = ", and is held back by its κ" if drags else ", and flips from step to step" if flips else ""
-        own = f", leave out species.{name}.stabilization" * (species.own_kappa and (flips or drags))
-        stiff = ', use time.scheme = "newton"' * drags
+        symptom = (
+            ", and is held back by its κ"
+            if overdamped
+            else ", and flips from step to step"
+            if oscillates
+            else ""
+        )
+        own = f", leave out species.{name}.stabilization" * (species.own_kappa and (oscillates or overdamped))
+        stiff = ', use time.scheme = "newton"' * overdamped
         warn(
             self._comm,
             f"time.step is too long: by t = {t:g}, {name} may be off by {amount}{symptom}; "

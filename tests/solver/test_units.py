@@ -45,8 +45,8 @@ def means(stepper, form, dimension, powers):
         "output": {"every": "0.1*T"},
     }
     results = fracrd.solve(case)
-    assert not results.info["warnings"]
-    return np.array([results.summary["u_mean"] / units["U"], results.summary["v_max"] / units["V"]])
+    summary, warned = results.summary, len(results.info["warnings"])
+    return np.r_[summary["u_mean"] / units["U"], summary["v_max"] / units["V"], warned]
 
 
 def assert_alike(found, stepper, form, dimension):

@@ -12,7 +12,7 @@ from fracrd.stepping.convolution.extrapolation import Extrapolation
 from fracrd.stepping.convolution.forcing import Forcing, StepData
 from fracrd.stepping.convolution.past import Past
 from fracrd.stepping.convolution.stabilization import INTERVAL
-from fracrd.stepping.convolution.system import Discretisation, Samples
+from fracrd.stepping.convolution.system import Discretisation, LoadSamples
 from fracrd.stepping.newton import Newton
 from fracrd.stepping.system import ErrorNorm, StepEquation, System
 
@@ -95,7 +95,7 @@ class NewtonScheme:
             "factorizations": newton.factorisations,
         }
 
-    def _samples(self, n: int, data: StepData, last: np.ndarray, implicit: float) -> Samples | None:
+    def _samples(self, n: int, data: StepData, last: np.ndarray, implicit: float) -> LoadSamples | None:
         """The load beyond `implicit` × F(u, t). Step 1 has half of every source at t = 0 besides."""
         if data.rule:
             whole = [(weight, last, t) for t, weight in zip(data.rule.times, data.rule.weights, strict=True)]
@@ -104,9 +104,11 @@ class NewtonScheme:
         else:
             return None
         samples = [*whole, (-implicit, last, data.t)]
-        return Samples(samples, samples)
+        return LoadSamples(samples, samples)
 
-    def _equation(self, n: int, data: StepData, last: np.ndarray, samples: Samples | None) -> StepEquation:
+    def _equation(
+        self, n: int, data: StepData, last: np.ndarray, samples: LoadSamples | None
+    ) -> StepEquation:
         past, guess = self._past, self._extrapolation.guess()
         rate, moving = past.terms(guess if data.offsets is None else guess + data.offsets, n == 1)
         a, w = past.mass_factor.tolist(), past.transport_factor.tolist()

@@ -21,7 +21,7 @@ from fracrd.memory.fast_weights import FastWeights
 from fracrd.memory.history import DirectHistory, History, ModeHistory
 from fracrd.memory.vectors import VecHistory
 from fracrd.parallel import on_root, warn
-from fracrd.stepping.convolution.settings import PowerLaw, StepSettings
+from fracrd.stepping.convolution.settings import FractionalOperator, StepSettings
 from fracrd.stepping.convolution.system import Discretisation
 
 # With its types spelled out, numba loads a loop at import, and not in the first step.
@@ -142,14 +142,14 @@ class Past:
         elif (settings.modes or settings.window) and self.memory_error > 1e-4:
             warn(self._comm, f"memory.modes and window give weights good only to {self.memory_error:.1e}")
 
-    def _history(self, law: PowerLaw) -> History:
+    def _history(self, law: FractionalOperator) -> History:
         if self.settings.direct:
             return DirectHistory(
                 law.order, len(self._entry), step=self.settings.step, tempering=law.tempering
             )
         return VecHistory(self._weights(law), self.now.vecs[0])
 
-    def _weights(self, law: PowerLaw) -> FastWeights:
+    def _weights(self, law: FractionalOperator) -> FastWeights:
         """Fitted on one rank, since nodes of different kinds could keep different modes."""
         return on_root(self._comm, lambda: self.settings.weights(law))
 

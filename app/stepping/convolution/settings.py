@@ -8,7 +8,7 @@ from fracrd.memory.fitting import fit_kernel, paper_kernel
 
 
 @dataclass(frozen=True)
-class PowerLaw:
+class FractionalOperator:
     """A species' fractional operator D^{σ,a}. An `order` of 0 means that it has none."""
 
     order: float
@@ -23,7 +23,7 @@ class StepSettings:
     steps: int
     horizon: int
     caputo: bool
-    laws: tuple[PowerLaw, ...]
+    laws: tuple[FractionalOperator, ...]
     stabilization: tuple[float | None, ...]
     paper_start: bool = False
     direct: bool = False  # keep every field, and no modes
@@ -35,7 +35,7 @@ class StepSettings:
         """The time of a step as a person writes it: 0.3, not 0.30000000000000004."""
         return float(f"{n * self.step:.15g}")
 
-    def weights(self, law: PowerLaw) -> FastWeights:
+    def weights(self, law: FractionalOperator) -> FastWeights:
         paper = self.modes or self.window
         try:
             if paper:

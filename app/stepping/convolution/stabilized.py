@@ -5,7 +5,7 @@ import numpy as np
 from fracrd.stepping.convolution.forcing import Forcing, StepData
 from fracrd.stepping.convolution.past import Past
 from fracrd.stepping.convolution.stabilization import INTERVAL, Stabilization
-from fracrd.stepping.convolution.system import Samples, SemiImplicit
+from fracrd.stepping.convolution.system import LoadSamples, SemiImplicit
 
 
 class StabilizedScheme:
@@ -64,7 +64,7 @@ class StabilizedScheme:
     def repeat(self, lag: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """The last step's values and tallies, with c M `lag` on its right side and these `offsets`."""
         past, system, change = self._past, self._system, self._system.fields()
-        c, nothing = (past.mass_factor + self.kappa[: self._count])[:, None], Samples((), ())
+        c, nothing = (past.mass_factor + self.kappa[: self._count])[:, None], LoadSamples((), ())
         moved = offsets if self._data.offsets is None else offsets - self._data.offsets
         self._known.values[:] = c * lag
         system.assemble(self._known, self._data.t, nothing)
@@ -95,20 +95,20 @@ class StabilizedScheme:
         )
         self.damping, self.factorisations = kappa / past.mass_factor, self.factorisations + 1
 
-    def _samples(self, n: int, now: np.ndarray) -> Samples:
+    def _samples(self, n: int, now: np.ndarray) -> LoadSamples:
         """The step's load, term by term. Step 1 has half of every source at t = 0 besides."""
         (t, rule, _), tau = self._data, self._tau
         if n == 1:
-            usual = Samples([(1.5, now, 0.0)], [(1.0, now, t), (0.5, now, 0.0)])
+            usual = LoadSamples([(1.5, now, 0.0)], [(1.0, now, t), (0.5, now, 0.0)])
             trend = []
         else:
             before = self._forcing.without_offsets(self._past.before.values, n - 2)
-            usual = Samples([(2.0, now, (n - 1) * tau), (-1.0, before, (n - 2) * tau)], [(1.0, now, t)])
+            usual = LoadSamples([(2.0, now, (n - 1) * tau), (-1.0, before, (n - 2) * tau)], [(1.0, now, t)])
             trend = [(1.0, now, t), (-1.0, before, t)]
         if rule is None:
             return usual
         mean = [(weight, now, time) for time, weight in zip(rule.times, rule.weights, strict=True)]
-        return Samples(mean + trend, mean)
+        return LoadSamples(mean + trend, mean)
 
     def _extrapolated(self, row: int, nodes: np.ndarray) -> np.ndarray:
         past = self._past

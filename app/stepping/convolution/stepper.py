@@ -16,7 +16,7 @@ from fracrd.stepping.monitor import StepMonitor, steps_of
 from fracrd.stepping.stepper import Snapshot
 
 
-class Scheme(Repeatable, Protocol):
+class ConvolutionScheme(Repeatable, Protocol):
     name: str
     kappa: np.ndarray
     damping: np.ndarray
@@ -27,7 +27,7 @@ class Scheme(Repeatable, Protocol):
 
 
 # For a step from the first values to the second at a time: a scheme that can do better, if it passes a pole.
-Rescue = Callable[[np.ndarray, np.ndarray, float], Scheme | None]
+Rescue = Callable[[np.ndarray, np.ndarray, float], ConvolutionScheme | None]
 
 
 class ConvolutionStepper:
@@ -38,7 +38,7 @@ class ConvolutionStepper:
         system: Discretisation,
         past: Past,
         forcing: Forcing,
-        scheme: Scheme,
+        scheme: ConvolutionScheme,
         monitor: StepMonitor,
         rescue: Rescue | None = None,
     ) -> None:

@@ -14,7 +14,7 @@ Sample = tuple[float, np.ndarray, float]  # a weight, and the values and the tim
 NodeValues = Callable[[int, np.ndarray], np.ndarray]  # for a species and some of its nodes
 
 
-class Samples(NamedTuple):
+class LoadSamples(NamedTuple):
     """A load as Σ weight × F(values, t): for reactions and fluxes that use a species, and for the rest."""
 
     coupled: Sequence[Sample]
@@ -50,10 +50,10 @@ class Discretisation(Protocol):
     def check(self, values: np.ndarray, t: float) -> None:
         """Raise if the transport's coefficients make no sense for an accepted state."""
 
-    def load(self, samples: Samples) -> np.ndarray:
+    def load(self, samples: LoadSamples) -> np.ndarray:
         """Assembled, in an array that the next call reuses."""
 
-    def flux_tallies(self, samples: Samples) -> np.ndarray:
+    def flux_tallies(self, samples: LoadSamples) -> np.ndarray:
         """What the boundary fluxes in this load add to the tallies."""
 
 
@@ -74,7 +74,7 @@ class SemiImplicit(Discretisation, Protocol):
     def begin_level(self, values: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
         """Evaluate the terms to extrapolate. Returns the nodal reactions of this level and of the last."""
 
-    def assemble(self, nodal: Rows, t: float, samples: Samples | None) -> None:
+    def assemble(self, nodal: Rows, t: float, samples: LoadSamples | None) -> None:
         """The right side: M × `nodal`, and the load of the `samples`, or else the usual extrapolated one."""
 
     def stabilize_fluxes(self, expected: NodeValues) -> None:
@@ -86,7 +86,7 @@ class SemiImplicit(Discretisation, Protocol):
     def boundary_values(self, row: int, t: float) -> np.ndarray: ...
 
     def tallies(
-        self, solution: np.ndarray, bend: np.ndarray, rate: np.ndarray, t: float, samples: Samples
+        self, solution: np.ndarray, bend: np.ndarray, rate: np.ndarray, t: float, samples: LoadSamples
     ) -> np.ndarray:
         """Of the last solve. `bend` is ∇²u, and `rate` is the time derivative with κ's term."""
 
