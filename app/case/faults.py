@@ -42,4 +42,4 @@ def describe(error: ValidationError, document: Any, *table: str) -> str:
         cause = _CAUSES[fault["type"]].format(**context, input=str(fault["input"])[:40])
     else:
         cause = fault["msg"]
-    return f"{'.'.join(key[:80] for key in keys)}: {cause}"
+    return f"{'.'.join(key[:80] for key in keys)}: {cause}" if keys else cause

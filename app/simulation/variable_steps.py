@@ -24,9 +24,10 @@ from fracrd.fem.system import FieldSystem
 from fracrd.memory.vectors import VecMemory
 from fracrd.model.start import fading, in_nonlinear_fluxes
 from fracrd.parallel import warn
+from fracrd.stepping.collapse import StepCollapse
 from fracrd.stepping.controller import Controller, EqualController, ReplayController, ToleranceController
 from fracrd.stepping.timeline import Timeline
-from fracrd.stepping.variable import StepCollapse, VariableStepper
+from fracrd.stepping.variable import VariableStepper
 
 _EQUAL_TOLERANCE = 3e-8  # for the iteration alone; its share keeps equal steps on any ranks within 1e-8
 # Of the tolerance. The extrapolation magnifies what the iteration leaves up to 63 times, and patterns grow
@@ -107,7 +108,7 @@ class FieldStepper(VariableStepper):
         self._problem.transport.check(self.values, self.time)
         for memory in self._memories:
             memory.coefficients.check(self.values, self.time)
-        if len(self._log) % _WINDOW == 0 and not self._case.time.step:
+        if not self._case.time.step and len(self._log) % _WINDOW == 0:
             self._warn_of_crawling()
 
     def _warn_of_crawling(self) -> None:

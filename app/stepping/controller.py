@@ -35,6 +35,7 @@ class Controller:
     forced: int = 0  # such steps in a row
     failures: int = 0  # of Newton's method, in a row
     early: float = 0.0  # for this long after a start, nothing is asked of the solution
+    logged = True  # whether the stepper keeps a row for each step
     fading = 1.0  # a first step of length s leaves an error that is s to this power; no checkpoint stores it
 
     def state(self) -> np.ndarray:
@@ -174,6 +175,8 @@ class EqualController(Controller):
     The solution begins like a power of the time s since the start. Steps of length τ √(s / `graded`) lose
     no order to that, and add as many steps as `graded` holds. A smaller `fading` needs a higher power.
     """
+
+    logged = False
 
     def __init__(self, step: float, graded: float, longest: Callable[[], float], least: int = 8) -> None:
         """At `least` that many steps are divided."""

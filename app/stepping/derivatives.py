@@ -64,6 +64,10 @@ class Derivative:
         """Those of the proposed step, for this change of all the unknowns."""
         return []
 
+    def amplified(self, error: np.ndarray) -> Iterator[np.ndarray]:
+        """What an error in the change does to each auxiliary quantity, if it `amplifies`."""
+        return iter(())
+
     def accept(self, step: BdfStep, change: np.ndarray) -> None:
         """Take the step. The unknowns' differences have taken it already."""
 
@@ -232,7 +236,6 @@ class Caputo(Derivative):
         ]
 
     def amplified(self, error: np.ndarray) -> Iterator[np.ndarray]:
-        """What an error in the change does to each auxiliary quantity."""
         return (self._step.slope**level * error[self._part] for level in range(1, self._levels))
 
     def accept(self, step: BdfStep, change: np.ndarray) -> None:

@@ -6,40 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from fracrd.errors import RunError
-from fracrd.memory.kernel import Kernel, Value
+from fracrd.memory.kernel import Kernel
 from fracrd.memory.spectrum import Spectrum
 from fracrd.memory.variable import Memory
 from fracrd.stepping.bdf import BdfStep, Differences, bdf_step
+from fracrd.stepping.collapse import StepCollapse as StepCollapse
+from fracrd.stepping.collapse import diagnose
 from fracrd.stepping.controller import Collapse, Controller
-from fracrd.stepping.derivatives import Auxiliary, Caputo, Derivative, Multiply
+from fracrd.stepping.derivatives import Auxiliary, Change, Derivative
 from fracrd.stepping.newton import Newton
 from fracrd.stepping.stepper import Snapshot
 from fracrd.stepping.system import ErrorNorm, StepEquation, System
 from fracrd.stepping.timeline import SAME_TIME, Timeline
 
-Jump = Sequence[tuple[int, Multiply | None, Value]]  # each part that changes, any bleach, and its dose
+Jump = Sequence[Change]
 _MARGIN = 4e-15  # relative; keeps the time at which F is taken on the step's own side of a break
-
-
-class StepCollapse(RunError):
-    """No step could be found at `time`. `place` says where, and `growing` whether the solution blows up."""
-
-    def __init__(self, time: float, place: str, growing: bool, pole: bool) -> None:
-        if growing:
-            cause = f"{place} blows up at t = {time:.9g}"
-        elif pole:
-            cause = f"{place} runs into a zero of a denominator at t = {time:.9g}"
-        else:
-            cause = (
-                f"the step collapses at t = {time:.9g}, for {place}: the solution blows up there, "
-                "leaves the domain of an expression, or chatters on a discontinuity"
-            )
-        super().__init__(cause)
-        self.time, self.place, self.growing, self.pole = time, place, growing, pole
-
-    def __reduce__(self) -> tuple[type, tuple[float, str, bool, bool]]:
-        return type(self), (self.time, self.place, self.growing, self.pole)
 
 
 class VariableStepper:
@@ -100,11 +81,6 @@ class VariableStepper:
         """∇⁰ … ∇^order of the unknowns on the last step, before any jump at its end."""
         return self._unknowns.rows[: self.order + 1]
 
-    @property
-    def forced(self) -> bool:
-        """Whether the last step was accepted in spite of its error, as the first few after a start are."""
-        return self._controller.forced > 0
-
     def advance(self, until: float, most: int) -> None:
         last = self.steps + most
         while self.steps < last and self.time < until * (1 - SAME_TIME):
@@ -136,7 +112,10 @@ class VariableStepper:
             while not self._attempt(stop):
                 self.rejected += 1
         except Collapse:
-            raise self._collapse() from None
+            last = np.array([self._values, self._unknowns.rows[1] / self.length])
+            raise diagnose(
+                self._system, self.time, last, self._suspect, self._norm.weights, self._pole
+            ) from None
 
     def _attempt(self, stop: float) -> bool:
         system, controller, t = self._system, self._controller, self.time
@@ -199,6 +178,7 @@ class VariableStepper:
     ) -> float:
         """The local error is ∇^{k+1} / (k+1). Other orders are judged after the step is accepted."""
         row, early = (order or taken) + 1, self._controller.early
+        # An early error in an integral is small beside its later value, which grows like a power of the time.
         slack = math.sqrt(self._reached / early) if self._reached < early else 1.0
         size = self._norm((self._unknowns.rows[row] if order else change) / row, values)
         for index, carried in auxiliaries:
@@ -215,7 +195,8 @@ class VariableStepper:
         self._unknowns.accept(step, difference)
         for derivative in self._derivatives:
             derivative.accept(step, change)
-        self._log.append((until, step.length, step.order, self._starting))
+        if self._controller.logged:
+            self._log.append((until, step.length, step.order, self._starting))
         self.time, self._elapsed, self._starting = until, self._elapsed + step.length, False
         self.length, self.order = step.length, step.order
 
@@ -228,21 +209,6 @@ class VariableStepper:
                 self._values[part] = multiply(self._values[part])
                 self._derivatives[index].bleach(multiply)
             self._values[part] += dose
-
-    def _collapse(self) -> StepCollapse:
-        values, slope = self._values, self._unknowns.rows[1] / self.length
-        suspect = slope if self._suspect is None else self._suspect
-        finite = np.isfinite(suspect)
-        if self._system.total(np.array([float(np.count_nonzero(finite))]))[0] == 0:
-            suspect, finite = slope, np.ones(slope.size, bool)
-        weighted = np.where(finite, abs(suspect) * self._norm.weights, math.inf)
-        # Near a blow-up the solution grows, and would double in a tiny share of the time so far.
-        doubling = (values * slope > 0) & (abs(slope) * self.time > 1e6 * abs(values))
-        doubling &= abs(values) * self._norm.weights > 1
-        growing = self._system.total(np.array([float(np.count_nonzero(doubling))]))[0] > 0
-        if growing:
-            weighted = np.where(doubling, abs(slope) * self._norm.weights, 0)
-        return StepCollapse(self.time, self._system.locate(weighted), bool(growing), self._pole)
 
     def state(self) -> dict[str, np.ndarray]:
         rows = self._unknowns.rows.reshape(len(self._unknowns.rows), *self._shape)
@@ -294,7 +260,7 @@ class _IterationNorm:
 
     def __init__(self, norm: ErrorNorm, derivatives: Sequence[Derivative], share: float) -> None:
         self._norm, self._share, self.guess = norm, share, np.empty(0)
-        self._amplifying = [one for one in derivatives if isinstance(one, Caputo) and one.amplifies]
+        self._amplifying = [one for one in derivatives if one.amplifies]
 
     @property
     def weights(self) -> np.ndarray:

@@ -153,5 +153,5 @@ def test_a_pulse_with_an_immobile_zone_out_to_ten_thousand_travel_times():
     ],
 )
 def test_what_has_no_meaning_is_refused(form, keys, message):
-    with pytest.raises(fracrd.InputError, match=f"species.u.*{message}"):
+    with pytest.raises(fracrd.InputError, match=f"^species.u.*{message}"):
         in_memory(adaptive({"u": {"initial": 1, **keys}}, form=form))

@@ -147,5 +147,5 @@ def test_events_survive_a_checkpoint_on_either_side(tmp_path, stop, steps):
     ],
 )
 def test_bad_events(form, event, message):
-    with pytest.raises(fracrd.InputError, match=f"events.0.*{message}"):
+    with pytest.raises(fracrd.InputError, match=f"^events.0.*{message}"):
         in_memory(adaptive({"u": {"initial": 1, "alpha": 0.5}}, form=form, events=[{"time": 0.5} | event]))
