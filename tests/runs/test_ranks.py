@@ -67,7 +67,7 @@ def test_each_parallel_solver_takes_500_steps_on_a_plane(folder, ranks, name, so
 
 
 def test_newton_is_preconditioned_rank_by_rank(folder):
-    assert fracrd.load(folder / "2" / "coupled").info["solver"] == "newtonls+gmres+asm"
+    assert fracrd.load(folder / "2" / "coupled").info["solver"] == "newton+gmres+asm"
 
 
 def test_a_step_that_reaches_across_the_mesh_gets_a_whole_factor(folder):
