@@ -17,6 +17,7 @@ from basix import CellType
 from . import MeshError
 from .elements import Block, RawMesh, decode, find_nodes, from_vtk_order, unsupported
 from .groups import Group
+from .symmetry import AXISYMMETRIC
 
 # By dimension and number of nodes. The nodes are in VTK's order.
 _CELLS = {
@@ -43,8 +44,9 @@ _FAMILIES = {
     3: r"(?:D?C{1,2}|AC)3D(\d+)",
 }
 _NO_CELLS = r"MASS|ROTARYI|SPRING|DASHPOT|CONN|HEATCAP|DCOUP"
-_UNREAD = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY")
-_INCLUDE = re.compile(r'(?im)^\*INCLUDE\s*,\s*INPUT\s*=\s*"?([^"\r\n]*?)"?[ \t\r]*$')
+_UNREAD = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT")
+_MESH_CARDS = ("NODE", "ELEMENT", "NSET", "ELSET", "SURFACE")
+Card = tuple[str, dict[str, str], list[str]]  # a keyword, its parameters and its lines of data
 
 
 @dataclass
@@ -57,35 +59,50 @@ class _Part:
 
 
 def included(path: Path) -> list[Path]:
-    """The files that a file includes, however indirectly."""
+    """The files that a file takes cards or data from, however indirectly."""
     files = [path]
-    for file in files:
-        for name in _INCLUDE.findall(decode(file.read_bytes())):
-            if Path(name).is_absolute() or ".." in Path(name).parts:
-                raise MeshError(f"it includes {name}; put that in the same folder, and name it from there")
-            if not (path.parent / name).is_file():
-                raise MeshError(f"it includes {name}, which is missing")
-            if path.parent / name in files:
-                raise MeshError(f"it includes {name} more than once")
-            files.append(path.parent / name)
+    _cards(path, files)
     return files[1:]
 
 
-def _expanded(path: Path, folder: Path) -> str:
-    return _INCLUDE.sub(lambda line: _expanded(folder / line[1], folder), decode(path.read_bytes()))
-
-
-def _cards(path: Path) -> Iterator[tuple[str, dict[str, str], list[list[str]]]]:
-    """Each keyword, its parameters and its rows of data."""
-    included(path)
-    for card in re.split(r"(?m)^\*", re.sub(r"(?m)^\*\*.*", "", _expanded(path, path.parent)))[1:]:
-        head, *lines = card.splitlines() or [""]
+def _cards(path: Path, files: list[Path]) -> list[Card]:
+    """The first has no keyword, and continues the card before. Each file that is read is added to `files`."""
+    lead, *texts = re.split(r"(?m)^[ \t]*\*", re.sub(r"(?m)^[ \t]*\*\*.*", "", decode(path.read_bytes())))
+    cards: list[Card] = [("", {}, lead.splitlines())]
+    for text in texts:
+        head, *lines = text.splitlines() or [""]
         while head.rstrip().endswith(",") and lines and "=" in lines[0]:
             head += lines.pop(0)
-        keyword, *options = (word.partition("=") for word in head.split(","))
-        rows = ([word.strip().strip('"') for word in line.strip(", \t").split(",")] for line in lines)
+        first, *options = (word.partition("=") for word in re.findall(r'(?:"[^"]*"|[^,])+', head) or [""])
+        keyword = " ".join(first[0].upper().split())
         parameters = {key.strip().upper(): value.strip().strip('"') for key, _, value in options}
-        yield " ".join(keyword[0].upper().split()), parameters, [row for row in rows if row != [""]]
+        if keyword != "INCLUDE":
+            cards.append((keyword, parameters, []))
+        if keyword == "INCLUDE" or (keyword in _MESH_CARDS and "INPUT" in parameters):
+            files.append(_input_file(parameters.get("INPUT", ""), files))
+            continued, *inner = _cards(files[-1], files)
+            cards[-1][2].extend(continued[2])
+            cards += inner
+        cards[-1][2].extend(lines)
+    return cards
+
+
+def _input_file(name: str, files: list[Path]) -> Path:
+    file = files[0].parent / name
+    if not name:
+        raise MeshError("it has an *INCLUDE or an INPUT that names no file")
+    if Path(name).is_absolute() or ".." in Path(name).parts:
+        raise MeshError(f"it includes {name}; put that in the same folder, and name it from there")
+    if not file.is_file():
+        raise MeshError(f"it includes {name}, which is missing")
+    if file in files:
+        raise MeshError(f"it includes {name} more than once")
+    return file
+
+
+def _rows(lines: list[str]) -> list[list[str]]:
+    rows = ([word.strip().strip('"') for word in line.strip(", \t").split(",")] for line in lines)
+    return [row for row in rows if row != [""]]
 
 
 def read_abaqus(path: Path) -> RawMesh:
@@ -94,9 +111,10 @@ def read_abaqus(path: Path) -> RawMesh:
     instances = {"": _Part()}
     names: dict[str, str] = {}  # Abaqus ignores case, so a name is spelled as it was first.
     part, placement = instances[""], []
-    for keyword, options, rows in _cards(path):
-        name = options.get("NAME", "").upper()
-        if keyword in _UNREAD or (keyword == "SYSTEM" and rows) or (keyword == "NODE" and "INPUT" in options):
+    cards = _cards(path, [path])
+    for keyword, options, lines in cards:
+        name, rows = options.get("NAME", "").upper(), _rows(lines)
+        if keyword in _UNREAD or (keyword == "SYSTEM" and rows):
             raise MeshError(f"it uses *{keyword} to make nodes or elements; save it with each one listed")
         if keyword == "PART":
             part = parts[name] = _Part()
@@ -108,7 +126,7 @@ def read_abaqus(path: Path) -> RawMesh:
         elif keyword in ("END PART", "END INSTANCE"):
             _place(part, placement)
             part, placement = instances[""], []
-        elif keyword in ("NODE", "ELEMENT", "NSET", "ELSET", "SURFACE"):
+        elif keyword in _MESH_CARDS:
             title = options.get(
                 {"NODE": "NSET", "ELEMENT": "ELSET", "SURFACE": "NAME"}.get(keyword, keyword), ""
             )
@@ -118,7 +136,12 @@ def read_abaqus(path: Path) -> RawMesh:
                     part.sets[kind, title.upper()] += members
     if len(instances) == 1 and parts:
         instances |= parts
-    return _assemble(instances, names)
+    raw = _assemble(instances, names)
+    if any(
+        keyword == "ELEMENT" and "CAX" in options.get("TYPE", "").upper() for keyword, options, _ in cards
+    ):
+        raw.warnings.append(AXISYMMETRIC)
+    return raw
 
 
 def _read_card(
@@ -138,7 +161,7 @@ def _read_card(
         return [(inner or owner, label) for inner, label in sets[kind, word]]
 
     if keyword == "NODE":
-        part.nodes |= {int(row[0]): [float(x or 0) for x in [*row[1:], "", "", ""][:3]] for row in rows}
+        part.nodes |= _nodes(options.get("SYSTEM", "R").upper(), rows)
         yield "NSET", [("", int(row[0])) for row in rows]
     elif keyword == "ELEMENT":
         labels: list[int] = []
@@ -163,6 +186,17 @@ def _read_card(
             yield keyword, [(options.get("INSTANCE", "").upper(), n) for n in range(first, last + 1, step)]
     else:
         yield keyword, [member for row in rows for word in row if word for member in members(keyword, word)]
+
+
+def _nodes(system: str, rows: list[list[str]]) -> dict[int, list[float]]:
+    """In Cartesian coordinates. A cylindrical node is a radius, an angle in degrees, and z."""
+    if system not in ("R", "C"):
+        raise MeshError(f"it has *NODE, SYSTEM={system}; save it with Cartesian or cylindrical coordinates")
+    points = np.reshape([[float(x or 0) for x in [*row[1:], "", "", ""][:3]] for row in rows], (-1, 3))
+    if system == "C":
+        radius, angle = points[:, 0], np.radians(points[:, 1])
+        points = np.column_stack([radius * np.cos(angle), radius * np.sin(angle), points[:, 2]])
+    return dict(zip((int(row[0]) for row in rows), points.tolist(), strict=True))
 
 
 def _elements(kind: str, rows: list[list[str]]) -> tuple[np.ndarray, Block]:

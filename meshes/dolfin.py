@@ -115,10 +115,10 @@ def _numbered_facets(faces: np.ndarray, tags: np.ndarray) -> np.ndarray:
 
     def loose_ends(order: np.ndarray) -> tuple[int, int]:
         inner = (tags != usual) & ~outer[order]
-        rims = np.concatenate(
+        ridges = np.concatenate(
             [np.delete(faces[firsts[order]][inner | outer[order]], k, 1) for k in range(faces.shape[1])]
         )
-        return int((np.bincount(distinct(rims)[1]) == 1).sum()), int(inner.sum())
+        return int((np.bincount(distinct(ridges)[1]) == 1).sum()), int(inner.sum())
 
     best, other = sorted([np.arange(len(firsts)), np.argsort(firsts)], key=loose_ends)
     if _CLEARLY * loose_ends(best)[0] > loose_ends(other)[0]:

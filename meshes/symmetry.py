@@ -8,6 +8,10 @@ from . import MeshError
 from .domain import Domain, bounding_box, flat_sides
 
 _ROUNDING = 1e-9  # of the radius at the axis, relative to the greatest radius
+# A reader's warning, which `with_symmetry` withdraws.
+AXISYMMETRIC = (
+    'its elements are axisymmetric, but count as plane unless you set mesh.symmetry = "cylindrical"'
+)
 
 
 def with_symmetry(domain: Domain, symmetry: str) -> Domain:
@@ -29,7 +33,8 @@ def with_symmetry(domain: Domain, symmetry: str) -> Domain:
         rest = np.setdiff1d(facets, axis)
         if mesh.comm.allreduce(len(rest)):
             boundaries[name] = rest
-    return replace(domain, boundaries=boundaries, symmetry=symmetry)
+    warnings = tuple(warning for warning in domain.warnings if not warning.endswith(AXISYMMETRIC))
+    return replace(domain, boundaries=boundaries, symmetry=symmetry, warnings=warnings)
 
 
 def axis_facets(domain: Domain) -> np.ndarray:

@@ -14,6 +14,7 @@ from fracrd.meshes import MeshError
 from fracrd.meshes.files import copy_mesh, load_mesh, read_mesh
 from fracrd.meshes.shapes import build_shape
 from fracrd.meshes.summary import count_pieces, measure
+from fracrd.meshes.symmetry import with_symmetry
 
 CUBE = (
     OCC
@@ -261,3 +262,43 @@ def test_a_file_cut_short_is_refused_or_whole(tmp_path, write_msh, capfd, suffix
         except MeshError as error:
             assert str(path) in str(error)
     assert capfd.readouterr() == ("", "")
+
+
+NODES = "*NODE\n1, 1, 0\n2, 2, 0\n3, 2, 1\n4, 1, 1\n"
+
+
+def abaqus(folder, text):
+    (folder / "job.inp").write_text(text)
+    return read_mesh(MPI.COMM_SELF, copy_mesh(folder / "job.inp", folder / "copy"))
+
+
+def test_abaqus_nodes_in_other_coordinates(tmp_path):
+    text = "*NODE, system=c\n1, 1, 0\n2, 2, 0\n3, 2, 90\n4, 1, 90\n*ELEMENT, TYPE=CPS4\n1, 1, 2, 3, 4\n"
+    assert measure(abaqus(tmp_path, text)) == pytest.approx(1.5)
+    with pytest.raises(MeshError, match="SYSTEM=S; save it with Cartesian"):
+        abaqus(tmp_path, text.replace("=c", "=S"))
+
+
+@pytest.mark.parametrize(
+    "card",
+    [
+        "*ELEMENT, INPUT=more.inp, TYPE=CPS3",
+        '*Element, type=CPS3,\n input="more.inp"',
+        "*INCLUDE, INPUT=more.inp,",
+        " *Include,\n input = more.inp",
+    ],
+)
+def test_abaqus_data_in_another_file(tmp_path, card):
+    text = f"{NODES}*ELEMENT, TYPE=CPS3\n1, 1, 2, 3\n{card}\n*AMPLITUDE, INPUT=absent.inp\n"
+    with pytest.raises(MeshError, match=r"more\.inp, which is missing"):
+        abaqus(tmp_path, text)
+    (tmp_path / "more.inp").write_text("2, 1, 3, 4")
+    assert measure(abaqus(tmp_path, text)) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("kind", ["CAX4R", "DCAX4", "ACAX4"])
+def test_axisymmetric_elements_ask_for_the_symmetry(tmp_path, kind):
+    plane = abaqus(tmp_path, f"{NODES}*ELEMENT, TYPE={kind}\n1, 1, 2, 3, 4\n")
+    assert 'mesh.symmetry = "cylindrical"' in plane.warnings[0]
+    ring = with_symmetry(plane, "cylindrical")
+    assert (measure(ring), ring.warnings) == (pytest.approx(3 * np.pi), ())
