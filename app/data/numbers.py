@@ -17,7 +17,11 @@ _NUMBER = re.compile(
     r"(?:[eEdD][-+−–‐‑‒]?[0-9]+)?"
 )
 _EITHER = re.compile(rf"\D?{_LEAD}[.,][0-9]{{3}}")  # 1,234 is a little over one, or over a thousand
-_MISSING = re.compile(r"|[-–—.?*]+|[-+]?nan|n\.?/?[ad]\.?|null|none|missing|#[a-z/0]+[!?]?", re.IGNORECASE)
+# #DIV/0!, #NAME? and #N/A in a spreadsheet's many languages, and the ### of a column that is too narrow.
+SPREADSHEET_ERROR = r"#(?:[¡¿]?[\w/]+[!?]|[NIН]/[ABDTД]|NV|SAKNAS|HIÁNYZIK|YOK|##+)"
+_MISSING = re.compile(
+    rf"|[-–—.?*]+|[-+]?nan|n\.?/?[ad]\.?|null|none|missing|#[a-z/0]+|{SPREADSHEET_ERROR}", re.IGNORECASE
+)
 _NAMES = {".": "point", ",": "comma"}
 
 
@@ -32,6 +36,11 @@ def is_missing(cell: Cell) -> bool:
 def decimal_marks(cells: Iterable[Cell]) -> set[str]:
     """The decimal marks that some cells prove to be in use."""
     return {_proven_mark(cell) for cell in cells if isinstance(cell, str) and is_number(cell)} - {""}
+
+
+def is_ambiguous(cell: Cell) -> bool:
+    """Whether its one mark may be a decimal mark or group thousands."""
+    return isinstance(cell, str) and bool(_EITHER.fullmatch(cell))
 
 
 def _proven_mark(text: str) -> str:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from fracrd.data.numbers import Cell, is_number
+from fracrd.data.numbers import SPREADSHEET_ERROR, Cell, is_number
 from fracrd.data.text import decode, read_bytes
 from fracrd.errors import InputError
 
@@ -19,7 +19,8 @@ _MAX_UNPACKED = 5 * MAX_BYTES  # a workbook's XML is several times the size of i
 _MAX_COLUMNS = 1000  # of a workbook; formatting can stretch a sheet to 16,384
 _SEPARATORS = "\t;|, "  # the first of these wins a tie
 _SAMPLE = 300  # lines from each end of a file, which decide its separator
-_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)+\s*")
+# A line that starts with a spreadsheet's error and goes on with another cell is a row with a gap.
+_COMMENT = re.compile(rf"(?!\s*(?i:{SPREADSHEET_ERROR})(?: *[\t;|,]| +[-+.\d#]))\s*(#|%|//)+\s*")
 
 
 @dataclass(frozen=True)

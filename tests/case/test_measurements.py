@@ -73,6 +73,8 @@ def test_rows_left_out_are_counted_and_explained(tmp_path):
     [
         ("t;c\n1;1,234\n", "line 2: '1,234' may have a decimal comma or grouped thousands"),
         ("t,c\n0,5,1,2\n", "line 2: has more than the table's 2 columns"),
+        ("t;c\n1;2;5\n2;6\n", "line 2: has more than the table's 2 columns"),
+        ("t\tc\n1\t2\n2\t6\t5\n", "line 3: has more than the table's 2 columns"),
         ("t a c\n1 2 3\n2 4\n3 4 5 6\n", "spaces cannot show"),
         ("t,c\n1,<0.01\n2,3\n", "line 2: '<0.01' in 'c' is not a number"),
         ("t,c\n1,2\n2,high\n3,4\n", "line 3: 'high' in 'c' is not a number"),
@@ -89,6 +91,33 @@ def test_rows_left_out_are_counted_and_explained(tmp_path):
 def test_what_is_ambiguous_is_refused(tmp_path, text, cause):
     with pytest.raises(InputError, match=cause):
         read(tmp_path, text, ["t", "c"])
+
+
+@pytest.mark.parametrize(
+    ("text", "wanted", "note"),
+    [
+        ("id,t,c\na,1,5\nTotal,3,11\nc,2,6\n", ["t", "c"], "a summary stands among the data (line 3)"),
+        ("id,t,c\nMean (n=2):,3,11\na,1,5\nc,2,6\n", ["t", "c"], "a summary stands among the data (line 2)"),
+        ("id,t,c\nSD-1,1,5\nSum 2,2,6\n", ["t", "c"], ""),
+        ("t;c\n1;5\n#NV;7\n#N/A;8\n#ÜBERLAUF!;9\n###;1\n2;6\n", ["t", "c"], "4 where 't' has no value"),
+        ("#t;c\n1;5\n### more\n#NVidia;7\n2;6\n", ["t", "c"], ""),
+        ("2024,7\n\n1,5\n2,6\n", [1, 2], "as a title does (line 1)"),
+        ("2024,7\n\nt,c\n1,5\n2,6\n", [1, 2], "as a title does (line 1)"),
+        ("Run 7,25,3\n\nt,c\n1,5\n2,6\n", [1, 2], ""),
+        ("1,5\n\n2,6\n\n", [1, 2], ""),
+        ("t,c\n1,5\n\n2,6\n3,\n", [1, 2], "'c' has no value"),
+    ],
+)
+def test_rows_that_are_no_measurements(tmp_path, text, wanted, note):
+    table = read(tmp_path, text, wanted)
+    assert table.values.tolist() == [[1, 2], [5, 6]]
+    assert note in table.notes[0] if note else not table.notes
+
+
+def test_a_point_that_may_group_thousands_is_noted(tmp_path):
+    text = "t\tc\n1\t1.200\n2\t950\n3\t1.100\n"
+    assert "line 2: '1.200' was read with a decimal point" in read(tmp_path, text, [1, 2]).notes[0]
+    assert not read(tmp_path, text + "4\t0.5\n", [1, 2]).notes
 
 
 def test_a_workbook(tmp_path):
