@@ -3,9 +3,10 @@
 import numpy as np
 from mpi4py import MPI
 
+from fracrd.expressions.algebra import substitute
 from fracrd.expressions.formula import Formula
 from fracrd.expressions.parser import NOISE
-from fracrd.expressions.tree import Node
+from fracrd.expressions.tree import Node, number
 from fracrd.fem.bernstein import Bernstein, bounded_fit
 from fracrd.fem.jumps import has_jumps
 from fracrd.fem.noise import noise
@@ -19,8 +20,8 @@ from fracrd.parallel import together
 def nodal_values(space: Space, formula: Formula, seed: int = 0, stream: str = "") -> np.ndarray:
     """The owned nodal values of an expression in x, y and z. Collective.
 
-    One that jumps is projected, which keeps its amount and its bounds. Any other, and any with noise(), is
-    taken at the nodes. Each `seed` and `stream` draws its own noise.
+    One that jumps is projected, which keeps its amount and its bounds. Any other is taken at the nodes,
+    and so is noise(). Each `seed` and `stream` draws its own noise.
     """
     calls = sorted(name for name in formula.names if name.startswith(NOISE))
     if not calls and has_jumps(formula.tree):
@@ -31,7 +32,32 @@ def nodal_values(space: Space, formula: Formula, seed: int = 0, stream: str = ""
         draws[:] = [noise(space.points, (high - low).max(), seed, f"{stream} {call}") for call in calls]
     values = Evaluator([formula.tree], calls, Nodes(space))(draws)[0]
     space.require(np.isfinite(values), space.points, "is not finite")
-    return values
+    return _with_projected_jumps(space, formula.tree, calls, values) if has_jumps(formula.tree) else values
+
+
+def _with_projected_jumps(space: Space, tree: Node, calls: list[str], noisy: np.ndarray) -> np.ndarray:
+    """The projection of the tree without noise, plus the effect that the noise has on its `noisy` nodes.
+
+    Where projecting thins out the noise's amplitude, the effect shrinks with it. Otherwise the noise at one
+    node could outweigh a spot that is smaller than a cell.
+    """
+    silent = dict.fromkeys(calls, number(0))
+    plain, amplitude = substitute(tree, silent), number(0)
+    for call in calls:
+        typical = substitute(tree, silent | {call: number(0.5)})  # the mean of |noise()|
+        amplitude = Node("+", (amplitude, Node("abs", (Node("-", (typical, plain)),))))
+    nodal = Evaluator([plain, amplitude], (), Nodes(space))()
+    if space.comm.allreduce(not np.isfinite(nodal).all(), MPI.LOR):
+        return noisy  # as 1/noise() is, it is undefined without its noise
+    projected = _Projection(space, plain).nodal
+    if space.comm.allreduce(np.array_equal(projected, nodal[0]), MPI.LAND):
+        return noisy
+    thinned = _Projection(space, amplitude).nodal
+    share = np.divide(thinned, nodal[1], out=np.ones_like(thinned), where=thinned < nodal[1])
+    both = np.concatenate([projected, noisy])
+    low = space.comm.allreduce(both.min(initial=np.inf), MPI.MIN)
+    high = space.comm.allreduce(both.max(initial=-np.inf), MPI.MAX)
+    return np.clip(projected + share * (noisy - nodal[0]), low, high)
 
 
 class Multiplier:

@@ -15,7 +15,10 @@ from fracrd.expressions.formula import Formula
 from fracrd.fem.projection import nodal_values
 from fracrd.fem.space import Space
 from fracrd.meshes.transfer import interpolate_across
-from fracrd.parallel import blame, on_root, together
+from fracrd.parallel import blame, on_root, together, warn
+
+_JUMP = 0.5  # of a field's range; no function that the mesh resolves changes more from node to node
+_FLAT = 0.1  # of that change; noise, or a smooth function on very few cells, leaves few cells this flat
 
 
 def initial_fields(case: Case, space: Space) -> np.ndarray:
@@ -35,6 +38,12 @@ def initial_fields(case: Case, space: Space) -> np.ndarray:
             else:
                 fields[row] = _call(species.initial, space)
             space.require(np.isfinite(fields[row]), space.points, "is not finite")
+        if callable(species.initial) and _evidently_jumps(fields[row], space):
+            warn(
+                space.comm,
+                f"species.{name}.initial: the function jumps between neighbouring nodes, so its amount on "
+                'this mesh may be wrong; an expression, such as "x^2 + y^2 < 1", keeps the amount',
+            )
     return fields
 
 
@@ -60,6 +69,18 @@ def _call(function: Callable[[np.ndarray], Any], space: Space) -> np.ndarray:
                 f"not {values.dtype} of shape {values.shape}"
             )
     return values
+
+
+def _evidently_jumps(values: np.ndarray, space: Space) -> bool:
+    """From the nodal values alone, since another call would use up a function's random numbers."""
+    comm = space.comm
+    cells = np.sort(space.with_ghosts(values[None])[0, space.functions.dofmap.list])
+    high = comm.allreduce(cells.max(initial=-np.inf), MPI.MAX)
+    low = comm.allreduce(cells.min(initial=np.inf), MPI.MIN)
+    gap = comm.allreduce(np.diff(cells).max(initial=0), MPI.MAX)
+    flat = comm.allreduce(int((cells[:, -1] - cells[:, 0] < _FLAT * gap).sum()))
+    rounding = 1e-12 * max(abs(low), abs(high))
+    return bool(gap > _JUMP * (high - low) + rounding) and 2 * flat >= comm.allreduce(len(cells))
 
 
 def _carry_over(run: Path, space: Space) -> dict[str, np.ndarray]:

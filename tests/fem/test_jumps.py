@@ -130,6 +130,17 @@ def test_smooth_data_and_noise_are_taken_at_the_nodes():
     np.testing.assert_array_equal(nodal_values(space, formula("noise()*(x < 0.3)")), noise * (x < 0.3))
 
 
+@pytest.mark.parametrize("radius", [0.3, 0.01])
+def test_a_jump_beside_noise_keeps_its_amount(radius):
+    space, spot = unit_space("rectangle", 4, 2), f"((x - 0.5)^2 + (y - 0.5)^2 < {radius}^2)"
+    plain, noise = nodal_values(space, formula(spot)), nodal_values(space, formula("noise()"))
+    noisy = nodal_values(space, formula(f"{spot}*(1 + 0.01*noise())"))
+    assert amount(space, noisy) == pytest.approx(pi * radius**2, rel=0.01)
+    assert extremes(noisy)[0] >= 0 and extremes(abs(noisy - plain))[1] > 0
+    added = nodal_values(space, formula(f"{spot} + 0.01*noise()"))
+    np.testing.assert_allclose(added, plain + 0.01 * noise, atol=2e-3)
+
+
 def test_tables_and_images_keep_their_amount_between_the_nodes():
     line, plane = unit_space("interval", 4, 2), unit_space("rectangle", 4, 2)
     pulse = Samples([np.array([0.3, 0.3, 0.3001, 0.3002])], np.array([0.0, 1, 1, 0]))

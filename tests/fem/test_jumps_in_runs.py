@@ -138,3 +138,17 @@ def test_initial_data_from_a_function():
 def test_bad_input_is_named(species, message):
     with pytest.raises(InputError, match=message):
         solve({"shape": "interval", "cells": 4, "symmetry": "spherical"}, {"u": species}, "stabilized")
+
+
+@pytest.mark.parametrize(
+    ("initial", "jumps"),
+    [
+        (lambda x: (x[0] < 0.3) * (1 + x[0]), True),
+        (lambda x: np.exp(-100 * (x[0] - 0.5) ** 2), False),
+        (lambda x: np.random.default_rng(0).random(x.shape[1]), False),
+        (lambda x: 1.0, False),
+    ],
+)
+def test_a_python_function_that_jumps_is_warned_of(initial, jumps, caplog):
+    solve({"shape": "interval", "size": 1, "cells": 32}, {"u": {"initial": initial}}, "stabilized", end=0.1)
+    assert ("the function jumps" in caplog.text) == jumps
