@@ -1,6 +1,7 @@
 """From a `[functions]` table to its samples."""
 
-import sys
+from collections.abc import Mapping
+from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,6 @@ from fracrd.data.tables import read_columns
 from fracrd.data.tabulation import on_grid
 from fracrd.errors import InputError
 from fracrd.expressions.samples import Samples
-from fracrd.parallel import log
 
 
 def samples_of(table: FunctionTable) -> Samples:
@@ -39,6 +39,15 @@ def samples_of(table: FunctionTable) -> Samples:
         return _read(table.file, table.columns or (1, 2), table.size, (stamp.st_mtime_ns, stamp.st_size))
     except InputError as error:
         raise KeyFault("file", str(error)) from None
+
+
+def file_notes(functions: Mapping[str, FunctionTable]) -> list[str]:
+    """What the readers left out of the functions' files, or assumed about them."""
+    notes: list[str] = []
+    for table in functions.values():
+        with suppress(InputError):  # a validated case has its samples, even if the file has gone since
+            notes += samples_of(table).notes if table.file else ()
+    return notes
 
 
 def _axes(points: Any) -> list[np.ndarray]:
@@ -70,15 +79,7 @@ def _read(path: Path, columns: tuple[str | int, ...], size: tuple[float, ...] | 
         table = read_columns(path, columns)
         axes, values, notes = [table.values[0]], table.values[1], table.notes
         _check_repeats(path, axes[0], values, table.lines)
-    for note in notes if _speaks() else ():
-        log.warning(note)
-    return Samples(axes, values)
-
-
-def _speaks() -> bool:
-    """Every rank reads the file, and the first says what it left out. Reading a case does not start MPI."""
-    mpi = sys.modules.get("mpi4py.MPI")
-    return not mpi or mpi.COMM_WORLD.rank == 0
+    return Samples(axes, values, notes)
 
 
 def _check_repeats(path: Path, points: np.ndarray, values: np.ndarray, lines: np.ndarray) -> None:

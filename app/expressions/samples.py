@@ -19,10 +19,12 @@ _MOST_CORNERS = 64  # each costs the steps of a new start
 class Samples:
     """`values[i, j]` belongs to `axes[0][i]` and `axes[1][j]`. A point that is given twice is a jump.
 
-    `packed` holds the axes' lengths, the axes and the values, for `interpolate`.
+    `packed` holds the axes' lengths, the axes and the values, for `interpolate`. `notes` are what a user
+    should hear about the file that they came from.
     """
 
-    def __init__(self, axes: Sequence[np.ndarray], values: np.ndarray) -> None:
+    def __init__(self, axes: Sequence[np.ndarray], values: np.ndarray, notes: Sequence[str] = ()) -> None:
+        self.notes = tuple(notes)
         lengths = tuple(map(len, axes))
         if not 1 <= len(axes) <= MAX_AXES or values.shape != lengths or not values.size:
             raise InputError(f"the values have the shape {values.shape}, and the points need {lengths}")

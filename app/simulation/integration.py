@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from fracrd.case.functions import file_notes
 from fracrd.case.schema import Case
 from fracrd.fem.balance import Balance
 from fracrd.fem.events import Events
@@ -14,6 +15,7 @@ from fracrd.fem.problem import Problem
 from fracrd.fem.solvers.options import warn_of_outside_options
 from fracrd.fem.space import Space
 from fracrd.fem.symptoms import NegativeValues
+from fracrd.parallel import warn
 from fracrd.simulation.budget import check_budget, shape_size
 from fracrd.simulation.divided_steps import DividedStepper
 from fracrd.simulation.domain import build_domain
@@ -50,6 +52,8 @@ class Integration:
         self._balance = Balance(problem, case.output.fluxes) if case.output.fluxes else None
         self._events = Events(model, space)
         warn_of_outside_options(space.comm)
+        for note in file_notes(case.functions):
+            warn(space.comm, note)
         self.stepper: Stepper
         with np.errstate(all="ignore"):
             self.stepper = self._build_stepper(problem, start, replay)

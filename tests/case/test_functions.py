@@ -138,3 +138,14 @@ def test_a_run_keeps_its_files_arrays_and_python_functions(tmp_path):
     (tmp_path / "f.csv").unlink()
     longer = fracrd.resume(tmp_path / "short", overrides={"time.end": 2}, quiet=True)
     assert longer.summary["u_min"][-1] == pytest.approx(4.5, abs=1e-3)
+
+
+def test_every_run_and_fit_records_the_rows_left_out(tmp_path):
+    (tmp_path / "f.csv").write_text("t,c\n0,1\n0.5,\n1,1\n")
+    case = case_with("L*f(t)", f={"file": str(tmp_path / "f.csv")})
+    for name in "ab":
+        fracrd.run(case, tmp_path / name, quiet=True)
+        assert (tmp_path / name / "run.json").read_text().count("1 row was left out") == 1
+    data = {"table": {"t": [0.5, 0.8, 1], "c": [1, 1.61, 2]}, "time": "t", "value": "c", "model": "u_mean"}
+    fit = fracrd.fit(case | {"fit": {"free": {"L": [0, 9]}, "data": [data]}}, jobs=1, quiet=True)
+    assert sum("1 row was left out" in warning for warning in fit.warnings) == 1

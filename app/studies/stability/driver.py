@@ -8,6 +8,7 @@ from numbers import Real
 import numpy as np
 from mpi4py import MPI
 
+from fracrd.case.functions import file_notes
 from fracrd.case.source import CaseLike, Source, open_case
 from fracrd.errors import InputError, suggest
 from fracrd.model.steady import steady_states
@@ -60,10 +61,11 @@ def _analysed(source: Source, wanted: Mapping[str, float]) -> Stability:
     case = source.validated()
     model, geometry = case.equations(), Geometry(case)
     near, mean = _by_species(wanted, model.names), geometry.mean_initial()
+    notes = file_notes(case.functions)
     try:
         states = steady_states(model, mean, near)
     except InputError as error:
-        return Stability(case, np.empty((0, len(mean))), None, f"No uniform steady state ({error})", [])
+        return Stability(case, np.empty((0, len(mean))), None, f"No uniform steady state ({error})", notes)
     growth, reason = None, None
     try:
         linear = linearize(model, states[0], geometry.axes, 1 / case.time.end)
@@ -71,7 +73,7 @@ def _analysed(source: Source, wanted: Mapping[str, float]) -> Stability:
         growth = analyse(linear, geometry.wavenumbers())
     except NoDispersionRelation as cause:
         reason = f"No dispersion relation ({cause})"
-    return Stability(case, states, growth, reason, [*cautions(case, geometry, states[0], growth)])
+    return Stability(case, states, growth, reason, [*notes, *cautions(case, geometry, states[0], growth)])
 
 
 def _by_species(wanted: Mapping[str, float], names: list[str]) -> np.ndarray | None:
