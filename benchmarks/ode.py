@@ -51,7 +51,8 @@ def accuracy() -> Iterator[list[str]]:
 
 
 def _relaxation(order: float, t: float) -> float:
-    return float(mpmath.invertlaplace(lambda s: 1 / (s + s ** (1 - order)), t))
+    """In units of t, since mpmath's inversion loses digits at a tiny time."""
+    return float(mpmath.invertlaplace(lambda s: 1 / (s + s * (t / s) ** order), 1))
 
 
 def step_cost() -> Iterator[list[str]]:

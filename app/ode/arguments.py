@@ -12,7 +12,7 @@ from fracrd.errors import suggest
 from fracrd.memory import checks
 
 from .convolution.solver import Options
-from .problem import Problem, each
+from .problem import InitialValueProblem, each
 from .variable.solver import Tolerances
 
 RTOL, ATOL = 1e-6, 1e-9
@@ -47,7 +47,7 @@ def checked_args(args: Any) -> tuple[Any, ...]:
     return () if args is None else tuple(args)
 
 
-def checked_t_eval(t_eval: Any, problem: Problem) -> np.ndarray | None:
+def checked_t_eval(t_eval: Any, problem: InitialValueProblem) -> np.ndarray | None:
     if t_eval is None:
         return None
     times = checks.numbers("t_eval", t_eval)
@@ -75,7 +75,9 @@ def checked_step(step: Any, rtol: Any, atol: Any, max_step: Any, first_step: Any
     return min(checks.positive("step", step), checked_max_step(max_step))
 
 
-def checked_tolerances(problem: Problem, rtol: Any, atol: Any, max_step: Any, first_step: Any) -> Tolerances:
+def checked_tolerances(
+    problem: InitialValueProblem, rtol: Any, atol: Any, max_step: Any, first_step: Any
+) -> Tolerances:
     relative, absolute = (
         each(name, value, problem.components).repeat(problem.parts)
         for name, value in (("rtol", rtol), ("atol", atol))

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from fracrd.memory import checks
 from fracrd.stepping.timeline import SAME_TIME
 
-from .problem import Problem
+from .problem import InitialValueProblem
 
 
 @dataclass(slots=True)
@@ -55,7 +55,9 @@ class DenseOutput:
     It gives an array like y0 for one time, and one like `Solution.y` for several.
     """
 
-    def __init__(self, problem: Problem, values: Callable[[float], np.ndarray], end: float) -> None:
+    def __init__(
+        self, problem: InitialValueProblem, values: Callable[[float], np.ndarray], end: float
+    ) -> None:
         self.t_min, self.t_max, self._values = problem.t0, end, values
         self._size, self._kind = problem.y0.size, complex if problem.is_complex else float
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from fracrd.memory import checks
 
-from .problem import Problem
+from .problem import InitialValueProblem
 
 
-class Events:
+class EventFinder:
     """Times that are passed in count from t0. `stop` is the time and the values at a terminal event."""
 
-    def __init__(self, events: Any, args: tuple[Any, ...], problem: Problem) -> None:
+    def __init__(self, events: Any, args: tuple[Any, ...], problem: InitialValueProblem) -> None:
         functions = [events] if callable(events) else events
         if not isinstance(functions, list | tuple) or not all(map(callable, functions)):
             raise ValueError("events must be a function of (t, y), or a list of them")

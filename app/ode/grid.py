@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .problem import OUTSIDE_DOMAIN, Problem
+from .problem import OUTSIDE_DOMAIN, InitialValueProblem
 
 _MOST_VALUES = 4e9
 _POOR = 0.02  # the error, relative to a component's largest value, from which the user is warned
@@ -15,7 +15,7 @@ _FEW_STEPS = 48  # a run with longer steps would then be little more than its st
 Rerun = Callable[[float], np.ndarray]
 
 
-def grid(problem: Problem, step: float) -> np.ndarray:
+def grid(problem: InitialValueProblem, step: float) -> np.ndarray:
     """Equal steps over the span, as long as they can be without exceeding `step`."""
     steps = (problem.end - problem.t0) / step
     if steps * problem.y0.size > _MOST_VALUES:
@@ -24,7 +24,9 @@ def grid(problem: Problem, step: float) -> np.ndarray:
     return np.linspace(problem.t0, problem.end, max(math.ceil(steps - min(rounding, 0.01)), 1) + 1)
 
 
-def step_warnings(problem: Problem, values: np.ndarray, step: float, order: int, rerun: Rerun) -> list[str]:
+def step_warnings(
+    problem: InitialValueProblem, values: np.ndarray, step: float, order: int, rerun: Rerun
+) -> list[str]:
     """Richardson's estimate for a method of this order. Unlike a local one, it sees errors that add up.
 
     Steps 4 times as long come first, since they are cheap and most runs pass that test. It assumes only
@@ -47,7 +49,7 @@ def step_warnings(problem: Problem, values: np.ndarray, step: float, order: int,
     ]
 
 
-def _distance(problem: Problem, values: np.ndarray, rerun: Rerun, factor: float) -> np.ndarray:
+def _distance(problem: InitialValueProblem, values: np.ndarray, rerun: Rerun, factor: float) -> np.ndarray:
     """For each component: at the end or in the mean square, which forgives the few steps after a switch."""
     try:
         other = rerun(factor)

@@ -8,14 +8,14 @@ from scipy import sparse
 
 from fracrd.errors import InputError
 
-from .problem import Problem
+from .problem import InitialValueProblem
 
 _INCREMENT = 1.5e-8  # √ε balances a forward difference's truncation against its rounding
 _MOST_DENSE = 20_000  # components; one such matrix takes 3 GB, and a solve needs several
 
 
-class Jacobian:
-    def __init__(self, problem: Problem) -> None:
+class OdeJacobian:
+    def __init__(self, problem: InitialValueProblem) -> None:
         self._problem, size = problem, problem.y0.size
         self.calls = 1  # what one Jacobian costs, in calls of fun
         if problem.jac:

@@ -23,7 +23,7 @@ class Counts:
 
 
 @dataclass(frozen=True)
-class Problem:
+class InitialValueProblem:
     """The right side and the initial data. `derivatives[k]` is derivative k + 1 of y at t0.
 
     A complex problem is held as a real one of twice the size, with the two parts side by side.
@@ -88,7 +88,7 @@ def checked_problem(
     args: Any,
     vectorized: bool,
     past: Callable[[float, np.ndarray], np.ndarray] | None,
-) -> Problem:
+) -> InitialValueProblem:
     """`past(t, y)` gives the delayed values, which are then the third argument of fun."""
     if not callable(fun):
         raise ValueError("fun must be a function of (t, y)")
@@ -121,7 +121,7 @@ def checked_problem(
     is_complex = kind.kind == "c"
     if is_complex and sparsity is not None:
         sparsity = sparse.kron(sparsity, np.ones((2, 2)), format="csc")
-    return Problem(
+    return InitialValueProblem(
         in_parts if is_complex else rates,
         None if jac is None else jacobian,
         sparsity,

@@ -6,14 +6,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .dense import DenseOutput
-from .events import Events
+from .events import EventFinder
 
 
 @dataclass(frozen=True, eq=False)
 class Request:
     t_eval: np.ndarray | None = None
     dense: bool = False
-    events: Events | None = None
+    events: EventFinder | None = None
 
 
 @dataclass(eq=False)

@@ -17,12 +17,12 @@ from fracrd.memory.rules import Rule
 from . import arguments
 from .convolution.solver import ConvolutionSolver, Options
 from .dense import DenseOutput
-from .events import Events
+from .events import EventFinder
 from .grid import grid
-from .problem import Problem, checked_problem
+from .problem import InitialValueProblem, checked_problem
 from .result import Request, Solution, Trajectory
 from .terms import checked_left_side
-from .variable.schedule import Delays, Schedule
+from .variable.schedule import BreakSchedule, Delays
 from .variable.solver import VariableSolver, solve_on_grid
 
 
@@ -129,9 +129,9 @@ def solve_ivp(
         )
         left, schedule = (
             checked_left_side(problem, order, tempering, memory),
-            Schedule(problem, breaks, jumps, lags),
+            BreakSchedule(problem, breaks, jumps, lags),
         )
-        watched = None if events is None else Events(events, extra, problem)
+        watched = None if events is None else EventFinder(events, extra, problem)
         request = Request(arguments.checked_t_eval(t_eval, problem), bool(dense_output), watched)
         solve: Callable[[], Trajectory]
         if step is None:
@@ -159,7 +159,7 @@ def solve_ivp(
 _NAMES = list(inspect.signature(solve_ivp).parameters)
 
 
-def _solution(problem: Problem, request: Request, trajectory: Trajectory) -> Solution:
+def _solution(problem: InitialValueProblem, request: Request, trajectory: Trajectory) -> Solution:
     events, end, between = request.events, trajectory.end, trajectory.between
     status, message = 0, f"reached t = {end:.9g}"
     if events and events.stop:

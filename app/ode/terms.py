@@ -11,7 +11,7 @@ from fracrd.errors import InputError, suggest
 from fracrd.memory import checks
 from fracrd.memory.kernel import Term, Value
 
-from .problem import Problem, each
+from .problem import InitialValueProblem, each
 
 _KEYS = [entry.name for entry in fields(Term)]
 _HIGHEST = 16  # each whole order is one more difference quotient, and rounding must not take them over
@@ -19,8 +19,8 @@ _FEW = 64  # up to so many components, one group with an order for each is faste
 
 
 @dataclass(frozen=True, eq=False)
-class Group:
-    """Components, in the layout of `Problem.y0`, that share their terms. `varying(t)` gives their orders."""
+class TermGroup:
+    """Components, in the real layout of y0, that share their terms. `varying(t)` gives their orders."""
 
     components: np.ndarray
     terms: tuple[Term, ...]
@@ -36,13 +36,13 @@ class Group:
 class LeftSide:
     """`order` is each component's highest. It is `plain` if that, with `tempering`, is its only term."""
 
-    groups: Sequence[Group]
+    groups: Sequence[TermGroup]
     order: np.ndarray
     tempering: np.ndarray
     plain: bool
 
 
-def checked_left_side(problem: Problem, order: Any, tempering: Any, memory: Any) -> LeftSide:
+def checked_left_side(problem: InitialValueProblem, order: Any, tempering: Any, memory: Any) -> LeftSide:
     if (order is None) == (memory is None):
         raise ValueError("give either order, which is 1 for an ordinary equation, or memory")
     sigma = each("tempering", tempering, problem.components).repeat(problem.parts)
@@ -81,7 +81,7 @@ def alike(*keys: np.ndarray) -> list[np.ndarray]:
     return np.split(ranked, 1 + np.flatnonzero(np.diff(np.array(keys)[:, ranked]).any(axis=0)))
 
 
-def _of_orders(orders: np.ndarray, sigma: np.ndarray) -> list[Group]:
+def _of_orders(orders: np.ndarray, sigma: np.ndarray) -> list[TermGroup]:
     sets = alike(orders, sigma)
     if orders.size <= _FEW or len(sets) > 8:
         sets = alike(np.ceil(orders), sigma)
@@ -89,11 +89,13 @@ def _of_orders(orders: np.ndarray, sigma: np.ndarray) -> list[Group]:
     for members in sets:
         own = orders[members]
         alpha = own if np.ptp(own) else float(own[0])
-        groups.append(Group(members, (Term(alpha, tempering=float(sigma[members[0]])),)))
+        groups.append(TermGroup(members, (Term(alpha, tempering=float(sigma[members[0]])),)))
     return groups
 
 
-def _varying(order: Callable[[float], Any], problem: Problem, members: np.ndarray, sigma: float) -> Group:
+def _varying(
+    order: Callable[[float], Any], problem: InitialValueProblem, members: np.ndarray, sigma: float
+) -> TermGroup:
     def at(t: float) -> np.ndarray:
         given = order(t)
         if not (isinstance(given, float) and 0 < given <= 1):
@@ -104,16 +106,16 @@ def _varying(order: Callable[[float], Any], problem: Problem, members: np.ndarra
                 return values.repeat(problem.parts)[members]
         return np.array(given, float).reshape(1)
 
-    return Group(members, (Term(at(problem.t0), tempering=sigma),), at)
+    return TermGroup(members, (Term(at(problem.t0), tempering=sigma),), at)
 
 
-def _of_memory(memory: Any, problem: Problem) -> list[Group]:
+def _of_memory(memory: Any, problem: InitialValueProblem) -> list[TermGroup]:
     if not isinstance(memory, list | tuple) or not memory:
         raise ValueError(
             'memory must be a list of terms, such as [{"alpha": 1}, {"alpha": 0.5, "weight": 2}]'
         )
     if isinstance(memory[0], Mapping):
-        return [Group(np.arange(problem.y0.size), _terms("memory", memory))]
+        return [TermGroup(np.arange(problem.y0.size), _terms("memory", memory))]
     if len(memory) != problem.components:
         raise ValueError(
             f"memory must be one list of terms, or one for each of the {problem.components} components"
@@ -123,7 +125,7 @@ def _of_memory(memory: Any, problem: Problem) -> list[Group]:
         if (key := repr(terms)) not in found:
             found[key] = _terms(f"memory[{index}]", terms), []
         found[key][1].extend(range(index * problem.parts, (index + 1) * problem.parts))
-    return [Group(np.array(members), terms) for terms, members in found.values()]
+    return [TermGroup(np.array(members), terms) for terms, members in found.values()]
 
 
 def _terms(name: str, given: Any) -> tuple[Term, ...]:

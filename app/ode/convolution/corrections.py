@@ -23,7 +23,7 @@ _RESOLVED = 150  # steps; powers that hold for so long leave a relative error of
 
 
 @dataclass(frozen=True)
-class Scheme:
+class ConvolutionGroup:
     """The components that share an order and a tempering, and so a history."""
 
     components: np.ndarray
@@ -45,7 +45,7 @@ class Corrections:
     """Writes the sums into the scheme's columns of `rows`. All those columns are treated alike, since that
     keeps any linear invariant among them."""
 
-    def __init__(self, scheme: Scheme, start: Start, rows: np.ndarray) -> None:
+    def __init__(self, scheme: ConvolutionGroup, start: Start, rows: np.ndarray) -> None:
         self._scheme, self._rows, self._watching = scheme, rows, False
         columns, exponents, convolution = scheme.components, scheme.exponents, scheme.convolution
         count, ratio = exponents.size, start.ratio

@@ -8,10 +8,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numba import njit
 
-from fracrd.ode.jacobian import Jacobian
-from fracrd.ode.problem import Problem
+from fracrd.ode.jacobian import OdeJacobian
+from fracrd.ode.problem import InitialValueProblem
 
-from .corrections import Corrections, Scheme, Start
+from .corrections import ConvolutionGroup, Corrections, Start
 from .newton import BASELINE, KNOWN, ExactNewton, StepError, V, Y
 
 
@@ -19,7 +19,12 @@ class March:
     """`values[n]` is v at `times[n]`, for n below `count`. The first few come from `start`."""
 
     def __init__(
-        self, problem: Problem, jacobian: Jacobian, schemes: Sequence[Scheme], times: np.ndarray, start: Start
+        self,
+        problem: InitialValueProblem,
+        jacobian: OdeJacobian,
+        schemes: Sequence[ConvolutionGroup],
+        times: np.ndarray,
+        start: Start,
     ) -> None:
         self._problem, self._jacobian, self._schemes, self._start = problem, jacobian, schemes, start
         self.times, self.step = times, schemes[0].convolution.step

@@ -9,9 +9,9 @@ import numpy as np
 from numba import njit
 from scipy import sparse
 
-from fracrd.ode.jacobian import Jacobian
+from fracrd.ode.jacobian import OdeJacobian
 from fracrd.ode.linear import factorize, is_finite
-from fracrd.ode.problem import OUTSIDE_DOMAIN, Problem
+from fracrd.ode.problem import OUTSIDE_DOMAIN, InitialValueProblem
 
 # Rows of the one work array that the compiled calls share.
 V, Y, RATES, KNOWN, BASELINE, GAIN, _RESIDUAL, _SIZES = range(8)
@@ -38,7 +38,7 @@ class _Inverse(NamedTuple):
 class ExactNewton:
     """Solves to rounding. It reuses a Jacobian while that serves, and falls back on a damped iteration."""
 
-    def __init__(self, problem: Problem, jacobian: Jacobian, gain: np.ndarray) -> None:
+    def __init__(self, problem: InitialValueProblem, jacobian: OdeJacobian, gain: np.ndarray) -> None:
         self._problem, self._unscaled, size = problem, jacobian, gain.size
         self.work = np.zeros((8, size))
         self.work[GAIN] = gain

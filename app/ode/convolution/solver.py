@@ -12,12 +12,12 @@ from fracrd.memory.rules import Rule, consistency
 from fracrd.memory.starting import BASES, checked_exponents
 from fracrd.ode.dense import DenseOutput
 from fracrd.ode.grid import step_warnings
-from fracrd.ode.jacobian import Jacobian
-from fracrd.ode.problem import Problem
+from fracrd.ode.jacobian import OdeJacobian
+from fracrd.ode.problem import InitialValueProblem
 from fracrd.ode.result import Request, Trajectory
 from fracrd.ode.terms import LeftSide, alike
 
-from .corrections import Scheme, Start
+from .corrections import ConvolutionGroup, Start
 from .exponents import leading_exponents
 from .levels import Level, Levels
 from .march import March
@@ -41,7 +41,9 @@ class Options:
 
 
 class ConvolutionSolver:
-    def __init__(self, problem: Problem, left: LeftSide, times: np.ndarray, options: Options) -> None:
+    def __init__(
+        self, problem: InitialValueProblem, left: LeftSide, times: np.ndarray, options: Options
+    ) -> None:
         self._problem, self._times, self._order = problem, times, consistency(options.rule)
         self._step = (times[-1] - times[0]) / (times.size - 1)
         basis = checks.choice("basis", options.basis, BASES)
@@ -53,10 +55,10 @@ class ConvolutionSolver:
             a, sigma = float(left.order[members[0]]), float(left.tempering[members[0]])
             convolution = Convolution(a, self._step, sigma, options.rule, options.method, options.tolerance)
             exponents = leading_exponents(a, orders, self._order) if powers is None else powers[powers > 0]
-            self._schemes.append(Scheme(members, convolution, exponents, basis, powers is None))
+            self._schemes.append(ConvolutionGroup(members, convolution, exponents, basis, powers is None))
         self._needed = max(scheme.exponents.size for scheme in self._schemes)
         self._given = None if options.starting_values is None else self._given_start(options.starting_values)
-        self._jacobian = Jacobian(problem)
+        self._jacobian = OdeJacobian(problem)
         self._finer: list[Level] | None = None  # kept while the first steps are wanted for output
 
     def solve(self, request: Request) -> Trajectory:
@@ -89,7 +91,7 @@ class ConvolutionSolver:
         return Trajectory(times, values, end, between, march.failure, warnings)
 
     def _march(
-        self, schemes: Sequence[Scheme], times: np.ndarray, start: Start | None, depth: int = 0
+        self, schemes: Sequence[ConvolutionGroup], times: np.ndarray, start: Start | None, depth: int = 0
     ) -> March:
         """Ready to run. After a failure among the shorter steps, it ends at the last step before that."""
         problem, step, size = self._problem, schemes[0].convolution.step / _REFINEMENT, self._problem.y0.size

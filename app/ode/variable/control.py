@@ -7,12 +7,12 @@ from collections.abc import Callable
 import numpy as np
 from numba import njit
 
-from fracrd.ode.problem import Problem
+from fracrd.ode.problem import InitialValueProblem
 from fracrd.stepping.controller import Collapse, ToleranceController, resolution
 from fracrd.stepping.timeline import Timeline
 
 from .norm import ToleranceNorm
-from .system import Layout, OdeSystem
+from .system import GroupLayout, OdeSystem
 
 _UNSEEN = 0.01  # of the span; within a longer step, fun is sampled for a pulse
 _CHATTER = 200  # failures of Newton's method in quick succession; a sharp turn causes a few dozen
@@ -27,8 +27,8 @@ class OdeController(ToleranceController):
 
     def __init__(
         self,
-        problem: Problem,
-        layout: Layout,
+        problem: InitialValueProblem,
+        layout: GroupLayout,
         system: OdeSystem,
         norm: ToleranceNorm,
         timeline: Timeline,

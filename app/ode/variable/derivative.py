@@ -1,17 +1,18 @@
 """A group's terms as the stepper's time derivative."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from fracrd.memory.kernel import Kernel, kernels
-from fracrd.ode.problem import Problem
-from fracrd.ode.terms import Group, highest_order
-from fracrd.stepping.bdf import BdfStep
-from fracrd.stepping.derivatives import Auxiliary, Caputo
+from fracrd.ode.problem import InitialValueProblem
+from fracrd.ode.terms import TermGroup, highest_order
+from fracrd.stepping.bdf import BdfStep, Differences
+from fracrd.stepping.derivatives import Auxiliary, Caputo, MakeMemory
 
 
-def derivative_of(group: Group, problem: Problem, negligible: np.ndarray) -> Caputo:
+def derivative_of(group: TermGroup, problem: InitialValueProblem, negligible: np.ndarray) -> Caputo:
     """`negligible` is atol / rtol, for all components."""
     if varying := group.varying:
 
@@ -30,21 +31,29 @@ class HighOrder(Caputo):
     Over the whole span instead, the derivatives would stall the steps long after an oscillation has died.
     """
 
-    def __init__(self, group: Group, problem: Problem, negligible: np.ndarray) -> None:
+    def __init__(self, group: TermGroup, problem: InitialValueProblem, negligible: np.ndarray) -> None:
         tempered = [term for term in group.terms if term.tempering and np.max(highest_order(term)) > 1]
         initial = list(problem.derivatives[:, group.components])
         super().__init__(
             [kernels(group.terms, True)], initial, tempered=kernels(tempered, True) if tempered else ()
         )
-        self._peaks, self._negligible = np.zeros((self._levels, negligible.size)), negligible + 1e-300
-        self._rates = self._peaks[1:]
+        self._peaks = np.zeros((math.ceil(group.order.max()), negligible.size))
+        self._rates, self._negligible = self._peaks[1:], negligible + 1e-300
+
+    def attach(self, index: int, part: slice, unknowns: Differences, make: MakeMemory, span: float) -> None:
+        super().attach(index, part, unknowns, make, span)
+        self._y = unknowns.rows[0, part]
 
     def auxiliaries(self, change: np.ndarray) -> list[Auxiliary]:
-        carried = zip(super().auxiliaries(change), self._rates, strict=True)
-        return [replace(one, factor=one.factor + rate) for one, rate in carried]
+        self._proposed = super().auxiliaries(change)
+        return [
+            replace(one, factor=one.factor + rate)
+            for one, rate in zip(self._proposed, self._rates, strict=True)
+        ]
 
     def accept(self, step: BdfStep, change: np.ndarray) -> None:
         super().accept(step, change)
-        for peak, (differences, columns) in zip(self._peaks, self._chain, strict=True):
-            np.maximum(peak, abs(differences.rows[0, columns]), out=peak)
+        values = [self._y, *(one.differences.rows[0] for one in self._proposed)]
+        np.maximum(self._peaks, np.abs(values), out=self._peaks)
+        # A tenth leaves room for the errors of many steps within one time scale.
         self._rates = 0.1 * self._peaks[1:] / (self._peaks[0] + self._negligible)

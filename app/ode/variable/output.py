@@ -3,7 +3,7 @@
 import numpy as np
 
 from fracrd.ode.dense import Polynomial, Steps
-from fracrd.ode.problem import Problem
+from fracrd.ode.problem import InitialValueProblem
 from fracrd.ode.result import Request, Trajectory
 from fracrd.stepping.timeline import SAME_TIME
 
@@ -14,7 +14,9 @@ class Output:
     With a `grid`, its times are the only steps, and `on_grid` has their values.
     """
 
-    def __init__(self, problem: Problem, request: Request, rtol: float, grid: np.ndarray | None) -> None:
+    def __init__(
+        self, problem: InitialValueProblem, request: Request, rtol: float, grid: np.ndarray | None
+    ) -> None:
         self._t0, self._end, self._size, self._events = (
             problem.t0,
             problem.end,

@@ -9,7 +9,7 @@ import numpy as np
 
 from fracrd.memory import checks
 from fracrd.ode.dense import Steps
-from fracrd.ode.problem import Problem
+from fracrd.ode.problem import InitialValueProblem
 from fracrd.stepping.timeline import SAME_TIME
 
 
@@ -26,7 +26,7 @@ class Delays:
         self._history = history
 
     def begin(
-        self, problem: Problem, steps: Steps, current: Callable[[float, np.ndarray], np.ndarray]
+        self, problem: InitialValueProblem, steps: Steps, current: Callable[[float, np.ndarray], np.ndarray]
     ) -> None:
         """`current(t, y)` is the value at a time within the step being solved, if that ends at y."""
         self._problem, self._steps, self._current, self.reached = problem, steps, current, 0.0
@@ -51,10 +51,10 @@ class Delays:
         return problem.to_user(past)
 
 
-class Schedule:
+class BreakSchedule:
     """`times` are those after t0 at which a step must end, and the steps start again."""
 
-    def __init__(self, problem: Problem, breaks: Any, jumps: Any, delays: Delays) -> None:
+    def __init__(self, problem: InitialValueProblem, breaks: Any, jumps: Any, delays: Delays) -> None:
         self.delays, self._t0, span = delays, problem.t0, problem.end - problem.t0
         given = np.atleast_1d(checks.numbers("breaks", breaks))
         if given.ndim > 1:

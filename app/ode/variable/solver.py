@@ -9,7 +9,7 @@ import numpy as np
 
 from fracrd.ode.dense import Polynomial, Steps
 from fracrd.ode.grid import step_warnings
-from fracrd.ode.problem import Problem
+from fracrd.ode.problem import InitialValueProblem
 from fracrd.ode.result import Request, Trajectory
 from fracrd.ode.terms import LeftSide
 from fracrd.stepping.controller import Controller, EqualController
@@ -20,8 +20,8 @@ from .control import OdeController
 from .derivative import derivative_of
 from .norm import ToleranceNorm
 from .output import Output
-from .schedule import Schedule
-from .system import Layout, OdeSystem
+from .schedule import BreakSchedule
+from .system import GroupLayout, OdeSystem
 
 _FIRST_OUTPUT = 1e-3  # of the span; without t_eval, the steps are accurate from there on at the latest
 _ROUNDING = 2e-14  # the least relative error that a step can be held to
@@ -36,7 +36,7 @@ class Tolerances:
 
 
 def solve_on_grid(
-    problem: Problem, left: LeftSide, schedule: Schedule, times: np.ndarray, request: Request
+    problem: InitialValueProblem, left: LeftSide, schedule: BreakSchedule, times: np.ndarray, request: Request
 ) -> Trajectory:
     """With equal steps, which are then checked against a run with other ones."""
     step = (times[-1] - times[0]) / (times.size - 1)
@@ -70,14 +70,14 @@ class VariableSolver:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: InitialValueProblem,
         left: LeftSide,
-        schedule: Schedule,
+        schedule: BreakSchedule,
         steps: Tolerances | np.ndarray,
         request: Request,
     ) -> None:
         self._problem, self._schedule, self._request = problem, schedule, request
-        self._layout = Layout(left.groups)
+        self._layout = GroupLayout(left.groups)
         layout, span, size = self._layout, problem.end - problem.t0, problem.y0.size
         self._controller: Controller
         if isinstance(steps, Tolerances):

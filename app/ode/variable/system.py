@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from fracrd.ode.jacobian import Jacobian
+from fracrd.ode.jacobian import OdeJacobian
 from fracrd.ode.linear import Factors, factorize
-from fracrd.ode.problem import Problem
-from fracrd.ode.terms import Group
+from fracrd.ode.problem import InitialValueProblem
+from fracrd.ode.terms import TermGroup
 from fracrd.stepping.system import StepEquation
 
 from .norm import ToleranceNorm
@@ -20,10 +20,10 @@ _SMALL = 40  # up to so many unknowns, a factorization costs no more than an ite
 _NONE = np.empty(0)
 
 
-class Layout:
+class GroupLayout:
     """The stepper wants each group's components side by side. All else keeps the user's order."""
 
-    def __init__(self, groups: Sequence[Group]) -> None:
+    def __init__(self, groups: Sequence[TermGroup]) -> None:
         ends = accumulate((group.components.size for group in groups), initial=0)
         self.parts = [slice(first, last) for first, last in pairwise(ends)]
         self._order = np.concatenate([group.components for group in groups])
@@ -41,9 +41,9 @@ class OdeSystem:
 
     exact = False
 
-    def __init__(self, problem: Problem, layout: Layout, norm: ToleranceNorm) -> None:
+    def __init__(self, problem: InitialValueProblem, layout: GroupLayout, norm: ToleranceNorm) -> None:
         self._problem, self._layout, self._norm, self.parts = problem, layout, norm, layout.parts
-        self._jacobian = Jacobian(problem)
+        self._jacobian = OdeJacobian(problem)
         self._matrix: Any = None
         self._factors: Factors | None = None
         self._first: np.ndarray | None = None  # residual of the present equation
