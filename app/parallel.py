@@ -30,7 +30,7 @@ def together(comm: "MPI.Comm") -> Iterator[None]:
     except (InputError, RunError, MeshError, OSError) as error:
         fault = error
     for first in filter(None, comm.allgather(fault)):
-        first.on_all_ranks = True  # type: ignore[attr-defined]
+        first.on_all_ranks = True
         raise first
 
 

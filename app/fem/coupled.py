@@ -40,6 +40,8 @@ class CoupledFactors:
         self._options: Options = {}
         self._matrix: PETSc.Mat | None = None
         self._same, self.name = False, ""
+        self._a = self._w = self._diffusion = self._stiffness = np.zeros(1)  # at the last factorisation
+        self._rates: list[np.ndarray] = []
         problem = self._step.problem
         self._linear, space = problem.linear, problem.space
         # Nested dissection costs n^1.5 on a plane and n^2 in space, against n log n and n^(4/3) for a solve.

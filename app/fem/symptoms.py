@@ -80,7 +80,7 @@ class NegativeValues:
             )
         return (
             f"{name} began non-negative, and is {least:.2g} at t = {t:g}. If it is a concentration, "
-            f"either {cause}; or the steps are too long, which a smaller time.tolerance shows"
+            f"either {cause}; or the steps are too long, which a run with a tight time.tolerance shows"
         )
 
 

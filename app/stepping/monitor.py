@@ -17,6 +17,7 @@ from numba import njit
 from fracrd.parallel import warn
 
 _POOR = 0.05  # of a species' size; the paper's cases stay below a tenth of this
+_STIFF = 3.0  # κτ, from which κ outweighs the time derivative twice over
 _INTERVAL = 48  # steps between two samples, and the steps after a jump that are all looked at
 _LONGEST = 192  # steps between two samples late in a long run
 _ROUGH = 4  # steps after a jump whose differences still hold it
@@ -137,7 +138,10 @@ class StepMonitor:
             # A source's first traces grow steeply, yet are nothing beside what it will bring.
             oscillates = second > first and third > second
             if n == self._last or (age >= _PATIENCE and (oscillates or not (rising and self._driven))):
-                self._judge(row, n, values, oscillates, kappa_step * second > max(first, third))
+                overdamped = kappa_step * second > max(first, third)
+                # A large κ delays every change, however small that is beside the species itself.
+                change = n * first if overdamped and kappa_step > _STIFF else math.inf
+                self._judge(row, n, values, oscillates, overdamped, change)
 
     def _acceleration(self, rows: list[list[float]], age: int) -> float:
         """The factor by which the fastest species has sped up since the last sample."""
@@ -149,13 +153,21 @@ class StepMonitor:
             return 1.0
         return min(now / before, 1.0 if age <= _ROUGH else _MOST_GROWTH)
 
-    def _judge(self, row: int, n: int, values: np.ndarray, oscillates: bool, overdamped: bool) -> None:
+    def _judge(
+        self,
+        row: int,
+        n: int,
+        values: np.ndarray,
+        oscillates: bool,
+        overdamped: bool,
+        change: float = math.inf,
+    ) -> None:
         species, error, t = self._species[row], self._worst[row], n * self._step
-        size = max(self._sizes[row], species.scale)
+        size, measure = min((max(self._sizes[row], species.scale), "size"), (change or math.inf, "change"))
         if self._warned or error <= _POOR * size or error <= self._floors(values, t)[row]:
             return
         self._warned, name = True, species.name
-        amount = f"about {error / size:.0%} of its size" if error < size else "more than its size"
+        amount = f"about {error / size:.0%} of its {measure}" if error < size else f"more than its {measure}"
         symptom = (
             ", and is held back by its κ"
             if overdamped

@@ -201,3 +201,12 @@ def test_newton_on_a_large_box_splits_the_species():
     results = fracrd.solve(case, overrides={"mesh.shape": "box", "time.scheme": "newton"})
     assert results.info["solver"].startswith("newton+")
     assert results.fields["u"][-1].max() == pytest.approx(at_origin(case, time__scheme="newton")[0], abs=2e-3)
+
+
+def test_a_small_inflow_that_kappa_delays_is_named(caplog):
+    species = {
+        "u": {"initial": 1, "reaction": "1000*(b - u)", "boundary": {"left": {"flux": 0.015}}},
+        "b": {"initial": 1, "reaction": "1000*(u - b)", "diffusivity": 0},
+    }
+    solve(line(species, size=1, cells=4, step=0.05, end=2))
+    assert "held back" in caplog.text
