@@ -16,7 +16,7 @@ from basix import CellType
 
 from . import MeshError
 from .elements import Block, RawMesh, decode, find_nodes, from_vtk_order, unsupported
-from .groups import Group
+from .groups import MeshGroup
 from .symmetry import AXISYMMETRIC
 
 # By dimension and number of nodes. The nodes are in VTK's order.
@@ -250,7 +250,7 @@ def _assemble(instances: dict[str, _Part], names: dict[str, str]) -> RawMesh:
                     subset = _subset(
                         numbered, kind, np.isin(block.nodes if kind == "NSET" else labels, wanted)
                     )
-                    blocks.append(replace(subset, groups=(Group(name=names[title]),)))
+                    blocks.append(replace(subset, groups=(MeshGroup(name=names[title]),)))
         points += part.nodes.values()
     return RawMesh(np.reshape(points, (-1, 3)), blocks)
 

@@ -10,7 +10,7 @@ from basix import CellType
 from . import MeshError
 from .domain import coordinate_element
 from .elements import Block, RawMesh, add_centres, split_quadrilaterals
-from .groups import Group, name_groups
+from .groups import MeshGroup, name_groups
 from .locate import describe_point
 from .rows import distinct
 
@@ -56,13 +56,15 @@ def clean_mesh(raw: RawMesh) -> CleanMesh:
     return CleanMesh(body.cell, body.degree, cells, nodes, faces, regions, refusals, raw.warnings)
 
 
-def _by_name(members: dict[Group, list[np.ndarray]]) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+def _by_name(members: dict[MeshGroup, list[np.ndarray]]) -> tuple[dict[str, np.ndarray], dict[str, str]]:
     names, refusals = name_groups(members)
     parts = {name: [part for group in groups for part in members[group]] for name, groups in names.items()}
     return {name: np.unique(np.concatenate(parts[name])) for name in names}, refusals
 
 
-def _join(points: np.ndarray, blocks: list[Block]) -> tuple[np.ndarray, Block, dict[Group, list[np.ndarray]]]:
+def _join(
+    points: np.ndarray, blocks: list[Block]
+) -> tuple[np.ndarray, Block, dict[MeshGroup, list[np.ndarray]]]:
     """One block with each cell once, and each group's cells. A cell may be listed for each of its groups."""
     if len({block.degree for block in blocks}) > 1:
         raise MeshError("it mixes cells of different orders; mesh it with one order")
@@ -130,7 +132,7 @@ def _check_cells(body: Block, cells: np.ndarray, nodes: np.ndarray) -> None:
 
 def _group_faces(
     body: Block, marked: list[Block], points: np.ndarray, solid: bool
-) -> dict[Group, list[np.ndarray]]:
+) -> dict[MeshGroup, list[np.ndarray]]:
     """Each group's faces on the boundary. Also refuses cells that do not fit together."""
     corners = np.array(basix.topology(body.cell)[body.dimension - 1])
     faces = body.nodes[:, corners].reshape(-1, corners.shape[1])

@@ -11,7 +11,7 @@ from basix import CellType
 
 from . import MeshError
 from .domain import coordinate_element
-from .groups import Group, source_name
+from .groups import MeshGroup, source_name
 from .rows import distinct
 
 
@@ -22,7 +22,7 @@ class Block:
     cell: CellType
     degree: int
     nodes: np.ndarray
-    groups: tuple[Group, ...] = ()
+    groups: tuple[MeshGroup, ...] = ()
 
     @property
     def dimension(self) -> int:
@@ -90,7 +90,11 @@ def split_by_tags(block: Block, sets: Mapping[str, np.ndarray]) -> list[Block]:
         order = np.argsort(tags, kind="stable")
         values, starts = np.unique(tags[order], return_index=True)
         for tag, rows in zip(values.tolist(), np.split(order, starts)[1:], strict=True):
-            group = Group(name=tag) if isinstance(tag, str) else Group(int(tag), source=source_name(source))
+            group = (
+                MeshGroup(name=tag)
+                if isinstance(tag, str)
+                else MeshGroup(int(tag), source=source_name(source))
+            )
             blocks.append(replace(block, nodes=block.nodes[rows], groups=(group,)))
     return blocks or [block]
 

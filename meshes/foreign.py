@@ -17,7 +17,7 @@ from basix import CellType
 
 from . import MeshError
 from .elements import Block, RawMesh, decode, from_vtk_order, in_space, split_by_tags, unsupported
-from .groups import Group, tag_sets
+from .groups import MeshGroup, tag_sets
 from .vtk import polygon_block, read_vtk
 
 _CELLS = {"line": CellType.interval, "tetra": CellType.tetrahedron, "hexahedron": CellType.hexahedron}
@@ -98,7 +98,7 @@ def read_obj(path: Path) -> RawMesh:
     mesh = _meshio("obj", "\n".join(lines).encode())
     points, blocks = in_space(mesh.points), []
     for cells, numbers in zip(mesh.cells, mesh.cell_data["obj:group_ids"], strict=True):
-        groups = tuple(Group(name=name) for names in named[numbers[0]].values() for name in names if name)
+        groups = tuple(MeshGroup(name=name) for names in named[numbers[0]].values() for name in names if name)
         blocks.append(replace(polygon_block(points, cells.data)[0], groups=groups))
     return RawMesh(points, blocks)
 

@@ -14,7 +14,7 @@ _FEW_GROUPS, _MOST_GROUPS = 256, 20_000
 
 
 @dataclass(frozen=True)
-class Group:
+class MeshGroup:
     """A group has a number, a name or both. A file may hold several sets of numbers, each a `source`."""
 
     number: int | None = None
@@ -22,7 +22,7 @@ class Group:
     source: str = ""
 
 
-def name_groups(groups: Iterable[Group]) -> tuple[dict[str, list[Group]], dict[str, str]]:
+def name_groups(groups: Iterable[MeshGroup]) -> tuple[dict[str, list[MeshGroup]], dict[str, str]]:
     """The groups that each name stands for, and why some other names cannot be used.
 
     A name wins over a number that is spelled the same. With several sources, SOURCE_NUMBER is a name too.

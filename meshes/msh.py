@@ -16,7 +16,7 @@ from basix import CellType
 from . import MeshError
 from .domain import coordinate_element, list_names
 from .elements import Block, RawMesh, decode, find_nodes, from_gmsh_order, unsupported
-from .groups import Group
+from .groups import MeshGroup
 from .msh_sections import Section, integers, split_sections
 
 # Gmsh's numbers for the elements of degree 1, 2, 3, …
@@ -221,6 +221,6 @@ def _blocks(tags: np.ndarray, elements: _Elements, names: dict[tuple[int, int], 
         cell, degree, _ = _kind(number)
         block = Block(cell, degree, from_gmsh_order(cell, degree, find_nodes(tags, rows, order)))
         # A negative tag only reverses an entity's direction in its group.
-        groups = (Group(abs(tag), names.get((block.dimension, abs(tag)), "")) for tag in physicals)
+        groups = (MeshGroup(abs(tag), names.get((block.dimension, abs(tag)), "")) for tag in physicals)
         blocks.append(replace(block, groups=tuple(groups)))
     return blocks
