@@ -6,8 +6,8 @@ import numpy as np
 from mpi4py import MPI
 
 from fracrd.fem.boundaries import side_facets
-from fracrd.fem.jump_sources import flux_source
 from fracrd.fem.problem import Problem
+from fracrd.fem.source_choice import flux_source
 from fracrd.fem.sources import NodalSource
 from fracrd.fem.space import Fields
 from fracrd.model.transport import Boundary

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from fracrd.errors import InputError
-from fracrd.fem.jump_sources import flux_source
 from fracrd.fem.points import Evaluator, Nodes
+from fracrd.fem.source_choice import flux_source
 from fracrd.fem.sources import NodalSource
 from fracrd.fem.space import Space
 from fracrd.meshes.symmetry import axis_facets

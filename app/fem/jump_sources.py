@@ -1,4 +1,4 @@
-"""Sources that jump in space, and the choice of a kind of source for some expressions."""
+"""Sources that jump in space."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -8,71 +8,18 @@ from petsc4py import PETSc
 
 from fracrd.expressions.formula import Formula
 from fracrd.fem.jumps import conditions, has_samples, is_fixed, level_sets, with_conditions
-from fracrd.fem.pieces import Piece, split
-from fracrd.fem.points import Evaluator, check_regions
+from fracrd.fem.pieces import Piece
+from fracrd.fem.points import Evaluator
 from fracrd.fem.rules import Resolver, resolved_rules
-from fracrd.fem.sources import Blocks, NodalSource, QuadratureSource, finite
+from fracrd.fem.sources import Blocks, NodalSource, finite
 from fracrd.fem.space import Fields, Space
 from fracrd.fem.sparse import PointSet
-from fracrd.parallel import blame
-
-_TOLERANCE = 2e-3  # of a piece's amount; a source that its nodes give less well is integrated by quadrature
 
 
-def reaction_source(
-    space: Space,
-    reactions: Sequence[Formula],
-    species: Sequence[str],
-    nodal: bool,
-    immobile: Sequence[int] = (),
-) -> NodalSource:
-    """All species' reactions under the nodal or the quadrature rule. Collective.
-
-    An `immobile` species whose reaction jumps grows a jump of its own, beside which it would oscillate and
-    turn negative. The pieces' masses are then lumped, for all species alike so that they exchange in place.
-    """
-    for name, reaction in zip(species, reactions, strict=True):
-        with blame(f"species.{name}.reaction"):
-            check_regions(space, reaction.tree)
-    formulas = dict(enumerate(reactions))
-    lumped = any(conditions([with_conditions(reactions[row].tree)]) for row in immobile)
-    if source := _with_jumps(space, formulas, species, None, nodal, lumped):
-        return source
-    if nodal:
-        return NodalSource(space, formulas, species, space.mass)
-    return QuadratureSource(space, formulas, species)
-
-
-def flux_source(
-    space: Space, row: int, flux: Formula, species: Sequence[str], facets: np.ndarray
-) -> NodalSource:
-    """One species' inflow through some facets. Collective."""
-    check_regions(space, flux.tree)
-    source = _with_jumps(space, {row: flux}, species, facets, nodal=True)
-    return source or NodalSource(space, {row: flux}, species, *_support(space, facets))
-
-
-def _with_jumps(
-    space: Space,
-    formulas: Mapping[int, Formula],
-    species: Sequence[str],
-    facets: np.ndarray | None,
-    nodal: bool,
-    lumped: bool = False,
-) -> NodalSource | None:
-    trees = [with_conditions(formula.tree) for formula in formulas.values()]
-    moving = not all(is_fixed(level.tree) for level in level_sets(trees))
-    if not (moving or conditions(trees)):
-        return None
-    found = split(space, trees, facets, _TOLERANCE, lumped) if nodal and not moving else None
-    if found:
-        return PiecewiseSource(space, formulas, species, facets, found)
-    return ResolvedSource(space, formulas, species, facets, space.degree * (2 if nodal else 4))
-
-
-def _support(
+def source_support(
     space: Space, facets: np.ndarray | None
 ) -> tuple[PETSc.Mat, np.ndarray | slice, np.ndarray | None]:
+    """The mass matrix, nodes and facets of a source on these facets, or else in the whole domain."""
     if facets is None:
         return space.mass, slice(None), None
     return space.boundary_mass(facets), space.nodes_on(facets), facets
@@ -91,7 +38,7 @@ class PiecewiseSource(NodalSource):
         facets: np.ndarray | None,
         pieces: Sequence[Piece],
     ) -> None:
-        super().__init__(space, formulas, species, *_support(space, facets))
+        super().__init__(space, formulas, species, *source_support(space, facets))
         self._parts = []
         for piece in pieces:
             active = {
@@ -133,7 +80,7 @@ class ResolvedSource(NodalSource):
         facets: np.ndarray | None,
         degree: int,
     ) -> None:
-        super().__init__(space, formulas, species, *_support(space, facets))
+        super().__init__(space, formulas, species, *source_support(space, facets))
         sets = level_sets(self._trees)
         self._resolver, self._time = None, np.nan
         if all(is_fixed(level.tree) for level in sets):

@@ -5,7 +5,7 @@ import numpy as np
 from fracrd.expressions.algebra import derivative
 from fracrd.expressions.tree import symbols, walk
 from fracrd.fem.boundaries import Boundaries
-from fracrd.fem.jump_sources import reaction_source
+from fracrd.fem.source_choice import reaction_source
 from fracrd.fem.sources import Blocks
 from fracrd.fem.space import Space
 from fracrd.fem.transport import TransportOperator

@@ -13,10 +13,10 @@ from support import python
 from fracrd.errors import InputError
 from fracrd.expressions.samples import Samples
 from fracrd.fem.integrals import Integrals
-from fracrd.fem.jump_sources import flux_source, reaction_source
 from fracrd.fem.pieces import pieces
 from fracrd.fem.points import CellPoints
 from fracrd.fem.projection import Multiplier, nodal_values
+from fracrd.fem.source_choice import flux_source, reaction_source
 from fracrd.fem.space import Fields
 
 DISK = "((x - 0.4)^2 + (y - 0.45)^2 < 0.09)"
