@@ -18,6 +18,7 @@ from fracrd.files import DRAFT, replace_file
 from fracrd.output.stored import FORMAT, read_info
 
 _HEADER = "# Written by fracrd: the case of this run, with every override applied.\n"
+INPUT_FOLDER = r"(?:mesh|run|function|data)-\d+"  # the name of each copy under inputs/
 _LOCK = ".lock"
 _FILES = ("fields.pvd", "probes.csv", "summary.csv", "steps.csv", "pattern.png", "case.toml", "run.json")
 _STATE = r"(step|state)-(\d+)(-\d+)?\.p?vtu"
@@ -25,7 +26,7 @@ _STATE = r"(step|state)-(\d+)(-\d+)?\.p?vtu"
 _CONTENTS = {
     "checkpoints": rf"step-\d+({DRAFT})?",
     "fields": _STATE,
-    "inputs": rf"(mesh|run|function|data)-\d+({DRAFT})?",
+    "inputs": rf"{INPUT_FOLDER}({DRAFT})?",
     "plots": r"((spacetime|surface|threshold|field|probes|summary|spectrum|steps)\.(png|pdf|svg)"
     rf"|movie\.mp4|open_in_paraview\.py)({DRAFT})?",
 }
@@ -72,9 +73,10 @@ class RunFolder:
             raise InputError(f"{self.path}: has a {clashes[0]} that no run wrote; choose another {option}")
         return bool(set(clashes) - {"run.json"} or any(self._own("fields")) or any(self._own("checkpoints")))
 
-    def has_case(self) -> bool:
+    def has_case(self, header: str = _HEADER) -> bool:
+        """Whether its case.toml starts with this line, which by default is a run's."""
         with suppress(OSError), (self.path / "case.toml").open("rb") as file:
-            return file.readline(200).strip() == _HEADER.encode().strip()
+            return file.readline(200).strip() == header.encode().strip()
         return False
 
     def clear(self, spare: tuple[Path, ...] = ()) -> None:

@@ -11,7 +11,7 @@ import tomli_w
 from scipy.optimize import curve_fit
 from scipy.special import erfcx
 from scipy.stats import t as student
-from support import cli
+from support import cli, python
 
 import fracrd
 from fracrd import InputError
@@ -187,6 +187,28 @@ def test_the_command_on_cores_and_on_ranks(saved, ranks, options):
     (saved.parent / "dye.csv").unlink()
     assert fracrd.solve(out / "case.toml").probes["u@0"][-1] == pytest.approx(float(last["model"]))
     assert fit(out / "case.toml").rms == pytest.approx(report["rms"], rel=1e-4)
+
+
+FAILS_ON_ONE_RANK = """
+import fracrd
+from mpi4py import MPI
+data = {"table": {"t": [1, 2, 3], "c": [0.6, 0.4, 0.2]}, "time": "t", "value": "c", "model": "u_mean"}
+case = {
+    "mesh": {"shape": "interval", "cells": 4},
+    "parameters": {"k": 1},
+    "species": {"u": {"initial": lambda x: 1 / (1 - MPI.COMM_WORLD.rank), "reaction": "-k*u"}},
+    "time": {"step": 0.1, "end": 3},
+    "fit": {"free": {"k": [0, 10]}, "data": [data]},
+}
+try:
+    fracrd.fit(case)
+except fracrd.InputError as error:
+    print(error)
+"""
+
+
+def test_a_failure_on_one_rank_ends_the_fit_on_all():
+    assert python("-c", FAILS_ON_ONE_RANK, ranks=2).stdout.count("raised ZeroDivisionError") == 2
 
 
 def test_a_fit_does_not_replace_another_case(saved):

@@ -10,7 +10,7 @@ from fracrd.case.source import Source
 from fracrd.errors import InputError
 from fracrd.studies.fit.measurements import FLOOR
 from fracrd.studies.fit.optimiser import DIFFERENCE, Search
-from fracrd.studies.fit.series import Layout
+from fracrd.studies.fit.series import SeriesLayout
 from fracrd.studies.fit.uncertainty import Uncertainty
 
 _INSEPARABLE = 0.995  # a correlation that makes an error ten times what it would be alone
@@ -59,7 +59,7 @@ def about_parameters(search: Search, uncertainty: Uncertainty) -> Iterator[str]:
             yield f"the data cannot determine {name}: its 95% interval is wider than its bounds"
 
 
-def about_residuals(search: Search, layouts: Sequence[Layout]) -> Iterator[str]:
+def about_residuals(search: Search, layouts: Sequence[SeriesLayout]) -> Iterator[str]:
     scatters = {}
     for data, predicted, layout in zip(
         search.experiments.data, search.best.prediction.values, layouts, strict=True

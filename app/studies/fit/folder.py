@@ -3,7 +3,6 @@
 import json
 import re
 import shutil
-from contextlib import suppress
 from pathlib import Path
 
 import tomli_w
@@ -12,6 +11,7 @@ from fracrd.case.schema import FORMAT
 from fracrd.errors import InputError
 from fracrd.files import replace_file, table_text
 from fracrd.pictures.style import save
+from fracrd.runs.folder import INPUT_FOLDER, RunFolder
 from fracrd.runs.inputs import copy_inputs
 from fracrd.studies.fit.result import Fit
 from fracrd.studies.reports import attempted
@@ -21,9 +21,8 @@ _HEADER = "# Written by fracrd fit: the case with its fitted parameters.\n"
 
 def check_folder(out: Path) -> None:
     """An earlier fit may be replaced, but no other case.toml."""
-    with suppress(FileNotFoundError, NotADirectoryError), (out / "case.toml").open("rb") as file:
-        if file.readline(200).strip() != _HEADER.strip().encode():
-            raise InputError(f"{out}: has a case.toml that no fit wrote; choose another --out")
+    if (out / "case.toml").exists() and not RunFolder(out).has_case(_HEADER):
+        raise InputError(f"{out}: has a case.toml that no fit wrote; choose another --out")
 
 
 def write_fit(fit: Fit, out: Path) -> None:
@@ -33,7 +32,7 @@ def write_fit(fit: Fit, out: Path) -> None:
     document = copy_inputs(fit.case.validated(), fit.case.document, out, made := list[Path]())
     replace_file(out / "case.toml", _HEADER + tomli_w.dumps({"format": FORMAT, **document}))
     if not fit.case.folder.resolve().is_relative_to(out.resolve()):  # or the fit's own case still needs them
-        for folder in set(re.findall(r'"(inputs/(?:mesh|run|function|data)-\d+)["/]', earlier)):
+        for folder in set(re.findall(rf'"(inputs/{INPUT_FOLDER})["/]', earlier)):
             if out / folder not in made:
                 shutil.rmtree(out / folder, ignore_errors=True)
     with attempted("fit.png"):

@@ -9,7 +9,7 @@ import numpy as np
 
 from fracrd.case.source import Source
 from fracrd.studies.fit.measurements import Measurements
-from fracrd.studies.fit.series import Layout
+from fracrd.studies.fit.series import SeriesLayout
 from fracrd.studies.reports import StudyResult, aligned, finite
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ class FittedData:
     """A table's `predicted` values. `curves` has the model and its 95% half-width on each curve's grid."""
 
     data: Measurements
-    layout: Layout
+    layout: SeriesLayout
     predicted: np.ndarray
     curves: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
 

@@ -24,7 +24,7 @@ class Curve:
 
 
 @dataclass(frozen=True)
-class Layout:
+class SeriesLayout:
     """`along` is "time" or an axis. Scattered measurements have no curves."""
 
     along: str
@@ -32,7 +32,7 @@ class Layout:
     logarithmic: bool = False
 
 
-def lay_out(data: Measurements) -> Layout:
+def lay_out(data: Measurements) -> SeriesLayout:
     """The curves run along the coordinate that needs the fewest of them."""
     sites, names = data.sites, ["time", *AXES]
     table = sites.times[:, None] if sites.points is None else np.column_stack([sites.times, sites.points])
@@ -41,7 +41,7 @@ def lay_out(data: Measurements) -> Layout:
     along = int(np.argmin([group.max() for group in groups]))
     count = groups[along].max() + 1
     if count > _MOST_CURVES or count == len(table):
-        return Layout("", [])
+        return SeriesLayout("", [])
     later = table[table[:, along] > 0, along]
     decades = logarithmic(np.unique(later)) or (
         data.logarithmic and later.size and later.max() > 10 * later.min()
@@ -62,4 +62,4 @@ def lay_out(data: Measurements) -> Layout:
         label = ", ".join(f"{'t' if k == 0 else names[k]} = {fine[0, k]:.4g}" for k in varying)
         places = Sites(fine[:, 0], None if sites.points is None else fine[:, 1:])
         curves.append(Curve(label, rows, abscissae, grid, places))
-    return Layout(names[along], curves, decades)
+    return SeriesLayout(names[along], curves, decades)

@@ -1,13 +1,7 @@
-"""Sharing a fit's runs among the ranks, or among the cores of one machine.
+"""Sharing a fit's runs among the ranks, or among the cores of one machine."""
 
-A worker is a plain child process, because `multiprocessing` would run the user's script again in each.
-"""
-
-import os
 import pickle
-import select
 import signal
-import subprocess
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
@@ -18,9 +12,10 @@ from mpi4py import MPI
 from fracrd.case.schema import Case
 from fracrd.case.source import Source
 from fracrd.errors import RunError, RunStopped
-from fracrd.parallel import outside_mpi
+from fracrd.parallel import together
 from fracrd.studies.fit.measurements import Sites
 from fracrd.studies.fit.trials import Runner, Trial, TrialRun
+from fracrd.studies.processes import ChildProcess, answer_pipe
 from fracrd.studies.sweep.dispatch import usable_cores
 
 _NODES_PER_RANK = 20_000  # from here on, ranks gain more by sharing each mesh than by taking a run each
@@ -42,8 +37,9 @@ class Pool:
     def columns(self, source: Source) -> list[str]:
         """Those of a case's runs. It takes no step, so a slip in `model` shows before the first run."""
         start = self.runner(Trial(source, [Sites(np.zeros(1), None)]))
-        if start.failure:
-            raise start.failure
+        with together(self.comm):  # each rank may have made a run of its own
+            if start.failure:
+                raise start.failure
         self.seconds += start.seconds
         self.setup_seconds += start.setup_seconds
         return list(start.samples[0])
@@ -56,7 +52,9 @@ class Pool:
             done = [self.runner(trial) for trial in trials]
         else:
             size = self.comm.size
-            shares = self.comm.allgather([self.runner(trial) for trial in trials[self.comm.rank :: size]])
+            with together(self.comm):
+                share = [self.runner(trial) for trial in trials[self.comm.rank :: size]]
+            shares = self.comm.allgather(share)
             done = [shares[k % size][k // size] for k in range(len(trials))]
         if number := self.comm.allreduce(max(self._signals, default=0), MPI.MAX):
             raise RunStopped(f"stopped by {signal.Signals(number).name}", number)
@@ -92,46 +90,33 @@ class Pool:
 class _Worker:
     def __init__(self, signals: Sequence[int]) -> None:
         self._signals, self._started = signals, False
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            env=outside_mpi(),
-            start_new_session=True,  # Ctrl-C is for the fit to handle
-        )
+        self._process = ChildProcess(serve, detached=True)  # Ctrl-C is for the fit to handle
 
     def ready(self, wait: bool) -> bool:
-        if not self._started and (wait or select.select([self._process.stdout], [], [], 0)[0]):
+        if not self._started and self._process.alive and (wait or self._process.readable()):
             self._started = not self.receive().failure
-        return self._started and self._process.poll() is None
+        return self._started and self._process.alive
 
     def send(self, trial: Trial) -> None:
-        assert self._process.stdin
-        with suppress(BrokenPipeError):  # `receive` reports the death
-            pickle.dump(trial, self._process.stdin)
-            self._process.stdin.flush()
+        self._process.send(pickle.dumps(trial))
 
     def receive(self) -> TrialRun:
-        assert self._process.stdout
         while not self._signals:
-            if select.select([self._process.stdout], [], [], _POLL)[0]:
+            if self._process.readable(_POLL):
                 with suppress(EOFError, pickle.UnpicklingError):
-                    return pickle.load(self._process.stdout)
-                self._process.wait()
+                    return pickle.load(self._process.answers)
+                self.close()
                 break
         return TrialRun(failure=RunError("the process that ran it ended"))
 
     def close(self) -> None:
         self._process.kill()
-        with suppress(BrokenPipeError), self._process:  # closes its pipes, and waits for it
-            pass
+        self._process.wait()
 
 
 def serve() -> None:
     """A worker says that it is ready, and then answers each trial until its input closes."""
-    answers = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # PETSc's monitors print there
+    answers = answer_pipe()
     runner, answer = Runner(MPI.COMM_SELF), TrialRun()
     with suppress(EOFError, BrokenPipeError):
         while True:

@@ -2,21 +2,15 @@
 
 It takes a job as a line of JSON and answers with another. When its input closes, even because the sweep
 was killed, it stops its run at a checkpoint and ends.
-
-`concurrent.futures` does not do that. One crash fails every job in its pool, and its workers outlive a killed
-parent. They also start by forking a process that holds MPI, or by running the user's script a second time.
 """
 
 import json
 import logging
 import os
 import queue
-import select
 import signal
-import subprocess
 import sys
 import threading
-from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -24,7 +18,7 @@ from typing import Any
 import fracrd
 from fracrd.case.source import Source
 from fracrd.errors import InputError, RunError, RunStopped
-from fracrd.parallel import outside_mpi
+from fracrd.studies.processes import ChildProcess, answer_pipe
 from fracrd.studies.reports import attempted
 
 _JOBS_PER_PROCESS = 50  # which bounds what the libraries leak
@@ -51,33 +45,22 @@ class Worker:
 
     def __init__(self) -> None:
         self.number: int | None = None  # of the job in hand
-        self._process: subprocess.Popen[bytes] | None = None
+        self._process: ChildProcess | None = None
         self._served = 0
 
     def begin(self, number: int, job: Job) -> None:
-        if self._served >= _JOBS_PER_PROCESS or (self._process and self._process.poll() is not None):
+        if self._served >= _JOBS_PER_PROCESS or (self._process and not self._process.alive):
             self.close()
-        if not self._process:
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.DEVNULL,
-                env=outside_mpi(),
-            )
-        assert self._process.stdin
+        self._process = self._process or ChildProcess(serve)
         self.number, self._served = number, self._served + 1
-        with suppress(BrokenPipeError):  # `outcome` reports the death
-            self._process.stdin.write(json.dumps(asdict(job)).encode() + b"\n")
-            self._process.stdin.flush()
+        self._process.send(json.dumps(asdict(job)).encode() + b"\n")
 
     def outcome(self) -> Outcome | None:
         """Of the job in hand, once it has ended."""
         assert self._process
-        assert self._process.stdout
-        if not select.select([self._process.stdout], [], [], 0)[0]:
+        if not self._process.readable():
             return None
-        line, self.number = self._process.stdout.readline(), None
+        line, self.number = self._process.answers.readline(), None
         if line.endswith(b"\n"):
             return Outcome(**json.loads(line))
         status = self._process.wait()
@@ -87,15 +70,13 @@ class Worker:
         return Outcome("failed", f"the process died: {cause}")
 
     def stop(self) -> None:
-        if self._process and self._process.stdin:
-            with suppress(BrokenPipeError):
-                self._process.stdin.close()
+        if self._process:
+            self._process.close_input()
 
     def close(self) -> None:
-        self.stop()
         if self._process:
-            with self._process:  # waits for it
-                self._process, self._served = None, 0
+            self._process.wait()
+        self._process, self._served = None, 0
 
 
 class _WarningCollector(logging.Handler):
@@ -122,11 +103,10 @@ def _perform(job: Job) -> tuple[str, str]:
     return "finished", ""
 
 
-def _serve() -> None:
+def serve() -> None:
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    answers = os.fdopen(os.dup(1), "w")
-    os.dup2(2, 1)  # PETSc's monitors print there
+    answers = answer_pipe()
     jobs: queue.SimpleQueue[str | None] = queue.SimpleQueue()
     busy, warnings = threading.Event(), _WarningCollector()
     logging.getLogger("fracrd").addHandler(warnings)
@@ -150,8 +130,5 @@ def _serve() -> None:
 
                 outcome.pattern.update(pattern_columns(Path(job.out)))
         busy.clear()
-        print(json.dumps(asdict(outcome)), file=answers, flush=True)
-
-
-if __name__ == "__main__":
-    _serve()
+        answers.write(json.dumps(asdict(outcome)).encode() + b"\n")
+        answers.flush()
