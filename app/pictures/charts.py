@@ -11,10 +11,17 @@ from matplotlib.ticker import MaxNLocator
 from fracrd.output.results import Results
 from fracrd.pictures.appearance import Appearance
 from fracrd.pictures.curves import Chart, DataSeries
+from fracrd.pictures.jumps import jump_times
 from fracrd.pictures.style import COLOUR_MAP, COLOURS, legend_above, logarithmic, plain, scale_across
 
 if TYPE_CHECKING:
     from fracrd.pictures.waves import PowerSpectrum
+
+
+def _chart(
+    results: Results, label: str, names: Sequence[str], curves: Sequence[DataSeries], columns: int = 3
+) -> Chart:
+    return Chart(label, names, results.summary["t"], curves, columns, jump_times(results.case))
 
 
 def probes(results: Results, name: str) -> Chart:
@@ -26,18 +33,25 @@ def probes(results: Results, name: str) -> Chart:
         label = f"$x$ = {text}" if len(place) == 1 else f"({text})"
         colour = colormaps[COLOUR_MAP](0.9 * k / len(places)) if many else None
         curves.append(DataSeries(results.probes[f"{name}@{k}"], label if k in named else None, colour))
-    return Chart(plain(name, 36), [name], results.probes["t"], curves, 3 if len(places[0]) == 1 else 2)
+    return Chart(
+        plain(name, 36),
+        [name],
+        results.probes["t"],
+        curves,
+        3 if len(places[0]) == 1 else 2,
+        jump_times(results.case),
+    )
 
 
 def extremes(results: Results, name: str) -> Chart:
     colours = {"max": COLOURS[1], "mean": "black", "min": COLOURS[0]}
     curves = [DataSeries(results.summary[f"{name}_{of}"], of, colour) for of, colour in colours.items()]
-    return Chart(plain(name, 36), [name], results.summary["t"], curves)
+    return _chart(results, plain(name, 36), [name], curves)
 
 
 def integrals(results: Results) -> list[Chart]:
     table, names = results.summary, results.case.output.integrals
-    return [Chart(plain(name, 36), [name], table["t"], [DataSeries(table[name])]) for name in names]
+    return [_chart(results, plain(name, 36), [name], [DataSeries(table[name])]) for name in names]
 
 
 def means(results: Results) -> list[Chart]:
@@ -50,7 +64,7 @@ def means(results: Results) -> list[Chart]:
         # Matplotlib leaves a label that starts with "_" out of the legend.
         curves = [DataSeries(table[name], " " * name.startswith("_") + plain(name, 22)) for name in names]
         quantities = [*names, of] if of in results.species else names
-        charts.append(Chart(f"mean of {plain(of, 28)}", quantities, table["t"], curves, 2))
+        charts.append(_chart(results, f"mean of {plain(of, 28)}", quantities, curves, 2))
     return charts
 
 
@@ -63,7 +77,7 @@ def flows(results: Results, name: str, inward: bool = True) -> list[Chart]:
         if totals.any() and (inward or leaves):
             label = f"{'outflow' if leaves else 'inflow'} of {plain(name, 12)} at {plain(side, 14)}"
             charts.append(
-                Chart(label, [column], table["t"], [DataSeries(table[column] * (-1 if leaves else 1))])
+                _chart(results, label, [column], [DataSeries(table[column] * (-1 if leaves else 1))])
             )
     return charts
 
@@ -75,7 +89,7 @@ def totals(results: Results, name: str) -> list[Chart]:
     if labels and f"{name}_stored" in table:
         labels[f"{name}_stored"] = "stored"
     curves = [DataSeries(table[column], label) for column, label in labels.items()]
-    return [Chart(f"total inflow of {plain(name, 20)}", list(labels), table["t"], curves)] if curves else []
+    return [_chart(results, f"total inflow of {plain(name, 20)}", list(labels), curves)] if curves else []
 
 
 def steps(

@@ -43,7 +43,9 @@ class ColourScale:
             floor = max(_DEPTH * maxima[maxima > 0].min(initial=top), 1e-12 * top)
             low, high = chosen.ends(max(least, floor), top, name)
             norm: Normalize = LogNorm(low, high)
-            noise = min(noise, low)
+            # A faded state is still seen, so each state's dip is held against its own maximum.
+            depths = np.fmin(np.fmax(NEGLIGIBLE * maxima, low), noise)
+            noise = depths[minima < -depths].min(initial=noise)
         else:
             low, high = chosen.ends(0 if least < -noise and not signed else least, most, name)
             norm = Normalize(low, high)

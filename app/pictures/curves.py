@@ -7,9 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from fracrd.pictures.appearance import Appearance
+from fracrd.pictures.jumps import Times, crossings
 from fracrd.pictures.style import COLOURS, NEGLIGIBLE, legend_above, limits, logarithmic, scale_across
 
 _MARKED_UP_TO = 30  # points; more markers would merge into a thick line
+_MOST_JUMPS = 30  # that get a line each; more would hide the curves
 _DEEPEST = 1e-12  # below this share of its peak, a curve is rounding error
 
 
@@ -29,6 +31,7 @@ class Chart:
     times: np.ndarray
     curves: Sequence[DataSeries]
     legend_columns: int = 3
+    jumps: Times = ()
 
     @property
     def log_time(self) -> bool:
@@ -45,7 +48,8 @@ class Chart:
         curves = [DataSeries(curve.values[rows], curve.label, curve.colour) for curve in self.curves]
         suits = log_time and any(_power_law(times, curve.values) for curve in curves)
         scale_across(axes, log_time, chosen.label("$t$", "t"))
-        draw_curves(axes, times, curves, self.label, self.names, chosen, suits, self.legend_columns)
+        jumps = [t for t in self.jumps if times[0] < t <= times[-1]]
+        draw_curves(axes, times, curves, self.label, self.names, chosen, suits, self.legend_columns, jumps)
         if chosen.limited("t"):
             axes.set_xlim(start, stop)
 
@@ -59,8 +63,12 @@ def draw_curves(
     chosen: Appearance,
     log_suits: bool = False,
     legend_columns: int = 3,
+    jumps: Times = (),
 ) -> None:
-    """On a logarithmic axis the size of a negative value is a cross; a linear axis has a line at 0."""
+    """On a logarithmic axis the size of a negative value is a cross; a linear axis has a line at 0.
+
+    The curves break at the `jumps`, which get a dotted line each.
+    """
     rows = np.array([curve.values for curve in curves])
     rows = np.where(np.isfinite(rows), rows.clip(-1e300, 1e300), np.nan)
     low, high = limits(rows)
@@ -72,11 +80,16 @@ def draw_curves(
     colours = [
         COLOURS[k % len(COLOURS)] if one.colour is None else one.colour for k, one in enumerate(curves)
     ]
+    gaps = np.flatnonzero(crossings(across, jumps)) + 1
+    places = np.insert(across.astype(float), gaps, np.nan)
+    apart = np.isnan(np.r_[np.nan, places, np.nan])
+    alone = apart[:-2] & apart[2:]  # a point between two gaps has no line to show it
     for curve, row, colour in zip(curves, rows, colours, strict=True):
-        style = "o-" if len(across) < _MARKED_UP_TO else "-"
-        axes.plot(
-            across, np.where(row > 0, row, np.nan) if log else row, style, color=colour, label=curve.label
-        )
+        heights = np.insert(np.where(row > 0, row, np.nan) if log else row, gaps, np.nan)
+        style, marked = ("o-", None) if len(across) < _MARKED_UP_TO else (".-" if alone.any() else "-", alone)
+        axes.plot(places, heights, style, markevery=marked, color=colour, label=curve.label)
+    for jump in jumps if len(jumps) <= _MOST_JUMPS else ():
+        axes.axvline(jump, color="0.4", linestyle=":", linewidth=0.8, zorder=1)
     if log and (rows < -bottom).any():
         for row, colour in zip(rows, colours, strict=True):
             axes.plot(across[row < 0], -row[row < 0], "x", color=colour, markeredgewidth=0.7)

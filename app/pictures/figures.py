@@ -19,6 +19,7 @@ from fracrd.pictures.clock import Clock
 from fracrd.pictures.colours import ColourScale, fading
 from fracrd.pictures.curves import Chart
 from fracrd.pictures.isolation import isolated, patience
+from fracrd.pictures.jumps import jump_times
 from fracrd.pictures.kinds import SCRIPT
 from fracrd.pictures.line import SURFACE, Line, shown_states
 from fracrd.pictures.style import PANEL, Block, columns_for, grid, pack, styled_figure
@@ -197,7 +198,7 @@ class Illustrator:
     def movie(self, target: Path) -> None:
         results = self._results
         log, states = shown_states(results, self._chosen)
-        clock = Clock.of(results.times, states, log)
+        clock = Clock.of(results.times, states, log, jump_times(results.case))
         shown = sorted(set(clock.states))
         source = results.folder or {index: results.state(index) for index in shown}
         arguments = source, self.cells, clock, self._scales(shown, log), self._chosen, target, self._dpi

@@ -12,6 +12,7 @@ from fracrd.pictures.appearance import Appearance
 from fracrd.pictures.cells import Cells
 from fracrd.pictures.colours import ColourScale, fading
 from fracrd.pictures.curves import DataSeries, draw_curves
+from fracrd.pictures.jumps import jump_times, positions
 from fracrd.pictures.style import OUTLINE, PANEL, logarithmic, plain, scale_across
 
 SURFACE = (3.8, 3.0)  # inches of a surface's panel
@@ -63,7 +64,8 @@ class Line:
         """Heights spread evenly up the time axis, and the field at each."""
         history, warp = self._histories[name], np.log10 if self.log_time else np.asarray
         heights, even = warp(self.times), np.linspace(*warp(self._span), count)
-        position = np.interp(even, heights, np.arange(len(heights)))
+        readings = 10**even if self.log_time else even
+        position = positions(readings, self.times, jump_times(self._results.case), self.log_time)
         if len(heights) < _SMOOTH_FROM:
             rows = history[position.round().astype(int)]
         else:

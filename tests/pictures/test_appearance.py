@@ -12,7 +12,10 @@ from PIL import Image
 from support import python
 
 import fracrd
+from fracrd.pictures.appearance import Appearance
 from fracrd.pictures.clock import Clock
+from fracrd.pictures.colours import ColourScale
+from fracrd.pictures.jumps import jump_times
 from fracrd.pictures.pattern import draw_pattern
 from fracrd.pictures.plots import plot
 
@@ -183,3 +186,24 @@ def test_a_clock_runs_evenly_from_the_first_state_to_the_last(gaps, logarithmic)
     assert clock.states == sorted(clock.states)
     assert (clock.states[0], clock.states[-1]) == (0, len(gaps))
     assert 1 <= clock.rate <= 60
+
+
+@pytest.mark.parametrize("times", [[0.1, 0.9], [0.1, 0.7, 0.9], [k / 100 for k in range(60)]])
+def test_no_picture_shows_an_event_early_or_late(times):
+    case = {"mesh": LINE, "species": {"u": {"initial": 1, "diffusivity": 0}}, "time": {"end": 1}}
+    case |= {"events": [{"time": 0.7, "scale": {"u": 0.2}}], "output": {"times": times}}
+    results = fracrd.solve(case)
+    figures = plot(results, kinds=["spacetime", "summary"], dpi=80)
+    first, before, after, last = colours_at(
+        figures["spacetime"], *[(0.5, t) for t in (0.03, 0.68, 0.72, 0.97)]
+    )
+    assert first.tolist() == before.tolist() != after.tolist() == last.tolist()
+    assert np.nanmax(abs(np.diff(figures["summary"].axes[0].lines[0].get_ydata()))) < 1e-9
+    clock = Clock.of(results.times, np.arange(len(results.times)), False, jump_times(results.case))
+    assert ((clock.times > 0.699999) == (clock.readings > 0.699999)).all()
+
+
+@pytest.mark.parametrize(("minima", "marked"), [([-1e-8, 0], False), ([-1e-3, 0], True), ([0, -1e-10], True)])
+def test_logarithmic_colours_hold_a_dip_against_the_maximum_of_its_time(minima, marked):
+    scale = ColourScale.of("u", np.array(minima), np.array([1, 1e-9]), Appearance(), fades=True)
+    assert (min(minima) < scale.marked_below) == marked
