@@ -72,6 +72,12 @@ class Schedule:
         return np.array([case.time.at(n) for n in np.unique(steps).tolist()])
 
 
+def unreached_events(case: Case) -> list[str]:
+    """A warning, if any event lies beyond the end."""
+    late = [t for event in case.events for t in event.time if t > case.time.end * (1 + _ROUNDING)]
+    return [f"events from t = {min(late):.12g} on lie beyond time.end, and do not happen"] if late else []
+
+
 def slack(clock: TimeTable) -> float:
     """How far two times may differ and be one. `time.end` may miss a multiple of the step by 0.001 steps."""
     return 2e-3 * (clock.step or 0)

@@ -19,6 +19,7 @@ from fracrd.checkpoint import discard_after, latest_checkpoint, open_checkpoint,
 from fracrd.errors import InputError, RunError, RunStopped, worded
 from fracrd.files import sync
 from fracrd.output.results import Results
+from fracrd.output.schedule import unreached_events
 from fracrd.output.stored import read_info
 from fracrd.parallel import abort_on_surprise, collect_garbage, is_shared, on_root, recorded_warnings, warn
 from fracrd.runs.changes import check_changes, extended
@@ -32,6 +33,7 @@ from fracrd.simulation.budget import check_budget
 from fracrd.simulation.integration import Integration, build_space
 
 _LASTING = ("id", "warnings", "seconds_per_step")  # what run.json keeps on resuming
+_NO_PICTURE = "the results are complete, but their picture could not be drawn"
 
 
 def run(
@@ -99,6 +101,8 @@ def _run(source: Source, folder: RunFolder, overwrite: bool, quiet: bool, comm: 
             raise
         if occupied:
             on_root(comm, lambda: claim(document))
+        for message in unreached_events(settings):
+            warn(comm, message)
         job.recorder.begin()
         job.carry_on(document, info, warnings)
     return job
@@ -150,6 +154,7 @@ def _resume(home: RunFolder, overrides: Mapping[str, Any], quiet: bool, comm: MP
                 job.recorder.restore(state)
             mend_fields(home.path, job.recorder, job.integration, signals, quiet)
         info = opening_info(case, comm) | {key: earlier[key] for key in _LASTING if key in earlier}
+        info["warnings"] = _lasting_warnings(info["warnings"], stored.validated(), case, comm)
         info |= {"steps": job.stepper.steps, "time": job.stepper.time}
         info |= {"checkpoint_time": job.stepper.time} if checkpoint else {}
         on_root(comm, lambda: home.write_info(info))
@@ -159,6 +164,14 @@ def _resume(home: RunFolder, overrides: Mapping[str, Any], quiet: bool, comm: MP
         on_root(comm, lambda: home.cut_back(set(job.recorder.saved)))
         job.carry_on(source.document, info, warnings)
     return job
+
+
+def _lasting_warnings(earlier: list[str], before: Case, case: Case, comm: MPI.Comm) -> list[str]:
+    """Without those that a resumed run outdates. Events that it only draws nearer to are stored unsaid."""
+    outdated, unreached = (_NO_PICTURE, *unreached_events(before)), unreached_events(case)
+    for message in unreached if case.events != before.events else ():
+        warn(comm, message)
+    return [message for message in earlier if not message.startswith(outdated)] + unreached
 
 
 def _check_continuation(source: Source, case: Case, checkpoint: Path, comm: MPI.Comm) -> None:
@@ -220,7 +233,10 @@ def _conclude(work: Callable[[], FolderRun], quiet: bool) -> Results:
 
             picture = draw_pattern(job.folder.path)
         except Exception as error:  # a failure to draw must never cost a run
-            warn(job.comm, f"the results are complete, but their picture could not be drawn: {error}")
+            warn(job.comm, message := f"{_NO_PICTURE}: {error}")
+            with suppress(OSError, InputError), job.folder.locked():
+                info = read_info(job.folder.path)
+                job.folder.write_info(info | {"warnings": [*info.get("warnings", ()), message]}, durable=True)
         else:
             if not quiet:
                 print(f"  picture: {picture}", file=sys.stderr)

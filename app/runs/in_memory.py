@@ -1,18 +1,20 @@
 """`solve`: a run that writes no file."""
 
+import signal
 from collections.abc import Mapping
 from typing import Any
 
 from mpi4py import MPI
 
 from fracrd.case.source import CaseLike, open_on_ranks
-from fracrd.errors import RunError
+from fracrd.errors import RunError, RunStopped
 from fracrd.output.held import MemoryRecorder
 from fracrd.output.results import Results
-from fracrd.output.schedule import Schedule
+from fracrd.output.schedule import Schedule, unreached_events
 from fracrd.parallel import abort_on_surprise, collect_garbage, recorded_warnings, warn
 from fracrd.runs.info import mesh_info, opening_info, reached_info
 from fracrd.runs.loop import TimeLoop
+from fracrd.runs.signals import caught_signals, stop_if_signalled
 from fracrd.simulation.integration import Integration, build_space
 
 
@@ -34,27 +36,43 @@ def solve(
     Raises:
         InputError: The case is not valid.
         RunError: The run failed. The error's `results` has the states up to then.
+        RunStopped: A signal such as SIGTERM stopped the run. Ctrl-C raises KeyboardInterrupt, as usual.
 
     Example:
         >>> results = fracrd.solve("brusselator-1d", overrides={"time.end": 1})
         >>> float(results.times[-1])
         1.0
     """
-    with recorded_warnings() as warnings, abort_on_surprise(comm):
-        settings = open_on_ranks(case, overrides, comm).validated()
-        schedule, space = Schedule(settings), build_space(settings, comm)
-        results = _solve(Integration(settings, space), schedule, warnings, quiet)
-    mesh = space.mesh  # its communicator must outlive the PETSc objects
-    del space
-    collect_garbage(mesh.comm)
+    results = None
+    try:
+        # Several ranks must agree on where Ctrl-C stops them; one may stop anywhere.
+        with (
+            recorded_warnings() as warnings,
+            abort_on_surprise(comm),
+            caught_signals(comm.size == 1) as signals,
+        ):
+            settings = open_on_ranks(case, overrides, comm).validated()
+            schedule, space = Schedule(settings), build_space(settings, comm)
+            results = _solve(Integration(settings, space), schedule, warnings, signals, quiet)
+            mesh = space.mesh  # its communicator must outlive the PETSc objects
+            del space
+            collect_garbage(mesh.comm)
+        stop_if_signalled(signals, comm)  # or a script of many short runs would miss one in the last steps
+    except RunStopped as stop:
+        if stop.signal == signal.SIGINT:
+            raise KeyboardInterrupt from None
+        stop.results = results or stop.results
+        raise
     return results
 
 
-def _solve(integration: Integration, schedule: Schedule, warnings: list[str], quiet: bool) -> Results:
+def _solve(
+    integration: Integration, schedule: Schedule, warnings: list[str], signals: list[int], quiet: bool
+) -> Results:
     comm = integration.space.comm
-    recorder, loop = MemoryRecorder(integration, schedule), TimeLoop(integration, shown=not quiet)
+    recorder, loop = MemoryRecorder(integration, schedule), TimeLoop(integration, signals, shown=not quiet)
     opening = opening_info(integration.case, comm) | mesh_info(integration.space, not quiet)
-    for message in schedule.warnings:
+    for message in schedule.warnings + unreached_events(integration.case):
         warn(comm, message)
 
     def results(**outcome: str) -> Results:
@@ -64,6 +82,8 @@ def _solve(integration: Integration, schedule: Schedule, warnings: list[str], qu
     try:
         loop.run(schedule.times, [recorder])
     except RunError as error:
-        error.results = results(status="failed", error=str(error))
+        error.results = results(
+            status="stopped" if isinstance(error, RunStopped) else "failed", error=str(error)
+        )
         raise
     return results(status="finished")

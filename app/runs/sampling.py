@@ -20,7 +20,7 @@ class Observations:
 
     columns: dict[str, np.ndarray]  # of both tables
     at_points: dict[str, np.ndarray]  # for each species, (times, points)
-    values: np.ndarray  # (times, species, owned nodes), where no node is kept unless it was asked for
+    values: np.ndarray  # (times, species, owned nodes), at only those times at which they were asked for
 
 
 def sampled_at(case: Case, times: ArrayLike) -> Case:
@@ -40,31 +40,35 @@ class Sampler:
         integration: Integration,
         times: ArrayLike,
         *,
-        keep_values: bool = False,
+        keep_values: bool | np.ndarray = False,
         signals: Sequence[int] = (),
         shown: bool = False,
     ) -> Observations:
         """Integrate from t = 0 up to the last of `times`, which may come in any order and repeat.
 
         Between the steps of the paper's schemes the samples are linear, which keeps their second order.
+        `keep_values` asks for the fields too, at all of the times or at those of a mask.
         """
         case, asked = integration.case, np.asarray(times, float)
         if asked.min() < 0 or asked.max() > case.time.end * (1 + 1e-12):
             raise InputError(f"time.end: the times must lie between 0 and {case.time.end:g}")
         visited, before, after, weights = _neighbours(case, np.minimum(asked, case.time.end))
-        tables, keeper = Tables(integration), _Keeper(self, keep_values)
+        kept = np.broadcast_to(keep_values, asked.shape)
+        stored = np.union1d(before[kept], after[kept])
+        tables, keeper = Tables(integration), _Keeper(self, set(stored.tolist()))
         TimeLoop(integration, signals, shown).run(visited, [tables, keeper])
 
         def interpolated(rows: ArrayLike) -> np.ndarray:
-            low, high = np.asarray(rows)[before].T, np.asarray(rows)[after].T
-            with np.errstate(invalid="ignore"):
-                return np.where(weights > 0, low + weights * (high - low), low).T
+            return _blend(np.asarray(rows), before, after, weights)
 
+        fields = np.reshape(keeper.values, (len(stored), len(case.species), self._space.owned))
         columns = tables.by_column("summary") | tables.by_column("probes")
         return Observations(
             {name: interpolated(column) for name, column in columns.items()} | {"t": asked},
             dict(zip(case.species, interpolated(keeper.at_points).swapaxes(0, 1), strict=True)),
-            interpolated(keeper.values),
+            _blend(
+                fields, stored.searchsorted(before[kept]), stored.searchsorted(after[kept]), weights[kept]
+            ),
         )
 
     def at_points(self, values: np.ndarray) -> np.ndarray:
@@ -72,14 +76,21 @@ class Sampler:
 
 
 class _Keeper:
-    def __init__(self, sampler: Sampler, keep_values: bool) -> None:
-        self._sampler, self._nodes = sampler, slice(None if keep_values else 0)
+    def __init__(self, sampler: Sampler, kept: set[int]) -> None:
+        self._sampler, self._kept = sampler, kept
         self.at_points: list[np.ndarray] = []
         self.values: list[np.ndarray] = []
 
     def observe(self, state: State) -> None:
+        if len(self.at_points) in self._kept:
+            self.values.append(state.values.copy())
         self.at_points.append(self._sampler.at_points(state.values))
-        self.values.append(state.values[:, self._nodes].copy())
+
+
+def _blend(rows: np.ndarray, before: np.ndarray, after: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    low, high = rows[before].T, rows[after].T
+    with np.errstate(invalid="ignore"):
+        return np.where(weights > 0, low + weights * (high - low), low).T
 
 
 def _neighbours(case: Case, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

@@ -4,23 +4,31 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr, suppress
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, Any, TextIO
+
+from fracrd.errors import RunStopped
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 _STOPPING = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGHUP)
 
 
 @contextmanager
-def caught_signals() -> Iterator[list[int]]:
+def caught_signals(interruptible: bool = False) -> Iterator[list[int]]:
     """The signals that have arrived, for the loop to read between steps.
 
-    A second one changes nothing: launchers often deliver two.
+    A second one changes nothing: launchers often deliver two. If the work is `interruptible`, Ctrl-C is left
+    to Python.
     """
     arrived: list[int] = []
     handlers = {}
     if threading.current_thread() is threading.main_thread():
         for kind in _STOPPING:
+            if kind == signal.SIGINT and interruptible:
+                continue
             if kind != signal.SIGHUP or signal.getsignal(kind) != signal.SIG_IGN:  # nohup has its way
                 handlers[kind] = signal.signal(kind, lambda number, _: arrived.append(number))
             else:
@@ -30,6 +38,12 @@ def caught_signals() -> Iterator[list[int]]:
     finally:
         for kind, handler in handlers.items():
             signal.signal(kind, signal.SIG_DFL if handler is None else handler)
+
+
+def stop_if_signalled(arrived: Sequence[int], comm: "MPI.Comm") -> None:
+    """Collective. Raise `RunStopped` on every rank if any has had a signal."""
+    if number := max(comm.allgather(max(arrived, default=0))):
+        raise RunStopped(f"stopped by {signal.Signals(number).name}", number) from None
 
 
 @contextmanager

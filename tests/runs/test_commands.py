@@ -64,3 +64,5 @@ def test_a_failure_to_draw_costs_no_run(tmp_path, caplog):
         patch.setattr("fracrd.pictures.pattern.draw_pattern", lambda folder: 1 / 0)
         assert fracrd.run(DATA / "wave.toml", tmp_path / "out").info["status"] == "finished"
     assert "could not be drawn" in caplog.text
+    assert "could not be drawn" in fracrd.load(tmp_path / "out").info["warnings"][-1]
+    assert "could not be drawn" not in str(fracrd.resume(tmp_path / "out").info["warnings"])

@@ -198,3 +198,17 @@ def test_a_simulation_steps_as_a_run_does(tmp_path):
     np.testing.assert_allclose([seen[t] for t in results.times[1:]], results.probes["v@0"][1:], rtol=1e-14)
     with pytest.raises(fracrd.InputError, match="horizon"):
         simulation.advance()
+
+
+def test_events_beyond_the_end_are_warned_of_until_a_resumed_run_reaches_them(tmp_path, caplog):
+    case = line({"u": {"initial": 1}}, cells=2, events=[{"time": [1, 2, 3], "add": {"u": 1}}])
+    case["time"] = {"end": 1, "breaks": [5]}
+    late = "events from t = {} on lie beyond time.end, and do not happen".format
+    assert fracrd.solve(case).info["warnings"] == [late(2)]
+    assert fracrd.run(case, tmp_path).info["warnings"] == [late(2)]
+    caplog.clear()
+    assert fracrd.resume(tmp_path, overrides={"time.end": 2}).info["warnings"] == [late(3)]
+    results = fracrd.resume(tmp_path, overrides={"time.end": 3})
+    assert results.summary["u_mean"][-1] == pytest.approx(4)
+    assert not results.info["warnings"]
+    assert "beyond" not in caplog.text

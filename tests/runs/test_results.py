@@ -163,3 +163,34 @@ def test_samples_between_equal_steps_are_interpolated():
         np.testing.assert_allclose(samples.columns["u_min"], 2 * times, atol=1e-12)
         np.testing.assert_allclose(samples.at_points["u"], 2 * times[:, None] + [0.25, 0.5])
         np.testing.assert_allclose(samples.values[:, 0], 2 * times[:, None] + space.points[0], atol=1e-12)
+
+
+SIGNALLED = """
+import os, signal, fracrd
+from mpi4py import MPI
+from fracrd.output.held import MemoryRecorder
+
+observe = MemoryRecorder.observe
+def signalling(recorder, state):
+    observe(recorder, state)
+    if state.time == when and MPI.COMM_WORLD.rank == 0:
+        os.kill(os.getpid(), number)
+MemoryRecorder.observe = signalling
+
+for number, when in [(signal.SIGTERM, 0), (signal.SIGTERM, 1), (signal.SIGINT, 0)]:
+    try:
+        fracrd.solve({case})
+    except fracrd.RunStopped as stop:
+        outcome = stop.signal, stop.results.info["status"]
+    except KeyboardInterrupt:
+        outcome = "interrupted"
+    if outcomes := MPI.COMM_WORLD.gather(outcome):
+        print(*set(outcomes))
+"""
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_signal_stops_solve_even_in_its_last_step(ranks):
+    done = python("-c", SIGNALLED.replace("{case}", repr(line({"u": {"initial": 1}}))), ranks=ranks)
+    assert done.stdout.splitlines() == ["(15, 'stopped')", "(15, 'finished')", "interrupted"]
+    assert "PETSC" not in done.stderr
