@@ -155,3 +155,15 @@ def test_bad_input_is_refused_before_any_run(tmp_path):
         with pytest.raises(fracrd.InputError, match=cause):
             study(tmp_path, DATA / "wave.toml", overrides)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_curve_that_ends_washed_out_gets_its_error_over_all_times():
+    """The mode decays as exp(-t), and the worst saved time lies between those of the fields."""
+    species = {"u": {"initial": "sin(x)", "boundary": {"all": {"value": 0}}}}
+    case = line(species, cells=8, degree=1, output={"probes": [np.pi / 2], "every": 0.5})
+    case["time"] = {"end": 40, "tolerance": 1e-4}
+    result, probes = fracrd.converge(case, only="space", quiet=True), fracrd.solve(case).probes
+    report, true = result.report["space"], abs(probes["u@0"] - np.exp(-probes["t"])).max()
+    assert quantity(report, "probe 0, all times")["error"] == pytest.approx(true, rel=0.05)
+    assert report["error"] < 1e-8 < 1e-3 < report["error_all_times"]
+    assert f"in space: u {report['error_all_times']:.1e}" in str(result).splitlines()[-1]

@@ -13,7 +13,7 @@ from fracrd.expressions.tree import Node
 from fracrd.fem.integrals import Integrals
 from fracrd.fem.space import Space
 from fracrd.studies.convergence.refinement import Refinement
-from fracrd.studies.convergence.richardson import Estimate, estimate
+from fracrd.studies.convergence.richardson import Estimate, Expectation, estimate
 from fracrd.studies.convergence.runs import SampledRun
 from fracrd.studies.measures import amplitudes, measure, root_mean_squares
 
@@ -59,6 +59,11 @@ def _species(
         for quantity, at in numbers.items():
             found = estimate(np.diff(at), abs(at[-1] - at[0]), *scales, last[row])
             yield Comparison(name, quantity, at.tolist(), found)
+        for k in range(len(case.output.probes)):
+            curves = np.array([run.columns[f"{name}@{k}"] for run in runs])
+            size = max(sizes[row], abs(curves).max())  # a pulse may pass between the fields' times
+            found = _along(curves, refinement.expected, size, max(spans[row], np.ptp(curves)))
+            yield Comparison(name, f"probe {k}, all times", None, found)
 
 
 def _columns(refinement: Refinement, runs: list[SampledRun], sizes: np.ndarray) -> Iterator[Comparison]:
@@ -73,8 +78,13 @@ def _columns(refinement: Refinement, runs: list[SampledRun], sizes: np.ndarray) 
         if np.isfinite(at).all():
             found = estimate(np.diff(at), abs(at[-1] - at[0]), *scales, abs(at[-1]))
             yield Comparison(None, name, at.tolist(), found)
-        steps, distance = abs(np.diff(defined, axis=0)).max(axis=1), abs(defined[-1] - defined[0]).max()
-        yield Comparison(None, f"{name}, all times", None, estimate(steps, distance, *scales))
+        yield Comparison(None, f"{name}, all times", None, _along(defined, *scales))
+
+
+def _along(curves: np.ndarray, expected: Expectation, size: float, span: float) -> Estimate:
+    """From the runs' curves, at the times at which they differ most."""
+    steps, distance = abs(np.diff(curves, axis=0)).max(axis=1), abs(curves[-1] - curves[0]).max()
+    return estimate(steps, distance, expected, size, span)
 
 
 def _sizes_of_terms(case: Case, run: SampledRun, sizes: np.ndarray) -> dict[str, float]:

@@ -14,7 +14,8 @@ from fracrd.case.source import CaseLike, open_on_ranks
 from fracrd.errors import InputError, RunError, RunStopped, worded
 from fracrd.fem.space import Space
 from fracrd.meshes import MeshError
-from fracrd.parallel import abort_on_surprise, blame, collect_garbage, on_root, recorded_warnings
+from fracrd.output.schedule import unreached_events
+from fracrd.parallel import abort_on_surprise, blame, collect_garbage, on_root, recorded_warnings, warn
 from fracrd.runs.folder import RunFolder
 from fracrd.runs.signals import caught_signals
 from fracrd.simulation.budget import check_budget, shape_size
@@ -75,6 +76,8 @@ def converge(
         with blame(too_fine):
             for refinement in refinements.values():
                 _check_finest(refinement, space)
+        for message in unreached_events(given):
+            warn(comm, message)
         shown = comm.rank == 0 and not quiet
         rows = _compared(refinements, RefinedRuns(given, space, signals, shown), shown)
         result = Convergence(given, refinements, rows, warnings)

@@ -4,13 +4,14 @@ import json
 import os
 from collections.abc import Iterator
 from dataclasses import asdict
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 from fracrd.case.schema import Case
 from fracrd.files import replace_file, table_text
 from fracrd.studies.convergence.comparison import FIELD_MEASURES, Comparison
 from fracrd.studies.convergence.refinement import Refinement
-from fracrd.studies.convergence.runs import compared_times, noisy_species
+from fracrd.studies.convergence.runs import compared_times, curve_times, noisy_species
 from fracrd.studies.reports import StudyResult, aligned, attempted, usable_folder
 
 if TYPE_CHECKING:
@@ -55,6 +56,7 @@ class Convergence(StudyResult):
         self.report: dict[str, Any] = {"format": FORMAT, "end": case.time.end, "probes": case.output.probes}
         self.report |= {
             "compared_times": compared_times(case),
+            "curve_times": curve_times(case).tolist(),
             "notes": [*self._notes()],
             "warnings": self.warnings,
         }
@@ -64,6 +66,8 @@ class Convergence(StudyResult):
             quantities = [_described(row) for row in rows[name]]
             self.report[name] = {"key": refinement.key, "levels": refinement.values}
             self.report[name] |= {"error": worst.error, "verdict": worst.verdict, "quantities": quantities}
+            ever = max((row.estimate for row in self._over_field(name, True)), key=lambda found: found.error)
+            self.report[name] |= {"error_all_times": ever.error, "verdict_all_times": ever.verdict}
             for quantity in quantities:
                 cells = quantity | {"refined": name, "value": quantity["values"] and quantity["values"][0]}
                 for column, values in self.table.items():
@@ -97,17 +101,22 @@ class Convergence(StudyResult):
         lines += [f"{verdict}: {meaning}." for verdict, meaning in _MEANINGS.items() if verdict in verdicts]
         lines += self.report["notes"]
         lines.append(f"Estimated error of the case as given, over the field at t = {self._case.time.end:g}:")
+        lines += self._errors(all_times=False)
+        lines.append(f"and at the worst of {len(self.report['compared_times'])} times over the whole run:")
+        return "\n".join([*lines, *self._errors(all_times=True)])
+
+    def _errors(self, all_times: bool) -> Iterator[str]:
         for name in self._refinements:
             errors = (
                 f"{row.species} {row.estimate.error:.1e}"
                 + f" ({row.estimate.verdict})" * (row.estimate.verdict in _MEANINGS)
-                for row in self._over_field(name)
+                for row in self._over_field(name, all_times)
             )
-            lines.append(f"  in {name}: {', '.join(errors)}")
-        return "\n".join(lines)
+            yield f"  in {name}: {', '.join(errors)}"
 
-    def _over_field(self, name: str) -> list[Comparison]:
-        return [row for row in self._rows[name] if row.species and row.quantity == FIELD_MEASURES[0]]
+    def _over_field(self, name: str, all_times: bool = False) -> list[Comparison]:
+        quantity = FIELD_MEASURES[-1 if all_times else 0]
+        return [row for row in self._rows[name] if row.species and row.quantity == quantity]
 
     def _notes(self) -> Iterator[str]:
         if not (refinement := self._refinements.get("space")):
@@ -124,10 +133,13 @@ class Convergence(StudyResult):
         from fracrd.pictures.style import grid
         from fracrd.studies.convergence.plots import draw_refinement
 
-        with grid(len(self._refinements)) as (figure, all_axes):
-            for axes, (name, refinement) in zip(all_axes, self._refinements.items(), strict=True):
-                draw_refinement(axes, refinement, self._over_field(name), list(map(label, refinement.values)))
-                axes.set_ylabel(f"greatest change at t = {self._case.time.end:g}")
+        panels = list(product((False, True), self._refinements.items()))
+        with grid(len(panels)) as (figure, all_axes):
+            for axes, (all_times, (name, refinement)) in zip(all_axes, panels, strict=True):
+                rows = self._over_field(name, all_times)
+                draw_refinement(axes, refinement, rows, list(map(label, refinement.values)))
+                when = "over all times" if all_times else f"at t = {self._case.time.end:g}"
+                axes.set_ylabel(f"greatest change {when}")
         return {"convergence": figure}
 
 

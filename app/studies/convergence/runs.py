@@ -18,7 +18,8 @@ from fracrd.simulation.domain import build_domain
 from fracrd.simulation.initial import initial_fields
 from fracrd.simulation.integration import Integration
 
-_TIMES = 10  # at which runs are compared, up to the end
+_TIMES = 10  # at which fields are compared, up to the end
+_CURVE_TIMES = 1000  # at most, of the saved times: more than a plotted curve can show
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class SampledRun:
     space: Space
     initial: np.ndarray  # (species, owned nodes)
     states: np.ndarray  # (times, species, owned nodes)
-    columns: dict[str, np.ndarray]  # of the summary and the probes, at the same times
+    columns: dict[str, np.ndarray]  # of the summary and the probes, at the `curve_times`
 
     def on(self, space: Space, values: np.ndarray) -> np.ndarray:
         """Some of this run's fields, at the nodes of another space."""
@@ -49,6 +50,13 @@ def compared_times(case: Case) -> list[float]:
     return saved[np.unique(np.linspace(1, len(saved) - 1, _TIMES).round().astype(int))].tolist()
 
 
+def curve_times(case: Case) -> np.ndarray:
+    """Probes and columns are cheap to keep, so they are compared at the saved times too."""
+    saved = Schedule(case).times[1:]
+    chosen = np.linspace(0, len(saved) - 1, min(len(saved), _CURVE_TIMES)).round().astype(int)
+    return np.union1d(saved[chosen], compared_times(case))
+
+
 def noisy_species(case: Case) -> np.ndarray:
     initials = [species.initial for species in case.species.values()]
     return np.array(
@@ -62,7 +70,8 @@ class RefinedRuns:
     def __init__(self, given: Case, space: Space, signals: Sequence[int], shown: bool) -> None:
         self._given, self._signals, self._shown = given, signals, shown
         self._start = SampledRun(space, initial_fields(given, space), np.empty(0), {})
-        self._times = compared_times(given)
+        self._times = curve_times(given)
+        self._with_fields = np.isin(self._times, compared_times(given))
 
     def prepare(self, case: Case) -> tuple[Integration, np.ndarray]:
         """With its initial data. New noise on a finer mesh would be another problem, so the old is kept."""
@@ -81,6 +90,6 @@ class RefinedRuns:
 
     def run(self, integration: Integration, initial: np.ndarray) -> SampledRun:
         samples = Sampler(integration.space).run(
-            integration, self._times, keep_values=True, signals=self._signals, shown=self._shown
+            integration, self._times, keep_values=self._with_fields, signals=self._signals, shown=self._shown
         )
         return SampledRun(integration.space, initial, samples.values, samples.columns)
