@@ -63,7 +63,8 @@ class Line:
     def rows(self, name: str, count: int = 501) -> tuple[np.ndarray, np.ndarray]:
         """Heights spread evenly up the time axis, and the field at each."""
         history, warp = self._histories[name], np.log10 if self.log_time else np.asarray
-        heights, even = warp(self.times), np.linspace(*warp(self._span), count)
+        start, stop = warp(self._span)
+        heights, even = warp(self.times), np.linspace(start, stop, count)
         readings = 10**even if self.log_time else even
         position = positions(readings, self.times, jump_times(self._results.case), self.log_time)
         if len(heights) < _SMOOTH_FROM:
@@ -164,5 +165,5 @@ def shown_states(results: Results, chosen: Appearance) -> tuple[bool, np.ndarray
     log = bool(chosen.log(logarithmic(results.summary["t"]), "t") and (times > 0).sum() > 1)
     states = np.flatnonzero(times > 0) if log else np.arange(len(times))
     start, stop = chosen.ends(times[states[0]], times[-1], "t")
-    first = max(np.searchsorted(times[states], start, "right") - 1, 0)
-    return log, states[first : np.searchsorted(times[states], stop) + 1]
+    first = max(int(np.searchsorted(times[states], start, "right")) - 1, 0)
+    return log, states[first : int(np.searchsorted(times[states], stop)) + 1]
