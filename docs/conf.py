@@ -9,6 +9,7 @@ extensions = ["myst_parser"]
 myst_heading_anchors = 3
 highlight_language = "text"
 nitpicky = True
+smartquotes = False  # they would turn the two hyphens of an option into a dash
 html_show_copyright = False
 html_theme_options = {"description": "Reaction-diffusion with memory", "page_width": "1150px"}
 
