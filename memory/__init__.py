@@ -1,4 +1,4 @@
-"""Tempered fractional calculus on a uniform grid. It needs neither DOLFINx nor PETSc."""
+"""Tempered fractional calculus. It needs neither DOLFINx nor PETSc."""
 
 from .calculus import differintegrate
 from .rules import Multistep

@@ -20,7 +20,15 @@ class Multistep:
 
     The method is Σ_j rho[j] y^(n−j) = τ Σ_j sigma[j] f^(n−j), so both lists begin with the
     newest step, which is the highest power of the characteristic polynomial.
-    BDF2 is ``Multistep(rho=[3/2, -2, 1/2], sigma=[1, 0, 0])``.
+
+    Args:
+        rho: The coefficients of y.
+        sigma: The coefficients of f.
+
+    Example:
+        >>> bdf2 = Multistep(rho=[3 / 2, -2, 1 / 2], sigma=[1, 0, 0])
+        >>> print(fracrd.memory.weights(1, 3, rule=bdf2))
+        [ 1.5 -2.   0.5]
     """
 
     rho: Sequence[float]

@@ -17,7 +17,18 @@ def weights(
     """ω_0 … ω_{count−1} of D^{σ,order} u ≈ step^−order Σ_k ω_{n−k} u^k.
 
     ω_n is e^(−n·tempering·step) times the coefficient of z^n in the rule's generating function.
-    A positive order differentiates and a negative one integrates. The cost is O(count).
+    The cost is O(count).
+
+    Args:
+        order: A positive order differentiates, and a negative one integrates.
+        count: How many weights to return.
+        step: The spacing of the samples. It matters only with tempering.
+        tempering: σ, which is 0 or more.
+        rule: "gngf1" to "gngf6", "bdf1" to "bdf6", "trapezoidal", or a `Multistep`.
+
+    Example:
+        >>> print(weights(0.5, 3, rule="bdf1"))
+        [ 1.    -0.5   -0.125]
     """
     symbol, count = symbol_of(rule, order), checks.whole("count", count, 0)
     damping = checks.damping(step, tempering)

@@ -13,12 +13,36 @@ FORMS = ("caputo", "riemann-liouville")
 class FractionalTerm:
     """D^{σ,order}(u − u(0)) (Caputo) or D^{σ,order} u (Riemann–Liouville), at the step being solved.
 
-    `solution` is a DOLFINx Function, a PETSc Vec or a NumPy array, and holds u(0) now.
-    The term is ``weight * u + past``, which ``term(u)`` writes for you. After each step, with the
-    new values in `solution`, call `advance`. The rule is gngf2, so order 1 in Caputo's form is BDF2.
+    The term is `weight * u + past`, which `term(u)` writes for you. Pass it a trial function, or the solution
+    itself in a nonlinear form; it may stand under `grad`. After each step, with the new values in `solution`,
+    call `advance`. The rule is gngf2, so order 1 in Caputo's form is BDF2.
 
     For second order, each term of the equation that has no time derivative needs half its initial
     value added at the first step: use `plain` where it is linear in u, and `start` elsewhere.
+
+    Args:
+        solution: A DOLFINx Function in any space, a PETSc Vec or a NumPy array, in double precision. It
+            holds u(0) when the term is made.
+        order: Above 0 and at most 1 in Caputo's form. In the other it is any number, and a negative one
+            integrates.
+        step: The length of the equal steps.
+        steps: The most steps that you will take.
+        tempering: The rate σ at which the memory fades.
+        form: "caputo" or "riemann-liouville".
+        tolerance: Bounds the relative error of the weights.
+
+    Attributes:
+        weight: A constant number, so a linear problem's matrix never changes.
+        past: An object like `solution`, with the sum over the earlier steps.
+
+    Example:
+        >>> y = np.ones(1)  # D^0.5 (y − 1) = −y
+        >>> term = FractionalTerm(y, 0.5, step=0.01, steps=100)
+        >>> for _ in range(100):
+        ...     y[:] = -(term.past + term.start) / (term.weight + 1)
+        ...     term.advance()
+        >>> print(y.round(4))
+        [0.4276]
     """
 
     def __init__(
@@ -60,7 +84,7 @@ class FractionalTerm:
         return self.weight * unknown + self.past
 
     def plain(self, unknown: Any) -> Any:
-        """u + start·u(0): what takes the place of u in linear terms without a time derivative."""
+        """`unknown` + start·u(0): what takes the place of u in linear terms without a time derivative."""
         return unknown + self._half
 
     def advance(self) -> None:
