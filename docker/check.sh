@@ -76,6 +76,10 @@ import matplotlib.image
 assert matplotlib.image.imread("plane/pattern.png")[..., :3].std() > 0.05, "a blank picture"'
 [[ -d $data/.cache/numba && -d $data/.cache/fracrd/forms ]] || fail "the caches are not in the mount"
 
+heading "A fit"
+inside "$data" $stranger fracrd fit /opt/fracrd/examples/recovery/recovery.toml --out fit
+grep '"converged": true' "$data/fit/fit.json" || fail "the fit did not converge"
+
 heading "Two ranks, started as root"
 inside "$data" 0:0 mpirun -n 2 fracrd run "${small[@]}" --set time.end=10 --out ranks
 expect "$(info "$data/ranks" status) $(info "$data/ranks" ranks)" "finished 2" "the MPI run"
@@ -88,7 +92,7 @@ for launcher in "" "mpirun -n 2"; do
     # shellcheck disable=SC2016,SC2086
     buildah run --volume "$data:/data" --user $stranger --env XDG_CACHE_HOME=$cache "$container" -- \
         sh -c 'echo $$ >pid; exec "$@"' sh "${entrypoint[@]}" \
-        $launcher fracrd run "${small[@]}" --set time.end=5000 --out $out </dev/null &
+        $launcher fracrd run "${small[@]}" --set time.end=5000 --set time.max_step=0.1 --out $out </dev/null &
     for _ in {1..600}; do
         [[ $(info "$data/$out" steps 2>/dev/null) -gt 0 ]] && break
         sleep 0.5
@@ -97,8 +101,8 @@ for launcher in "" "mpirun -n 2"; do
     status=0 && wait $! || status=$?
     expect "$(info "$data/$out" status)" stopped "the status"
     [[ $status != 0 ]] || fail "a stopped run reports success"
-    steps=$(info "$data/$out" steps)
-    inside "$data" $stranger fracrd resume "$out" --set "time.end=$((steps / 20 + 1))" 2>&1 | tee "$scratch/log"
+    reached=$(python3 -c "print($(info "$data/$out" time) + 1)")
+    inside "$data" $stranger fracrd resume "$out" --set "time.end=$reached" 2>&1 | tee "$scratch/log"
     ! grep -q "no checkpoint" "$scratch/log" || fail "the stop left no checkpoint"
     expect "$(info "$data/$out" status)" finished "the status"
 done
