@@ -15,11 +15,16 @@ from fracrd.errors import RunError, RunStopped
 @set_option
 @quiet_option
 @click.option("--jobs", type=click.IntRange(1), help="Runs at once.  [default: the cores, or one a rank]")
-def fit(case: str, out: Path | None, overrides: dict[str, Any], quiet: bool, jobs: int | None) -> None:
+@click.option("--format", type=click.Choice(["pdf", "svg"]), help="Write the figure in this format too.")
+def fit(
+    case: str, out: Path | None, overrides: dict[str, Any], quiet: bool, jobs: int | None, format: str | None
+) -> None:
     """Fit a case's parameters to measurements."""
     from mpi4py import MPI
 
     from fracrd.case.source import open_on_ranks
+    from fracrd.parallel import on_root
+    from fracrd.pictures.style import save
     from fracrd.studies.fit.fitting import fit
 
     source = open_on_ranks(case, overrides, MPI.COMM_WORLD)
@@ -27,6 +32,8 @@ def fit(case: str, out: Path | None, overrides: dict[str, Any], quiet: bool, job
     result = fit(source, out, jobs=jobs, quiet=quiet)
     if MPI.COMM_WORLD.rank == 0 and not quiet:
         click.echo(f"{result}\n  files: {click.format_filename(out)}")
+    if format:
+        on_root(MPI.COMM_WORLD, lambda: save(result.figures["fit"], out / f"fit.{format}"))
     if result.signal:
         raise RunStopped(f"interrupted; the best fit so far is in {out}", result.signal)
     if not result.converged:

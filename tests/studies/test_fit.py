@@ -4,6 +4,7 @@ import csv
 import json
 import signal
 import subprocess
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,6 +16,9 @@ from support import cli, python
 
 import fracrd
 from fracrd import InputError
+from fracrd.studies.fit.coordinates import Coordinates
+from fracrd.studies.fit.experiments import Prediction
+from fracrd.studies.fit.optimiser import Search
 
 TIMES = np.linspace(0.1, 3, 30)
 NOISE = np.random.default_rng(3).standard_normal(200)
@@ -175,13 +179,15 @@ def saved(tmp_path):
 
 @pytest.mark.parametrize(("ranks", "options"), [(1, ["--jobs", 2]), (2, [])])
 def test_the_command_on_cores_and_on_ranks(saved, ranks, options):
-    done = cli("fit", saved, *options, cwd=saved.parent, ranks=ranks)
+    suffix, mark = ("pdf", b"%PDF") if ranks == 1 else ("svg", b"<svg")
+    done = cli("fit", saved, *options, "--format", suffix, cwd=saved.parent, ranks=ranks)
     out, serial = saved.parent / "results" / "dye-fit", fit(saved)
     report = json.loads((out / "fit.json").read_text())
     assert done.stdout.count("Converged") == 1 and "rms" in done.stderr
     assert report["format"] == 1 and report["converged"] and report["runs"] == serial.runs
     assert report["parameters"]["k"]["interval"] == pytest.approx(serial.parameters["k"].interval, rel=1e-6)
     assert (out / "fit.png").read_bytes().startswith(b"\x89PNG")
+    assert mark in (out / f"fit.{suffix}").read_bytes()
     last = list(csv.DictReader((out / "residuals.csv").read_text().splitlines()))[-1]
     assert float(last["value"]) - float(last["model"]) == pytest.approx(float(last["residual"]))
     (saved.parent / "dye.csv").unlink()
@@ -259,6 +265,47 @@ def test_a_breakthrough_curve_with_a_tolerance():
     result = fit(case)
     assert_agrees(result, *curve_fit(column, times, measured, [0.02, 0.7, 0.8]))
     assert result.runs <= 80 and result.warnings == []
+
+
+@pytest.mark.parametrize("start", [(0.05, 0.5, 0.3), (0.15, 0.4, 2), (0.05, 0.55, 6), (0.12, 0.32, 2)])
+def test_rough_starts_do_not_end_on_the_plateau_of_instant_exchange(start):
+    """The exact solution stands in for the runs."""
+    times = np.linspace(0.5, 6, 36)
+    measured = column(times, 0.014, 0.82, 0.87) + 0.01 * NOISE[:36]
+    exact = SimpleNamespace(
+        predict=lambda points, *_: [Prediction([column(times, **point)], [None]) for point in points],
+        residuals=lambda prediction: measured - prediction.values[0],
+    )
+    free = {"d": (0, np.inf), "beta": (0, 1), "omega": (0, np.inf)}
+    search = Search(exact, Coordinates(free, dict(zip(free, start, strict=True))))
+    search.run(lambda _: None)
+    values, covariance = curve_fit(column, times, measured, [0.014, 0.82, 0.87])
+    assert search.converged
+    assert (abs(search.coordinates.values(search.best.z) - values) < 0.05 * np.diag(covariance) ** 0.5).all()
+
+
+@pytest.mark.parametrize("start", [1e-3, 1e12])
+def test_a_start_may_be_decades_off(start):
+    result = fit(decay(free={"A": [1e-20, np.inf]}), **{"parameters.k": 0.8, "parameters.A": start})
+    assert result.converged and result.parameters["A"].value == pytest.approx(2, abs=0.02)
+
+
+def test_a_parameter_that_runs_off_is_named():
+    """The data lie above the model for every m, so the cost falls all the way to m = ∞."""
+    case = decay(free={"m": [0, np.inf]}, model="1.95*u_mean*m/(1 + m)")
+    result = fit(case, **{"species.u.reaction": "-0.8*u"})
+    assert not result.converged
+    assert result.warnings[0].startswith("m ran off to") and "finite bounds" in result.warnings[0]
+    assert not any("cannot" in text or "converge" in text for text in result.warnings)
+
+
+def test_the_figure_is_labelled_for_a_paper():
+    case = decay(free={"lambda_1": [0, 9], "beta": [0, 9], "betas": [-9, 9]}, model="beta*u_mean + betas")
+    case["parameters"] = {"lambda_1": 1, "beta": 1, "betas": 0}
+    figure = fit(case, **{"species.u.reaction": "-lambda_1*u"}).figures["fit"]
+    assert all(part in figure.get_suptitle() for part in ("λ_1 = ", "β = ", "betas = ", "standard error"))
+    assert "of the curve" in figure.axes[0].get_legend().get_texts()[-1].get_text()
+    assert figure.axes[1].get_xlim()[0] == 0
 
 
 def test_a_parameter_may_move_a_switch_or_stretch_the_mesh():

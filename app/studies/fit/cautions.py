@@ -21,6 +21,14 @@ _EXACT = 1e-7  # relative residuals below this are the solvers' own
 
 
 def about_search(search: Search) -> Iterator[str]:
+    runaways, values = search.runaways(), search.coordinates.named(search.best.z)
+    for name in itertools.compress(values, runaways):
+        yield (
+            f"{name} ran off to {values[name]:.2g}, where it has no effect on the fit; "
+            "give it finite bounds near its likely value, or try another start"
+        )
+    if not (search.converged or runaways.any()):
+        yield "the fit did not converge; try other starting values, or a lower time.tolerance"
     if search.failures:
         count = len(search.failures)
         yield f"{count} trial run(s) failed, and the fit went on; the last cause: {search.failures[-1]}"
@@ -28,6 +36,8 @@ def about_search(search: Search) -> Iterator[str]:
 
 
 def about_parameters(search: Search, uncertainty: Uncertainty) -> Iterator[str]:
+    if search.runaways().any():  # the errors on a plateau say nothing about the data
+        return
     coordinates, z = search.coordinates, search.best.z
     names, values = coordinates.names, coordinates.values(z)
     reach = uncertainty.quantile * uncertainty.errors * coordinates.slopes(z)

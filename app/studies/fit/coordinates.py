@@ -13,7 +13,7 @@ class Coordinates:
     """z is proportional to asinh(p / knee): logarithmic above the knee, and linear through zero.
 
     So a change of 1 in z is a large change of any parameter, whatever its unit, and a start that is
-    decades off costs few iterations. The start is at z = 1, which sets SciPy's first trust radius near 1.
+    decades off costs few iterations. The start is at z = 1.
     """
 
     def __init__(self, free: Mapping[str, tuple[float, float]], start: Mapping[str, float]) -> None:

@@ -133,8 +133,6 @@ def _search(search: Search, show: Callable[[Point], None], comm: MPI.Comm) -> tu
         search.run(show)
         assert search.jacobian is not None
         uncertainty = Uncertainty(search.jacobian, search.best.residuals)
-        if not search.converged:
-            warn(comm, "the fit did not converge; try other starting values, or a lower time.tolerance")
         for cautious in (
             cautions.about_search(search),
             cautions.about_parameters(search, uncertainty),

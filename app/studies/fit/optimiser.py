@@ -1,5 +1,6 @@
 """Least squares within bounds, by SciPy's trust-region method, on runs that may fail or be rough."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -17,10 +18,15 @@ _ROUGH = 1e-2  # the same far from the minimum, against the run that chose the s
 _NEAR = 0.03  # within this distance one run's steps serve another, so that the last iterations are smooth
 _SETTLED = 1e-5  # a step this short ends a fit to data without noise
 _RUNAWAY = 3  # a move or a standard error beyond this is a factor of 20
+_RADIUS = 0.7  # of an early step, a factor of 2; longer ones overshoot onto plateaus
+_BACK = 0.5  # how far beyond its first value a parameter starts again
 # The distance still to go, in standard errors:
 _ARRIVED = 0.02  # at which the search ends
 _CLOSE = 0.3  # within which a search that can gain no more has converged
-_MOST_TRIALS = 100
+# The gain of a step, as a share of the cost:
+_SPENT = 0.5  # below which a descent with a parameter adrift gives way to a second start
+_STALLED = 1e-7  # below which it is the solvers' noise
+_MOST_ITERATIONS = 60  # a start that is 20 decades off takes about 20
 
 
 @dataclass(frozen=True)
@@ -37,8 +43,9 @@ class Point:
         return float(self.residuals @ self.residuals)
 
 
-class _ArrivedError(Exception):
-    pass
+class _StepEndedError(Exception):
+    def __init__(self, point: Point) -> None:
+        self.point = point
 
 
 class Search:
@@ -52,65 +59,110 @@ class Search:
         (first,) = experiments.predict([coordinates.named(coordinates.start)])
         if first.failure:
             raise type(first.failure)(f"{first.failure} (with the parameters' starting values)")
-        self.best = self._last = self._point(coordinates.start, first, coordinates.start)
-        self._size = np.sqrt(self.best.cost) or 1.0  # SciPy's safeguards expect residuals near 1
+        self.best = self._point(coordinates.start, first, coordinates.start)
 
     def run(self, show: Callable[[Point], None]) -> None:
-        """Descend from the start, and once more if parameters ran off to where they have no effect.
+        """Descend from the start, and once more if parameters head for where they have no effect.
 
         Such a plateau is a simpler model, as when an exchange has become instant. The minimum then often
         lies the other way, so those parameters start again on the far side of their first values.
         """
-        self._descend(show)
-        assert self.jacobian is not None
+        if not self._descend(show, until=lambda: self._gain() < _SPENT * self.best.cost and self._adrift()):
+            return
         z, start, (low, high) = self.best.z, self.coordinates.start, self.coordinates.bounds
-        far = (np.minimum(z - low, high - z) < _NEAR) | (abs(z - start) > _RUNAWAY)
-        lost = far & (Uncertainty(self.jacobian, self.best.residuals).errors > _RUNAWAY)
-        if not lost.any():
-            return
-        z = np.where(lost, np.clip(start - np.sign(z - start), (start + low) / 2, (start + high) / 2), z)
+        beyond = np.clip(start - _BACK * np.sign(z - start), (start + low) / 2, (start + high) / 2)
+        z, first = np.where(self._loose(), beyond, z), self.best
         (prediction,) = self.experiments.predict([self.coordinates.named(z)])
-        if prediction.failure:
-            return
-        first = self.best, self.jacobian, self.converged
+        kept = first, self.jacobian, False
         try:
-            self.best = self._last = self._point(z, prediction, z)
-            self.converged = False
-            self._descend(show)
+            if not prediction.failure:
+                self.best = self._point(z, prediction, z)
+                self._descend(show)
+                kept = min((self.best, self.jacobian, self.converged), kept, key=lambda end: end[0].cost)
+            if self.best.cost > (1 - _SPENT) * first.cost:  # the first descent may yet end lower
+                self.best, self.converged = first, False
+                self._descend(show)
         finally:
-            if first[0].cost <= self.best.cost:
-                self.best, self.jacobian, self.converged = first
+            if kept[0].cost < self.best.cost:
+                self.best, self.jacobian, self.converged = kept
 
-    def _descend(self, show: Callable[[Point], None]) -> None:
-        def jacobian(_: np.ndarray) -> np.ndarray:
-            """SciPy asks for it at each point that it accepts, which is the last that it tried."""
-            self.best = self._last
+    def runaways(self) -> np.ndarray:
+        """Which parameters grew far beyond their start, short of a bound, until they had no effect."""
+        assert self.jacobian is not None
+        coordinates, z, (count, free) = self.coordinates, self.best.z, self.jacobian.shape
+        grew = abs(coordinates.values(z)) > abs(coordinates.values(coordinates.start))
+        idle = _RUNAWAY**2 * np.sum(self.jacobian**2, axis=0) < self.best.cost / (count - free)
+        return grew & idle & (abs(z - coordinates.start) > _RUNAWAY) & ~self._at_bound()
+
+    def _descend(self, show: Callable[[Point], None], until: Callable[[], bool] = lambda: False) -> bool:
+        """Return whether `until` ended the descent."""
+        origin, radius, stalled = self.best.z, _RADIUS, False
+        for _ in range(_MOST_ITERATIONS):
             show(self.best)
             chose = any(steps is not None for steps in self.best.prediction.steps)
             self._differentiate(rough=chose and np.array_equal(self.best.z, self.best.chosen_at))
+            if until():
+                return True
             if self._rough and self._within(_CLOSE):
                 self._differentiate(rough=False)
-            assert self.jacobian is not None
-            if self._within(_ARRIVED):
-                raise _ArrivedError
-            return self.jacobian / self._size
+            if stalled or self._within(_ARRIVED):
+                break
+            # The limit widens with the way gone, so that a start that is decades off costs few iterations.
+            before, limits = self.best, np.maximum(1, abs(self.best.z - origin) / 2)
+            self.best = self._step(limits, radius)
+            if self.best is before:
+                break
+            # A root, as in SciPy's scaling near a bound: else the steps towards one would dwindle.
+            radius = min(_RADIUS, 2 * float(np.linalg.norm(self.best.z - before.z)) ** 0.5)
+            stalled = self.best.cost > (1 - _STALLED) * before.cost
+        else:
+            self._rough = True  # the derivatives are those of the point before
+        if self._rough:
+            self._differentiate(rough=False)
+        self.converged = self._within(_CLOSE) and not self.runaways().any()
+        return until()
 
+    def _step(self, limits: np.ndarray, radius: float) -> Point:
+        """SciPy's first step that lowers the cost, within z ± limits; or the same point if there is none.
+
+        Left to itself, SciPy doubles its trust radius at every success, and a parameter with little effect
+        takes up all of it: a few steps then carry it across many decades, to where it has none.
+        """
+        assert self.jacobian is not None
+        here, (low, high) = self.best, self.coordinates.bounds
+        size = np.sqrt(here.cost)  # SciPy's safeguards expect residuals near 1
+        slopes = self.jacobian / size
+
+        def residuals(step: np.ndarray) -> np.ndarray:
+            """NaN for a run that fails, which makes SciPy try a shorter step."""
+            if next(calls) == 0:
+                return here.residuals / size
+            point = self._try(np.clip(here.z + step, low, high)) if abs(step).max() > _SETTLED / 10 else here
+            if point and (point is here or point.cost < here.cost):
+                raise _StepEndedError(point)
+            return point.residuals / size if point else np.full(len(here.residuals), np.nan)
+
+        calls, box = itertools.count(), (np.maximum(low - here.z, -limits), np.minimum(high - here.z, limits))
         try:
-            least_squares(
-                self._residuals,
-                self.best.z,
-                jacobian,
-                self.coordinates.bounds,
-                xtol=_SETTLED / 10,
-                ftol=1e-7,
-                gtol=None,
-                max_nfev=_MOST_TRIALS,
-            )
-            if self._rough:
-                self._differentiate(rough=False)
-            self.converged = self._within(_CLOSE)
-        except _ArrivedError:
-            self.converged = True
+            # From 0, SciPy's first trust radius is √(x_scale · the distance to the box's side).
+            least_squares(residuals, 0 * here.z, lambda _: slopes, box, x_scale=radius**2 * limits, gtol=None)
+        except _StepEndedError as ended:
+            return ended.point
+        return here
+
+    def _at_bound(self) -> np.ndarray:
+        low, high = self.coordinates.bounds
+        return np.minimum(self.best.z - low, high - self.best.z) < _NEAR
+
+    def _loose(self) -> np.ndarray:
+        assert self.jacobian is not None
+        return Uncertainty(self.jacobian, self.best.residuals).errors > _RUNAWAY
+
+    def _adrift(self) -> bool:
+        """Whether a parameter that the data do not hold has left its start, or reached a bound."""
+        return bool(
+            (self._loose() & (self._at_bound() | (abs(self.best.z - self.coordinates.start) > 1))).any()
+        )
 
     def remaining_step(self) -> np.ndarray:
         """Gauss and Newton's, within the bounds and within the reach of a linear model."""
@@ -141,27 +193,31 @@ class Search:
                 (shifted[k],) = self.experiments.predict([point], steps, sites)
         return centre, list(zip(shifts.tolist(), shifted, strict=True))
 
-    def _within(self, errors: float) -> bool:
+    def _gain(self) -> float:
+        """How much the remaining step would lower the cost."""
         assert self.jacobian is not None
-        step, (count, free) = self.remaining_step(), self.jacobian.shape
-        gain = self.best.cost - np.sum((self.best.residuals + self.jacobian @ step) ** 2)
-        return bool(
-            gain <= errors**2 * self.best.cost / (count - free)
-            or abs(step).max() < _SETTLED * errors / _ARRIVED
+        return float(
+            self.best.cost - np.sum((self.best.residuals + self.jacobian @ self.remaining_step()) ** 2)
         )
 
-    def _residuals(self, z: np.ndarray) -> np.ndarray:
-        """NaN for a run that fails, which makes SciPy try a shorter step."""
-        if not np.array_equal(z, self._last.z):
-            near, named = abs(z - self.best.chosen_at).max() < _NEAR, [self.coordinates.named(z)]
-            (prediction,) = self.experiments.predict(named, self.best.prediction.steps if near else None)
-            if prediction.failure and near:  # perhaps only those steps fail; equal steps are not run twice
-                near, (prediction,) = False, self.experiments.predict(named)
-            if prediction.failure:
-                self.failures.append(str(prediction.failure))
-                return np.full(len(self.best.residuals), np.nan)
-            self._last = self._point(z.copy(), prediction, self.best.chosen_at if near else z.copy())
-        return self._last.residuals / self._size
+    def _within(self, errors: float) -> bool:
+        assert self.jacobian is not None
+        count, free = self.jacobian.shape
+        return bool(
+            self._gain() <= errors**2 * self.best.cost / (count - free)
+            or abs(self.remaining_step()).max() < _SETTLED * errors / _ARRIVED
+        )
+
+    def _try(self, z: np.ndarray) -> Point | None:
+        """None if the run fails."""
+        near, named = abs(z - self.best.chosen_at).max() < _NEAR, [self.coordinates.named(z)]
+        (prediction,) = self.experiments.predict(named, self.best.prediction.steps if near else None)
+        if prediction.failure and near:  # perhaps only those steps fail; equal steps are not run twice
+            near, (prediction,) = False, self.experiments.predict(named)
+        if prediction.failure:
+            self.failures.append(str(prediction.failure))
+            return None
+        return self._point(z, prediction, self.best.chosen_at if near else z)
 
     def _differentiate(self, rough: bool) -> None:
         centre, shifted = self.neighbours(rough=rough)

@@ -1,6 +1,8 @@
 """The figure of a fit: for each table the data, the model and its band, with the residuals below."""
 
 import math
+import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -13,12 +15,19 @@ from fracrd.studies.fit.result import Fit, FittedData
 
 _PANEL = (3.6, 3.5)  # inches, with the residuals
 _CROWD = 300  # measurements from which the markers shrink
+_EARLY = 0.2  # a time axis begins at 0 if the first time is at most this share of the last
+_GREEK = {
+    spell(unicodedata.name(letter).split()[-1].replace("LAMDA", "LAMBDA")): spell(letter)
+    for letter in "αβγδεζηθικλμνξπρστυφχψω"
+    for spell in (str.lower, str.capitalize)
+}
 
 
 def draw_fit(fit: Fit) -> Figure:
     columns = columns_for(len(fit.tables))
     rows = math.ceil(len(fit.tables) / columns)
-    entries = [plain(f"{name} = {parameter}") for name, parameter in fit.parameters.items()]
+    entries = [f"{_symbol(name)} = {parameter}" for name, parameter in fit.parameters.items()]
+    entries.append("± is one standard error")
     per_line = 2 * columns
     lines = [",   ".join(entries[k : k + per_line]) for k in range(0, len(entries), per_line)]
     lines += ["(not converged)"] * (not fit.converged)
@@ -34,6 +43,11 @@ def draw_fit(fit: Fit) -> Figure:
         figure.align_ylabels()
         figure.draw_without_rendering()  # the ticks take the style now
     return figure
+
+
+def _symbol(name: str) -> str:
+    """Greek names as letters, also before a number or an underscore: β, τ1, α_fast."""
+    return plain(re.sub("[A-Za-z]+", lambda word: _GREEK.get(word[0], word[0]), name))
 
 
 def _draw_table(above: Axes, below: Axes, table: FittedData) -> None:
@@ -56,9 +70,8 @@ def _draw_table(above: Axes, below: Axes, table: FittedData) -> None:
             values, reach = table.curves[k]
             above.plot(curve.grid, values, color=line, label=f"{named}fit")
             band = values - reach, values + reach
-            above.fill_between(
-                curve.grid, *band, color=line, alpha=0.25, linewidth=0, label=f"{named}95% band"
-            )
+            meaning = "95% band\nof the curve" if k == count - 1 else "_"
+            above.fill_between(curve.grid, *band, color=line, alpha=0.25, linewidth=0, label=meaning)
             if data.errors is None:  # here the band shows even where the curve's own line hides it
                 reach = reach / np.maximum(values, reach + 1e-300) if data.logarithmic else reach
                 below.fill_between(curve.grid, -reach, reach, color=line, alpha=0.25, linewidth=0)
@@ -66,9 +79,12 @@ def _draw_table(above: Axes, below: Axes, table: FittedData) -> None:
             above.plot(curve.abscissae, table.predicted[curve.rows], color=line, label=f"{named}fit")
     if data.logarithmic:
         above.set_ylim(data.values.min() / 3, data.values.max() * 3)
+    times = data.sites.times
+    if layout.along == "time" and not layout.logarithmic and 0 < times.min() <= _EARLY * times.max():
+        above.set_xlim(left=0)
     above.set_ylabel(label)
     above.tick_params(which="both", labelbottom=False)
-    above.legend(ncols=1 + (count > 6))
+    above.legend(ncols=1 + (count > 6), handlelength=1.4)
     below.axhline(0, color="0.4", linewidth=0.6)
     below.set_ylim(np.array([-1.1, 1.1]) * np.abs(below.get_ylim()).max())
     along = {"": f"fitted {label}", "time": "$t$"}.get(layout.along, f"${layout.along}$")
