@@ -284,7 +284,7 @@ def test_rough_starts_do_not_end_on_the_plateau_of_instant_exchange(start):
     assert (abs(search.coordinates.values(search.best.z) - values) < 0.05 * np.diag(covariance) ** 0.5).all()
 
 
-@pytest.mark.parametrize("start", [1e-3, 1e12])
+@pytest.mark.parametrize("start", [1e-9, 1e12])
 def test_a_start_may_be_decades_off(start):
     result = fit(decay(free={"A": [1e-20, np.inf]}), **{"parameters.k": 0.8, "parameters.A": start})
     assert result.converged and result.parameters["A"].value == pytest.approx(2, abs=0.02)

@@ -114,7 +114,7 @@ class Search:
                 break
             # A root, as in SciPy's scaling near a bound: else the steps towards one would dwindle.
             radius = min(_RADIUS, 2 * float(np.linalg.norm(self.best.z - before.z)) ** 0.5)
-            stalled = self.best.cost > (1 - _STALLED) * before.cost
+            stalled = self.best.cost > (1 - _STALLED) * before.cost and not self._far_off()
         else:
             self._rough = True  # the derivatives are those of the point before
         if self._rough:
@@ -200,11 +200,20 @@ class Search:
             self.best.cost - np.sum((self.best.residuals + self.jacobian @ self.remaining_step()) ** 2)
         )
 
+    def _far_off(self) -> bool:
+        """Whether only a very long step would gain much, as from a scale that is decades too small."""
+        assert self.jacobian is not None
+        if (held := self._at_bound()).all():
+            return False
+        slopes, residuals = self.jacobian[:, ~held], self.best.residuals
+        explained = slopes @ (Uncertainty(slopes, residuals).inverse @ residuals)
+        return bool(explained @ explained > _SPENT * self.best.cost)
+
     def _within(self, errors: float) -> bool:
         assert self.jacobian is not None
         count, free = self.jacobian.shape
         return bool(
-            self._gain() <= errors**2 * self.best.cost / (count - free)
+            (self._gain() <= errors**2 * self.best.cost / (count - free) and not self._far_off())
             or abs(self.remaining_step()).max() < _SETTLED * errors / _ARRIVED
         )
 
