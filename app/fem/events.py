@@ -1,6 +1,5 @@
 """Doses and bleaches, laid onto the mesh."""
 
-
 from functools import partial
 
 import numpy as np

@@ -78,6 +78,7 @@ class FieldStepper(VariableStepper):
             make_memory=partial(VecMemory, like=Fields(problem.space, 1).vecs[0]),
             tallies=balance.size if balance else 0,
         )
+        self.compile_loops()
         if isinstance(start, np.ndarray):
             for memory in self._memories:
                 memory.coefficients.check(start, 0.0)

@@ -8,7 +8,7 @@ import numpy as np
 
 from fracrd.memory.kernel import Kernel
 from fracrd.memory.spectrum import Spectrum
-from fracrd.memory.variable import Memory
+from fracrd.memory.variable import MAX_ORDER, Memory
 from fracrd.stepping.bdf import BdfStep, Differences, bdf_step
 from fracrd.stepping.collapse import StepCollapse as StepCollapse
 from fracrd.stepping.collapse import diagnose
@@ -156,6 +156,16 @@ class VariableStepper:
             self._apply_jump()
         self._norm.accept(self._values)
         return True
+
+    def compile_loops(self) -> None:
+        """Propose a step and drop it, so that the compiled loops load now, and not in the first step."""
+        end = self._timeline.end
+        step = bdf_step(end, 1, math.inf)
+        self._equation(step, end, end)
+        Differences(np.zeros(1)).accept(step, np.zeros(1))
+        memory = Memory(Spectrum.of(Kernel(), end, 0.1), np.zeros((MAX_ORDER + 3, 1)), slice(0, 1))
+        memory.prepare(end, end)
+        memory.accept(1)
 
     def _equation(self, step: BdfStep, until: float, stop: float) -> StepEquation:
         increment, rate = self._unknowns.extrapolate(step)
