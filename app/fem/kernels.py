@@ -19,7 +19,9 @@ from fracrd.fem.projection import nodal_values
 from fracrd.memory.kernel import Kernel, kernels
 from fracrd.model.meaning import NO_INITIAL_RATE
 from fracrd.parallel import blame
-from fracrd.stepping.derivatives import Caputo, Derivative, Removal, RiemannLiouville
+from fracrd.stepping.caputo import Caputo
+from fracrd.stepping.derivatives import Derivative
+from fracrd.stepping.riemann_liouville import Removal, RiemannLiouville
 
 _ZERO = Formula("0", number(0))
 

@@ -9,7 +9,10 @@ from fracrd.memory.kernel import Kernel, kernels
 from fracrd.ode.problem import InitialValueProblem
 from fracrd.ode.terms import TermGroup, highest_order
 from fracrd.stepping.bdf import BdfStep, Differences
-from fracrd.stepping.derivatives import Auxiliary, Caputo, MakeMemory
+from fracrd.stepping.caputo import Caputo
+from fracrd.stepping.derivatives import Auxiliary, MakeMemory
+
+_PER_STEP = 0.1  # of a derivative's tolerance; leaves room for the errors of many steps in one time scale
 
 
 def derivative_of(group: TermGroup, problem: InitialValueProblem, negligible: np.ndarray) -> Caputo:
@@ -22,10 +25,10 @@ def derivative_of(group: TermGroup, problem: InitialValueProblem, negligible: np
         return Caputo(at(0), varying=at)
     if group.order.max() <= 1:
         return Caputo([kernels(group.terms, True)])
-    return HighOrder(group, problem, negligible[group.components])
+    return CaputoAboveOrderOne(group, problem, negligible[group.components])
 
 
-class HighOrder(Caputo):
+class CaputoAboveOrderOne(Caputo):
     """Holds each derivative of y to y's own tolerance over the time scale that their peaks so far give.
 
     Over the whole span instead, the derivatives would stall the steps long after an oscillation has died.
@@ -55,5 +58,5 @@ class HighOrder(Caputo):
         super().accept(step, change)
         values = [self._y, *(one.differences.rows[0] for one in self._proposed)]
         np.maximum(self._peaks, np.abs(values), out=self._peaks)
-        # A tenth leaves room for the errors of many steps within one time scale.
-        self._rates = 0.1 * self._peaks[1:] / (self._peaks[0] + self._negligible)
+        # peak(y^(k)) / peak(y) is the time scale to the power −k.
+        self._rates = _PER_STEP * self._peaks[1:] / (self._peaks[0] + self._negligible)
