@@ -18,14 +18,18 @@ from scipy.special import hyp1f1, rgamma
 from .kernel import Kernel, PowerLaw
 from .spectrum import Spectrum
 
-_FADED = 40  # e^−40 is below rounding
+_LAST_EXPONENT = 40  # e^−40 is below rounding, so a faster mode is gone within the shortest interval
+_WHOLE = 1e-15  # an order so near a whole number differs from it by rounding alone
+# A parabola's third sample lies at least so many of the interval's lengths outside it. The second is a
+# little less, so that rounding cannot refuse a sample that was chosen by the first.
+_SOUGHT, _USABLE = 0.25, 0.2
 
 
 def differintegrate_unequal(
     times: np.ndarray, columns: np.ndarray, order: float, tempering: float, tolerance: float
 ) -> np.ndarray:
     """The operator on each column, at times that rise from 0 to 1. Row 0 is 0 unless the order is whole."""
-    if abs(order - round(order)) < 1e-15:
+    if abs(order - round(order)) < _WHOLE:
         order = round(order)
     whole, lengths = max(math.ceil(order), 0), np.diff(times)
     pieces = _interpolant(times, columns, order)
@@ -50,6 +54,7 @@ def _interpolant(times: np.ndarray, columns: np.ndarray, order: float) -> np.nda
     """
     lengths = np.diff(times)[:, None]
     if order > 1:
+        # Odd, since a spline of odd degree has its knots at the samples.
         degree = min(2 * math.ceil(order / 2) + 1, times.size - 1)
         spline = make_interp_spline(times, columns, degree)
         # From the middle of each interval, since the highest derivative jumps at its ends.
@@ -63,11 +68,11 @@ def _interpolant(times: np.ndarray, columns: np.ndarray, order: float) -> np.nda
     if order <= 0:
         return np.stack([end, rise], axis=1)
     # A parabola through a third sample. One that is too close would magnify noise, or a jump.
-    before = np.searchsorted(times, times[:-1] - lengths[:, 0] / 4, side="right") - 1
-    after = np.searchsorted(times, times[1:] + lengths[:, 0] / 4)
+    before = np.searchsorted(times, times[:-1] - _SOUGHT * lengths[:, 0], side="right") - 1
+    after = np.searchsorted(times, times[1:] + _SOUGHT * lengths[:, 0])
     third = np.where(before >= 0, before, np.minimum(after, times.size - 1))
     r = (times[1:] - times[third])[:, None] / lengths
-    usable = abs(r - 0.5) > 0.7
+    usable = abs(r - 0.5) > 0.5 + _USABLE
     bend = usable * (columns[third] - end - r * rise) / np.where(usable, r * (r - 1), 1)
     return np.stack([end, rise - bend, bend], axis=1)
 
@@ -86,7 +91,7 @@ def _integral(
     if fraction < 1:
         kernel = Kernel(power_laws=(PowerLaw(1 - fraction),))
         spectrum = Spectrum.of(kernel, 1, tolerance)
-        reach = spectrum.reach(_FADED / lengths.min())
+        reach = spectrum.reach(_LAST_EXPONENT / lengths.min())
         rates, weights = spectrum.rates(reach), spectrum.weights(kernel, reach)[0][:, 0]
     weights *= math.gamma(fraction) * math.factorial(whole) * rgamma(order)
     _add_past(lengths, np.ascontiguousarray(pieces), rates + tempering, weights, whole, result)
@@ -136,7 +141,7 @@ def _moments(x: float, decay: float, out: np.ndarray) -> None:
         return
     decay, k = math.exp(-x) if x > 1 else decay, top + 1
     term = total = 1 / k
-    while term > 1e-17 * total:
+    while term > 1e-17 * total:  # the series, to rounding
         k += 1
         term *= x / k
         total += term

@@ -13,9 +13,14 @@ from fracrd.memory import checks
 
 from .convolution.solver import Options
 from .problem import InitialValueProblem, each
-from .variable.solver import Tolerances
+from .variable.choice import Tolerances
 
-RTOL, ATOL = 1e-6, 1e-9
+
+class _Default(float):
+    """A default value, which `is` tells from the same number given by the user."""
+
+
+RTOL, ATOL = _Default(1e-6), _Default(1e-9)
 _TIGHTEST = 100 * float(np.finfo(float).eps)
 _SCIPY_METHODS = ("RK23", "RK45", "DOP853", "Radau", "BDF", "LSODA")
 
@@ -70,7 +75,7 @@ def checked_step(step: Any, rtol: Any, atol: Any, max_step: Any, first_step: Any
         ("atol", atol, ATOL),
         ("first_step", first_step, None),
     ):
-        if np.ndim(value) or value != default:
+        if value is not default:
             raise ValueError(f"give step or {name}, not both: {name} is for steps that the solver chooses")
     return min(checks.positive("step", step), checked_max_step(max_step))
 

@@ -11,6 +11,10 @@ from fracrd.errors import InputError
 from .problem import InitialValueProblem
 
 _INCREMENT = 1.5e-8  # √ε balances a forward difference's truncation against its rounding
+_TINY = 1e-280  # an increment of anything smaller would be near underflow
+_UNKNOWN_SIZE = 1e-3  # of the largest component, for one that is 0 and has no tolerance to give it a size
+_VISIBLE = 1e-4  # of an equation's terms; its increment leaves about four digits above their rounding
+_REDO = 100  # a size so many times too small has only two digits left, and is worth more calls of fun
 _MOST_DENSE = 20_000  # components; one such matrix takes 3 GB, and a solve needs several
 
 
@@ -42,12 +46,12 @@ class OdeJacobian:
         if self._problem.jac:
             return self._problem.jac(t, y)
         rates, sizes = self._problem.rates_or_nan(t, y), np.maximum(abs(y), floor)
-        if sizes.min() < 1e-280:
-            sizes[sizes < 1e-280] = 1e-3 * (sizes.max() if sizes.max() > 1e-280 else 1)
+        if sizes.min() < _TINY:
+            sizes[sizes < _TINY] = _UNKNOWN_SIZE * (sizes.max() if sizes.max() > _TINY else 1)
         matrix = self._differences(t, y, rates, sizes)
         # Moving a component that is far smaller than the other terms of its equation shows only rounding.
-        visible = 1e-4 * (abs(rates) + abs(matrix) @ abs(y)) / (abs(matrix.diagonal()) + abs(diagonal))
-        if (visible > 100 * sizes).any():
+        visible = _VISIBLE * (abs(rates) + abs(matrix) @ abs(y)) / (abs(matrix.diagonal()) + abs(diagonal))
+        if (visible > _REDO * sizes).any():
             return self._differences(t, y, rates, np.fmax(sizes, visible))
         return matrix
 

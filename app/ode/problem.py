@@ -1,8 +1,11 @@
 """An initial-value problem, checked and in real numbers."""
 
+import dis
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import lru_cache
+from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -37,6 +40,7 @@ class InitialValueProblem:
     y0: np.ndarray
     derivatives: np.ndarray
     is_complex: bool
+    uses_time: bool  # False only if fun is certain not to depend on t
     counts: Counts = field(default_factory=Counts)
 
     @property
@@ -63,6 +67,17 @@ class InitialValueProblem:
             return self.rates(t, y)
         except OUTSIDE_DOMAIN:
             return np.full(y.size, np.nan)
+
+    def rates_at(self, times: list[float], y: np.ndarray) -> np.ndarray:
+        """A row of `rates_or_nan` for each time. It is faster, since it leaves the shape unchecked."""
+        rows, fun = np.empty((len(times), y.size)), self.fun
+        self.counts.nfev += len(times)
+        for k, t in enumerate(times):
+            try:
+                rows[k] = fun(t, y.copy())
+            except OUTSIDE_DOMAIN:  # or a shape that only `rates` can flatten
+                rows[k] = self.rates_or_nan(t, y)
+        return rows
 
     def to_user(self, rows: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(rows).view(complex) if self.is_complex else rows
@@ -130,7 +145,17 @@ def checked_problem(
         y0.astype(kind).view(float),
         slopes.astype(kind).view(float),
         is_complex,
+        past is not None or not inspect.isfunction(fun) or _names_first_argument(fun.__code__),
     )
+
+
+@lru_cache(maxsize=64)
+def _names_first_argument(code: CodeType) -> bool:
+    """Whether a function's body can read its first argument. In doubt, it can."""
+    if not code.co_argcount or {"locals", "vars", "eval", "exec"} & {*code.co_names}:
+        return True
+    name, operands = code.co_varnames[0], (one.argval for one in dis.get_instructions(code))
+    return any(name in (operand if isinstance(operand, tuple) else (operand,)) for operand in operands)
 
 
 def each(name: str, values: Any, size: int, *, allow_complex: bool = False) -> np.ndarray:

@@ -22,6 +22,7 @@ from .grid import grid
 from .problem import InitialValueProblem, checked_problem
 from .result import Request, Solution, Trajectory
 from .terms import checked_left_side
+from .variable.choice import by_tolerance
 from .variable.schedule import BreakSchedule, Delays
 from .variable.solver import VariableSolver, solve_on_grid
 
@@ -54,11 +55,11 @@ def solve_ivp(
     jumps: Sequence[tuple[float, ArrayLike]] = (),
     delays: ArrayLike = (),
     history: Callable[[float], ArrayLike] | ArrayLike | None = None,
-    rule: Rule = "gngf2",
-    method: str = "fast2",
+    rule: Rule = Options.rule,
+    method: str = Options.method,
     tolerance: float | None = None,
     exponents: Sequence[float] | np.ndarray | None = None,
-    basis: str = "tempered",
+    basis: str = Options.basis,
     starting_values: ArrayLike | None = None,
     **others: Any,
 ) -> Solution:
@@ -73,7 +74,8 @@ def solve_ivp(
         y0: The initial values, real or complex.
         order: A positive number, one for each component, or a function of t with values in (0, 1].
         step: Take equal steps, shortened until they divide the span. A warning says if they are too long.
-        rtol: Without `step`, each step's error in each component stays below atol + rtol |y|.
+        rtol: Without `step`, each step's error in each component stays below atol + rtol |y|. These
+            errors add up along an oscillation, so check a run of many periods with a smaller `rtol`.
         atol: See `rtol`. Both may be one number, or one for each component.
         t_eval: The increasing times at which to return y. The default is the steps.
         dense_output: Whether to return `sol`, the solution as a function of time.
@@ -92,7 +94,10 @@ def solve_ivp(
             dict with "alpha" or "rate", and perhaps "weight", "tempering" or "cutoff".
         dy0: The initial slope, for orders above 1. The default is 0.
         derivatives: [y′(0), y″(0), …], in place of `dy0`. Those that are left out are 0.
-        breaks: The times at which `fun` jumps.
+        breaks: The times at which `fun` jumps. Without `step`, a jump that is left out costs steps and no
+            accuracy, since `fun` is sampled in t. But a pulse can be missed if it is shorter than 0.01% of
+            the span, or 0.1% where `fun` also varies smoothly in t. Above 2,000 components these limits
+            rise, to 0.5% at most. Give such a pulse's times here, or a `max_step` below its length.
         jumps: Pairs (time, amount). Each amount is added to y, and the value at that time includes it.
         delays: Constant lags. `past[i]` is then y(t − delays[i]).
         history: y before the start, as values or a function of t. The default is y0.
@@ -137,7 +142,8 @@ def solve_ivp(
         if step is None:
             arguments.refuse_options(options, "needs a step")
             tolerances = arguments.checked_tolerances(problem, rtol, atol, max_step, first_step)
-            solve = VariableSolver(problem, left, schedule, tolerances, request).solve
+            choice = by_tolerance(problem, left, schedule, tolerances, request)
+            solve = VariableSolver(problem, left, schedule, choice, request).solve
         else:
             times = grid(problem, arguments.checked_step(step, rtol, atol, max_step, first_step))
             if left.plain and left.order.max() < 2 and schedule.is_empty:

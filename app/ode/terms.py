@@ -16,6 +16,7 @@ from .problem import InitialValueProblem, each
 _KEYS = [entry.name for entry in fields(Term)]
 _HIGHEST = 16  # each whole order is one more difference quotient, and rounding must not take them over
 _FEW = 64  # up to so many components, one group with an order for each is faster than several groups
+_MOST_GROUPS = 8  # so it is beyond so many groups too, since each adds Python calls to every step
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +84,7 @@ def alike(*keys: np.ndarray) -> list[np.ndarray]:
 
 def _of_orders(orders: np.ndarray, sigma: np.ndarray) -> list[TermGroup]:
     sets = alike(orders, sigma)
-    if orders.size <= _FEW or len(sets) > 8:
+    if orders.size <= _FEW or len(sets) > _MOST_GROUPS:
         sets = alike(np.ceil(orders), sigma)
     groups = []
     for members in sets:

@@ -72,3 +72,23 @@ def test_doses_between_equal_steps_keep_the_second_order(order):
         return abs(solution.y[0, -1] - relaxation(order, [2, 2 - 0.777]).sum())
 
     assert np.log2(error(100) / error(400)) / 2 > 1.75
+
+
+@pytest.mark.parametrize("options", [{"order": 0.8}, {"memory": [{"alpha": 0.8}]}])
+@pytest.mark.parametrize(
+    ("fun", "cause"),
+    [
+        (lambda t, y: [-y[0], -np.sign(y[1])], r"y\[1\] chatters"),
+        (lambda t, y: [0.3 - (y[0] > 0.5), y[0] - y[1]], r"y\[0\] chatters"),
+        (lambda t, y: [y[0] ** 2, 100 * (1 - y[1])], "blows? up"),
+    ],
+)
+def test_a_switch_is_told_from_a_blow_up(fun, cause, options):
+    with pytest.warns(RuntimeWarning, match=cause):
+        assert not solve_ivp(fun, (0, 3), [1, 1], step=0.01, **options).success
+
+
+@pytest.mark.parametrize("given", [{"rtol": 1e-6}, {"atol": 1e-9}])
+def test_a_tolerance_is_refused_even_at_its_default_value(given):
+    with pytest.raises(ValueError, match="not both"):
+        solve_ivp(lambda t, y: -y, (0, 1), 1, order=0.5, step=0.1, **given)

@@ -193,6 +193,34 @@ def test_a_pulse_after_a_long_calm(order, breaks):
     np.testing.assert_allclose(solution.y[0], exact, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.parametrize(("width", "ramp"), [(0.5, 0), (0.03, 0), (0.3, 1)])
+def test_short_daily_pulses_need_no_breaks(width, ramp):
+    def fun(t, y):
+        return -y + 10 * (0.1 < t % 24 < 0.1 + width) + ramp * (t + t**0.3 / gamma(1.3))
+
+    solution = solve_ivp(fun, (0, 240), 0, order=0.7, t_eval=np.arange(2, 240, 24), rtol=1e-7)
+    since = solution.t[:, None] - np.arange(0.1, 240, 24)
+    pulses = 10 * (relaxation(0.7, since - width) - relaxation(0.7, since)).sum(axis=1)
+    np.testing.assert_allclose(solution.y[0] - ramp * solution.t, pulses, rtol=1e-3)
+
+
+class Source:
+    def __call__(self, t, y):
+        return 1.0 * (61.3 < t < 61.32)
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [Source(), Source().__call__, lambda *both: Source()(*both), lambda t, y: (lambda: Source()(t, y))()],
+)
+def test_a_single_pulse_is_found_however_fun_is_written(fun):
+    assert solve_ivp(fun, (0, 100), 0, order=1).y[0, -1] == pytest.approx(0.02, rel=1e-5)
+
+
+def test_a_fun_without_t_is_not_searched_for_pulses():
+    assert solve_ivp(decay, (0, 100), 0, order=0.7).nfev < 100
+
+
 @pytest.mark.parametrize("order", [0.05, 0.3, 1])
 @pytest.mark.parametrize("rtol", [1e-2, 1e-6])
 def test_a_jump_that_a_stiff_reaction_follows_at_once(order, rtol):

@@ -9,6 +9,7 @@ import numpy as np
 from numba import njit
 from scipy import sparse
 
+from fracrd.ode.failure import no_solution
 from fracrd.ode.jacobian import OdeJacobian
 from fracrd.ode.linear import factorize, is_finite
 from fracrd.ode.problem import OUTSIDE_DOMAIN, InitialValueProblem
@@ -82,8 +83,9 @@ class ExactNewton:
         false roots, at which the solution grows too fast for the step to follow.
         """
         # At the last step's value, an exception from fun is the user's to see.
+        previous = self.work[BASELINE] + v
         with suppress(ArithmeticError):
-            self._problem.rates(t, self.work[BASELINE] + v)
+            self._problem.rates(t, previous)
         residual, shift = self._residual(t, v), 0.0
         if not np.isfinite(residual).all():
             raise StepError("fun is not finite there")
@@ -111,7 +113,7 @@ class ExactNewton:
                 jacobian = self._jacobian(t)
             else:
                 shift = max(4 * shift, 0.25)
-        raise StepError("Newton's method finds no solution; it may blow up there, or need a smaller step")
+        raise StepError(no_solution(self._problem, t, previous, self.work[GAIN]))
 
     def _residual(self, t: float, v: np.ndarray) -> np.ndarray:
         work = self.work

@@ -22,9 +22,7 @@ from .exponents import leading_exponents
 from .levels import Level, Levels
 from .march import March
 
-_REFINEMENT = (
-    16  # the first values come from steps this many times shorter, which are started in the same way
-)
+_REFINEMENT = 16  # the first values come from steps this many times shorter, started in the same way
 _LEVELS = 7  # the shortest steps go without corrections; little of their error reaches the longest
 
 
@@ -129,16 +127,12 @@ class ConvolutionSolver:
             if complaint := scheme.convolution.unresolved_tempering():
                 return [f"{complaint}; shorten it, or leave it out to have the steps follow rtol"]
 
-        def rerun(factor: float) -> np.ndarray:
+        def rerun(factor: float, times: np.ndarray) -> np.ndarray:
             step = factor * self._step
             schemes = [replace(one, convolution=replace(one.convolution, step=step)) for one in self._schemes]
-            times = self._problem.t0 + step * np.arange((march.count - 1) // factor + 1)
-            other = self._march(
-                schemes, times, march.as_start(int(factor), self._needed) if factor > 1 else None
-            ).run()
-            return (other.values[: other.count] + self._baseline(times[: other.count]))[
-                :: 1 if factor > 1 else 2
-            ]
+            start = march.as_start(int(factor), self._needed) if factor > 1 else None
+            other = self._march(schemes, times, start).run()
+            return other.values[: other.count] + self._baseline(times[: other.count])
 
         return step_warnings(self._problem, values, self._step, self._order, rerun)
 

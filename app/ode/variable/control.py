@@ -1,6 +1,5 @@
 """What an ODE adds to the choice of steps. Its `fun` cannot be read, and any of its steps may be output."""
 
-import math
 from collections import deque
 from collections.abc import Callable
 
@@ -12,17 +11,25 @@ from fracrd.stepping.controller import Collapse, ToleranceController, resolution
 from fracrd.stepping.timeline import Timeline
 
 from .norm import ToleranceNorm
+from .pulses import PulseSearch
 from .system import GroupLayout, OdeSystem
 
-_UNSEEN = 0.01  # of the span; within a longer step, fun is sampled for a pulse
 _CHATTER = 200  # failures of Newton's method in quick succession; a sharp turn causes a few dozen
 _REFUSED = 1000.0  # an error that has the step cut to about a quarter
+_CHATTER_STEPS, _CHATTER_SPAN = 4 * _CHATTER, 0.05  # "quick": within so many steps, and so much of the span
+_SLOWEST_DECAY = 0.75  # a higher order counts as this one, since at order 1 an error would never decay
+_FIRST_ERROR = 0.01  # of the tolerance, for the first step; it leaves the rest to the later ones
+_LINEAR = 0.05  # the relative change of y up to which fun is taken to be linear
+_DEEPEST_CUT = 1e6  # of a first step's change, in one try; an overflow says nothing about the right length
+# Towards a pole, one of the shortest steps changes y by more than this much of itself, and of the tolerance.
+_RUNAWAY_CHANGE, _RUNAWAY_TOLERANCES = 1e-3, 30
+_AFTER_JUMP = 1000  # shortest steps; for so long, fast growth is the response to a jump and not a pole
 
 
 class OdeController(ToleranceController):
-    """The error of a step that is accepted regardless fades like (length / time since)^(1 − order).
+    """The error of a step that is accepted regardless decays like (length / time since)^(1 − order).
 
-    `faded` is the time by which all such errors so far are within the tolerance.
+    `accurate_from` is the time by which all such errors so far are within the tolerance.
     """
 
     def __init__(
@@ -39,18 +46,18 @@ class OdeController(ToleranceController):
     ) -> None:
         super().__init__(timeline, rtol, lambda t, span: 0.0)
         self._problem, self._layout, self._system, self._norm = problem, layout, system, norm
-        self._span, self._first_step, self.faded = timeline.end, first_step, 0.0
+        self._span, self._first_step, self.accurate_from = timeline.end, first_step, 0.0
         self._lowest, highest = min(float(orders.min()), 1), float(orders.max())
-        self._fading = 1 / (1 - min(highest, 0.75))
+        self._decay_power = 1 / (1 - min(highest, _SLOWEST_DECAY))
         self._floor = 1e-250 ** (1 / max(highest, 1))  # keeps step^−order within range
-        # A first step that changes y by the share δ is δ^(1/order) of y's time scale, and leaves that error.
+        # A first step with the relative change δ is δ^(1/order) of the time scale, and leaves that error.
         # At a tiny order, δ must still be small for that to hold in a nonlinear problem.
-        self._first_change = 0.01 if highest > 1 else 1.0
+        self._first_change = _FIRST_ERROR if highest > 1 else 1.0
         if not every_time and highest <= 1:
-            self._first_change = max(min((0.01 * rtol) ** highest, 0.05) / rtol, 1)
+            self._first_change = max(min((_FIRST_ERROR * rtol) ** highest, _LINEAR) / rtol, 1)
         self._signs = np.where(orders <= 1, np.sign(problem.y0), 0)  # of components that have kept theirs
         self._steps, self._failed = 0, deque[tuple[int, float]](maxlen=_CHATTER)
-        self._signed = bool(self._signs.any())
+        self._signed, self._pulses = bool(self._signs.any()), PulseSearch(problem)
 
     def start(self, t: float, stop: float) -> None:
         super().start(t, stop)
@@ -74,9 +81,8 @@ class OdeController(ToleranceController):
             self._first, self._steps = False, self._steps + 1
             if self.forced:
                 self._last_forced = t
-                self.faded = max(
-                    self.faded, t + self.length * min(min(size, 1e30) ** self._fading, 1 / self._tolerance)
-                )
+                lengths = min(min(size, 1e30) ** self._decay_power, 1 / self._tolerance)  # 1e30: no overflow
+                self.accurate_from = max(self.accurate_from, t + lengths * self.length)
         return accepted
 
     def fail(self, t: float) -> None:
@@ -86,8 +92,8 @@ class OdeController(ToleranceController):
         steps, then = self._failed[0]
         if (
             len(self._failed) == _CHATTER
-            and self._steps - steps < 4 * _CHATTER
-            and t - then < 0.05 * self._span
+            and self._steps - steps < _CHATTER_STEPS
+            and t - then < _CHATTER_SPAN * self._span
         ):
             raise Collapse
 
@@ -98,7 +104,8 @@ class OdeController(ToleranceController):
         floor = max(self._floor, resolution(t))
         if excess <= 1 or self.length <= floor:
             return True
-        self.length = self.shortest = max(self.length * min(2 * excess, 1e6) ** (-1 / self._lowest), floor)
+        cut = min(2 * excess, _DEEPEST_CUT)  # aims at half the change that would pass
+        self.length = self.shortest = max(self.length * cut ** (-1 / self._lowest), floor)
         return False
 
     def _runs_away(self, t: float) -> bool:
@@ -108,20 +115,19 @@ class OdeController(ToleranceController):
         """
         last = self._system.equation.last
         growth = (self._system.equation.guess - last) * np.sign(last)
-        fast = (growth > 1e-3 * abs(last)) & (growth > 30 * self._norm.allowed_before)
-        return bool(t - self._last_forced > 1000 * resolution(t) and fast.any())
+        fast = (growth > _RUNAWAY_CHANGE * abs(last)) & (
+            growth > _RUNAWAY_TOLERANCES * self._norm.allowed_before
+        )
+        return bool(t - self._last_forced > _AFTER_JUMP * resolution(t) and fast.any())
 
     def _skips_a_pulse(self) -> bool:
         """Whether fun, at a fixed y, is rough in time within a long step, by enough to matter."""
         system, length = self._system, self.length
-        if length <= _UNSEEN * self._span:
+        if length <= self._pulses.spacing:
             return False
-        count = max(math.ceil(2 * length / (_UNSEEN * self._span)), 4)
-        samples = [system.rates]
-        for k in range(1, count + 1):
-            t = max(system.t - k * length / count, system.window[0] + 1e-6 * length)
-            samples.append(self._problem.rates_or_nan(t, system.y))
-        return _is_rough(np.array(samples), self._layout.original(system.a * self._norm.allowed))
+        start = max(system.t - length, system.window[0] + 1e-6 * length)  # on this side of a break
+        negligible = self._layout.original(system.a * self._norm.allowed)
+        return self._pulses.finds(start, system.t, system.y, negligible)
 
     def _crosses_zero_falsely(self) -> bool:
         """Up to order 1, a component can first pass 0 only if fun drives it on there.
@@ -145,17 +151,3 @@ class OdeController(ToleranceController):
 @njit(cache=True)
 def _any_negative(values: np.ndarray, signs: np.ndarray) -> bool:
     return (values * signs < 0).any()
-
-
-@njit(cache=True)
-def _is_rough(samples: np.ndarray, negligible: np.ndarray) -> bool:
-    """Whether a column has a fourth difference that is comparable to its range, and not negligible."""
-    for i in range(samples.shape[1]):
-        f = samples[:, i]
-        if f.max() == f.min():
-            continue
-        limit = max((f.max() - f.min()) / 2, abs(negligible[i]))
-        for k in range(f.size - 4):
-            if abs(f[k] - 4 * f[k + 1] + 6 * f[k + 2] - 4 * f[k + 3] + f[k + 4]) > limit:
-                return True
-    return False

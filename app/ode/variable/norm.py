@@ -13,7 +13,7 @@ from fracrd.stepping.system import StepEquation
 class ToleranceNorm:
     """|y| is the larger of its values at the step's two ends; for a complex component, the modulus.
 
-    With `of_peak`, atol is also at least that share of the largest |y| so far.
+    With `of_peak`, atol is also at least that fraction of the largest |y| so far.
     """
 
     def __init__(

@@ -9,7 +9,7 @@ from fracrd.stepping.timeline import SAME_TIME
 
 
 class Output:
-    """Steps before `faded` are left out: they follow a start so abrupt that no step could resolve it.
+    """Steps before `accurate_from` are left out: they follow a start too abrupt for any step.
 
     With a `grid`, its times are the only steps, and `on_grid` has their values.
     """
@@ -25,7 +25,7 @@ class Output:
         )
         self._wanted = None if request.t_eval is None else request.t_eval.tolist()
         self._times, self._values, self.on_grid = list[float](), list[np.ndarray](), list[np.ndarray]()
-        self._grid, self._rtol, self.faded, self.stopped = grid, rtol, 0.0, False
+        self._grid, self._rtol, self.accurate_from, self.stopped = grid, rtol, 0.0, False
         self._doubtful: list[float] = []
 
     def begin(self, y: np.ndarray) -> None:
@@ -62,7 +62,7 @@ class Output:
             if self._times[-1] >= time:
                 del self._times[-1], self._values[-1]
             self._keep(time, y)
-        elif self._grid is None and t >= self.faded and time > self._times[-1]:
+        elif self._grid is None and t >= self.accurate_from and time > self._times[-1]:
             # A very short step may end between two floating-point times.
             off = abs(time - self._t0 - polynomial.origin - polynomial.elapsed) / polynomial.length
             if off < 0.5:
@@ -89,7 +89,7 @@ class Output:
                 self._keep(wanted, last)
             elif wanted - self._t0 <= t:
                 self._keep(wanted, polynomial(wanted - self._t0))
-                if wanted - self._t0 < self.faded and polynomial.elapsed < t and not self._doubtful:
+                if wanted - self._t0 < self.accurate_from and polynomial.elapsed < t and not self._doubtful:
                     self._doubtful.append(wanted)
             else:
                 return

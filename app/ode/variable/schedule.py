@@ -1,4 +1,4 @@
-"""What happens at known times: breaks, jumps, and their echoes through delays. Times count from t0."""
+"""What happens at known times: breaks, jumps, and the breaks that delays add. Times count from t0."""
 
 import bisect
 import math
@@ -71,8 +71,8 @@ class BreakSchedule:
             raise ValueError(f"jumps has one at t = {self._t0 + doses[0][0]:g}, before the start")
         self._dose_times, self._doses = [time for time, _ in doses], [amount for _, amount in doses]
         # A jump in y, which the start may be too, makes fun jump one lag later.
-        echoes = [time + lag for time in (0, *self._dose_times) for lag in delays.lags]
-        times = sorted([*(given - self._t0).tolist(), *self._dose_times, *echoes])
+        delayed = [time + lag for time in (0, *self._dose_times) for lag in delays.lags]
+        times = sorted([*(given - self._t0).tolist(), *self._dose_times, *delayed])
         self.times = [time for time in times if 0 < time <= span * (1 + SAME_TIME)]
 
     @property

@@ -17,6 +17,12 @@ from fracrd.stepping.system import StepEquation
 from .norm import ToleranceNorm
 
 _SMALL = 40  # up to so many unknowns, a factorization costs no more than an iteration
+# The factor by which a may change before it is factorised again, and what that costs in iterations.
+_SMALL_SLACK, _SMALL_COST = 1.01, 2
+_LARGE_SLACK, _LARGE_COST = 1.5, 10
+_STEPS_PER_COST = 10  # a Jacobian is renewed once that adds only a tenth of an iteration to each step
+_PROGRESS = 0.05  # an iteration that changes the residual by less than this much of it has stalled
+_ROUNDING = 1e-14  # of the terms |J| |y|; no iteration gets a residual below it
 _NONE = np.empty(0)
 
 
@@ -49,8 +55,8 @@ class OdeSystem:
         self._first: np.ndarray | None = None  # residual of the present equation
         self.a, self._factored, self._zero = np.zeros((3, problem.y0.size))
         self._age, small = 0, problem.y0.size <= _SMALL
-        self._slack = 1.01 if small else 1.5  # the factor by which a may change before it is factorised again
-        self.factorisation_cost = self._jacobian.calls + (2 if small else 10)
+        self._slack = _SMALL_SLACK if small else _LARGE_SLACK
+        self.factorisation_cost = self._jacobian.calls + (_SMALL_COST if small else _LARGE_COST)
         self.window = (problem.t0, problem.end)  # the times at which fun may be called
 
     def begin(self, equation: StepEquation) -> np.ndarray:
@@ -76,10 +82,10 @@ class OdeSystem:
         """
         first, last = self._first, self._last
         size, worst = self._norm.worst(last / self.a)
-        if size < 1 or first is None or abs(last[worst] - first[worst]) > 0.05 * abs(first[worst]):
+        if size < 1 or first is None or abs(last[worst] - first[worst]) > _PROGRESS * abs(first[worst]):
             return False
-        if abs(last[worst]) < 1e-14 * self._layout.grouped(abs(self._matrix) @ abs(self.y))[worst]:
-            return False  # it is rounding
+        if abs(last[worst]) < _ROUNDING * self._layout.grouped(abs(self._matrix) @ abs(self.y))[worst]:
+            return False
         self._factors = None
         return True
 
@@ -105,7 +111,7 @@ class OdeSystem:
 
     def _outdated(self) -> bool:
         """Whether a new Jacobian would cost little beside the steps since the last."""
-        return self._factors is None or self._age > 10 * self.factorisation_cost
+        return self._factors is None or self._age > _STEPS_PER_COST * self.factorisation_cost
 
     def factorise_frozen(self, change: np.ndarray) -> bool:
         return False

@@ -1,0 +1,89 @@
+"""The two ways to choose the steps: by a tolerance, or equal."""
+
+import bisect
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fracrd.ode.problem import InitialValueProblem
+from fracrd.ode.result import Request
+from fracrd.ode.terms import LeftSide
+from fracrd.stepping.controller import Controller, EqualController
+from fracrd.stepping.timeline import Timeline
+
+from .control import OdeController
+from .norm import ToleranceNorm
+from .schedule import BreakSchedule
+from .system import GroupLayout, OdeSystem
+
+_FIRST_OUTPUT = 1e-3  # of the span; without t_eval, the steps are accurate from there on at the latest
+_ROUNDING = 2e-14  # the least relative error that a step can be held to
+# On equal steps the norm only ends Newton's iteration, far below the error of any such steps.
+_NEWTON_RTOL, _NEWTON_OF_PEAK = 1e-10, 1e-14
+_GRADED = 1 / 8  # of the span; for so long after a start, equal steps are divided
+
+
+@dataclass(frozen=True, eq=False)
+class Tolerances:
+    rtol: np.ndarray
+    atol: np.ndarray
+    max_step: float = math.inf
+    first_step: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class StepChoice:
+    """The parts of a run that depend on how its steps are chosen."""
+
+    layout: GroupLayout
+    system: OdeSystem
+    norm: ToleranceNorm
+    timeline: Timeline
+    controller: Controller
+    rtol: float  # the tightest that a step is held to
+    negligible: np.ndarray  # atol / rtol
+    grid: np.ndarray | None = None  # the user's times, if the steps are equal
+
+
+def by_tolerance(
+    problem: InitialValueProblem, left: LeftSide, schedule: BreakSchedule, given: Tolerances, request: Request
+) -> StepChoice:
+    layout, span = GroupLayout(left.groups), problem.end - problem.t0
+    wanted = [] if request.t_eval is None else (request.t_eval - problem.t0).tolist()
+
+    def next_wanted(t: float) -> float:
+        if request.t_eval is None:
+            return t + _FIRST_OUTPUT * span
+        return wanted[index] if (index := bisect.bisect_right(wanted, t)) < len(wanted) else math.inf
+
+    timeline = Timeline(span, schedule.times, wanted=next_wanted, max_step=given.max_step)
+    fraction = _fraction_per_step(given.rtol, left.order)
+    rtol, atol = layout.grouped(fraction * given.rtol), layout.grouped(fraction * given.atol)
+    norm = ToleranceNorm(rtol, atol, layout.parts, problem.is_complex)
+    system, tightest = OdeSystem(problem, layout, norm), float(rtol.min())
+    every_time = bool(request.dense or request.events or schedule.delays.lags)
+    controller = OdeController(
+        problem, layout, system, norm, timeline, left.order, tightest, every_time, given.first_step
+    )
+    return StepChoice(layout, system, norm, timeline, controller, tightest, given.atol / given.rtol)
+
+
+def on_grid(
+    problem: InitialValueProblem, left: LeftSide, schedule: BreakSchedule, times: np.ndarray
+) -> StepChoice:
+    layout, span, zero = GroupLayout(left.groups), problem.end - problem.t0, np.zeros(problem.y0.size)
+    norm = ToleranceNorm(zero + _NEWTON_RTOL, zero, layout.parts, problem.is_complex, _NEWTON_OF_PEAK)
+    system, timeline = OdeSystem(problem, layout, norm), Timeline(span, schedule.times)
+    controller = EqualController(span / (times.size - 1), _GRADED * span, lambda: math.inf)
+    return StepChoice(layout, system, norm, timeline, controller, _NEWTON_RTOL, zero, times)
+
+
+def _fraction_per_step(rtol: np.ndarray, orders: np.ndarray) -> np.ndarray:
+    """How much of the tolerance one step may use, so that the error of a decay stays near the whole.
+
+    At order 5, a time scale takes about n = rtol^(−1/6) steps, and their errors add up like n^order.
+    The factor in front was measured on D^order y = −y.
+    """
+    a = np.minimum(orders, 1)
+    return np.clip(1.5 * rtol ** (a / 6) / a**3, _ROUNDING / rtol, 1)

@@ -1,0 +1,60 @@
+"""Samples `fun` in t within long steps, since a step sees only its own end and could pass over a pulse."""
+
+import math
+
+import numpy as np
+from numba import njit
+
+from fracrd.ode.problem import InitialValueProblem
+
+# Samples over the whole span. The first costs about a third of a typical run, and the second a few runs.
+_COARSE, _FINE = 1_000, 10_000
+_MOST_VALUES, _FEWEST = 2e7, 200  # a large system gets fewer samples: about 0.2 s of them, but this many
+_BATCH = 64  # samples that are held and judged together
+
+
+class PulseSearch:
+    """The samples are coarse while fun varies smoothly in t. They are fine while it is constant in t, as a
+    switched source is between its pulses, and for good once a pulse has been found."""
+
+    def __init__(self, problem: InitialValueProblem) -> None:
+        self._problem, span = problem, problem.end - problem.t0
+        affordable = max(_MOST_VALUES / problem.y0.size, _FEWEST)
+        self._coarse, self._fine = (span / min(count, affordable) for count in (_COARSE, _FINE))
+        self._found = False
+        self.spacing = self._fine if problem.uses_time else math.inf  # a step this short needs no search
+
+    def finds(self, start: float, end: float, y: np.ndarray, negligible: np.ndarray) -> bool:
+        """Whether fun(t, y) is rough between these times, by more than the `negligible` rates."""
+        intervals = max(math.ceil((end - start) / self.spacing), 4)  # a fourth difference needs four
+        batches = math.ceil(intervals / _BATCH)
+        count = math.ceil(intervals / batches)
+        gap, varies = (end - start) / (batches * count), False
+        for batch in range(batches):
+            times = [min(start + (batch * count + k) * gap, end) for k in range(count + 1)]
+            rough, changed = _roughness(self._problem.rates_at(times, y), negligible)
+            if rough:
+                self._found, self.spacing = True, self._fine
+                return True
+            varies |= changed
+        used, self.spacing = self.spacing, self._coarse if varies and not self._found else self._fine
+        return self.spacing < used and self.finds(start, end, y, negligible)
+
+
+@njit(cache=True)
+def _roughness(samples: np.ndarray, negligible: np.ndarray) -> tuple[bool, bool]:
+    """Whether a column is rough, and whether any varies at all.
+
+    A smooth function's fourth difference is far below its mean change between samples; a jump's is above.
+    """
+    varies = False
+    for i in range(samples.shape[1]):
+        f = samples[:, i]
+        extent = f.max() - f.min()
+        if extent == 0:
+            continue
+        varies, limit = True, max(2 * extent / (f.size - 1), abs(negligible[i]))
+        for k in range(f.size - 4):
+            if abs(f[k] - 4 * f[k + 1] + 6 * f[k + 2] - 4 * f[k + 3] + f[k + 4]) > limit:
+                return True, True
+    return False, varies
