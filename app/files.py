@@ -32,6 +32,10 @@ def replace_file(path: Path, text: str, durable: bool = False) -> None:
 
 def sync(*paths: Path) -> None:
     """Wait until the disk holds the contents of files, and the lists of names of folders."""
+    if len(paths) <= _WAITING:
+        for path in paths:
+            _sync(path)
+        return
     with ThreadPoolExecutor(_WAITING) as pool:
         list(pool.map(_sync, paths))
 

@@ -61,6 +61,8 @@ def differintegrate(
         raise ValueError(f"axis must be below {values.ndim} for these samples, not {axis}")
     if (step is None) == (times is None):
         raise ValueError("give either step, for equally spaced samples, or times")
+    if step is not None and np.ndim(step):
+        raise ValueError("step is one number; for unequally spaced samples, write times=...")
     convolution = Convolution(order, 1.0 if step is None else step, tempering, rule, method, tolerance)
     powers, basis = checked_exponents(exponents), checks.choice("basis", basis, BASES)
 
@@ -103,7 +105,9 @@ def _checked_times(times: ArrayLike, count: int, convolution: Convolution) -> np
     """The times since the first sample."""
     grid = checks.numbers("times", times)
     if grid.shape != (count,):
-        raise ValueError(f"times must hold one time for each of the {count} samples, not shape {grid.shape}")
+        raise ValueError(
+            f"times must hold one time for each of the {count} samples along axis, not shape {grid.shape}"
+        )
     needed = max(math.ceil(convolution.order), 1) + 1
     if count < needed:
         raise ValueError(f"order {convolution.order:g} needs at least {needed} times, and there are {count}")
@@ -113,6 +117,8 @@ def _checked_times(times: ArrayLike, count: int, convolution: Convolution) -> np
     for name, default in (("rule", "gngf2"), ("method", "fast2")):
         if getattr(convolution, name) != default:
             raise ValueError(f"{name} is for equally spaced samples: leave it out, or give step for times")
+    if step is not None and np.ndim(step):
+        raise ValueError("step is one number; for unequally spaced samples, write times=...")
     return grid
 
 

@@ -22,6 +22,7 @@ class _Default(float):
 
 RTOL, ATOL = _Default(1e-6), _Default(1e-9)
 _TIGHTEST = 100 * float(np.finfo(float).eps)
+_SYNONYMS = {"alpha": "order", "sigma": "tempering", "dt": "step", "h": "step", "doses": "jumps"}
 _SCIPY_METHODS = ("RK23", "RK45", "DOP853", "Radau", "BDF", "LSODA")
 
 
@@ -36,7 +37,7 @@ def refuse_others(others: Mapping[str, Any], known: list[str], method: Any) -> N
             raise ValueError(
                 "min_step cannot be kept: the solution starts like t^order, and needs very short steps"
             )
-        raise TypeError(f"solve_ivp has no argument {name!r}{suggest(name, known)}")
+        raise TypeError(f"solve_ivp has no argument {name!r}{suggest(_SYNONYMS.get(name, name), known)}")
 
 
 def refuse_options(options: Options, reason: str) -> None:
@@ -101,3 +102,12 @@ def checked_tolerances(
     if first_step is not None and checks.positive("first_step", first_step) > span:
         raise ValueError(f"first_step must not exceed the length of t_span, {span:g}")
     return Tolerances(np.maximum(relative, _TIGHTEST), absolute, longest, first_step)
+
+
+def unseen_start(problem: InitialValueProblem, tolerances: Tolerances) -> list[str]:
+    """A warning if all of y0 lies below atol, since a seed that should grow may then be damped away."""
+    if not problem.y0.any() or (abs(problem.y0) >= tolerances.atol).any():
+        return []
+    return [
+        f"all of y0 is below atol, and counts as zero; if it matters, use atol={abs(problem.y0).max() / 1e3:.0e}"
+    ]

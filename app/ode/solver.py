@@ -98,7 +98,8 @@ def solve_ivp(
             accuracy, since `fun` is sampled in t. But a pulse can be missed if it is shorter than 0.01% of
             the span, or 0.1% where `fun` also varies smoothly in t. Above 2,000 components these limits
             rise, to 0.5% at most. Give such a pulse's times here, or a `max_step` below its length.
-        jumps: Pairs (time, amount). Each amount is added to y, and the value at that time includes it.
+        jumps: Pairs (time, amount). Each amount is added to y, a plain number to every component, and
+            the value at that time includes it.
         delays: Constant lags. `past[i]` is then y(t − delays[i]).
         history: y before the start, as values or a function of t. The default is y0.
         rule: With `step`, the quadrature rule. It and the arguments below serve orders below 2, without
@@ -139,9 +140,11 @@ def solve_ivp(
         watched = None if events is None else EventFinder(events, extra, problem)
         request = Request(arguments.checked_t_eval(t_eval, problem), bool(dense_output), watched)
         solve: Callable[[], Trajectory]
+        notes = schedule.warnings
         if step is None:
             arguments.refuse_options(options, "needs a step")
             tolerances = arguments.checked_tolerances(problem, rtol, atol, max_step, first_step)
+            notes = notes + arguments.unseen_start(problem, tolerances)
             choice = by_tolerance(problem, left, schedule, tolerances, request)
             solve = VariableSolver(problem, left, schedule, choice, request).solve
         else:
@@ -157,7 +160,7 @@ def solve_ivp(
 
     with np.errstate(all="ignore"):  # Newton's method may try points where fun overflows
         trajectory = solve()
-    for message in filter(None, [trajectory.failure, *trajectory.warnings]):
+    for message in filter(None, [trajectory.failure, *notes, *trajectory.warnings]):
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return _solution(problem, request, trajectory)
 

@@ -98,3 +98,14 @@ def test_bad_input_is_named(name, values):
     for value in values:
         with pytest.raises(ValueError, match=name):
             solve_ivp(**GOOD | {name: value})
+
+
+def test_slips_with_doses_and_tiny_seeds_are_named():
+    with pytest.raises(ValueError, match="each of the 2 components"):
+        solve_ivp(lambda t, y: -y, (0, 2), [0, 0], order=1, jumps=[(1, [100])])
+    with pytest.warns(RuntimeWarning, match="t = 100 on lie beyond"):
+        solve_ivp(lambda t, y: -y, (0, 24), [0], order=1, jumps=([0, 12], [100, 100]))
+    with pytest.warns(RuntimeWarning, match="below atol"):
+        solve_ivp(lambda t, y: y * (1 - y), (0, 100), [1e-12], order=0.8)
+    with pytest.raises(TypeError, match="did you mean 'order'"):
+        solve_ivp(lambda t, y: -y, (0, 1), [1], alpha=0.5)

@@ -15,11 +15,11 @@ def test_shipped_case_runs_from_its_printed_copy(tmp_path, name, caplog):
     path = tmp_path / "mine.toml"
     path.write_text(shipped_text(name), encoding="utf-8")
     assert "akes about" in shipped_text(name)
-    end = 20 * open_case(name).validated().time.step
-    results = fracrd.run(
-        path, tmp_path / "out", overrides={"time.end": end, "output.pictures": False, "output.every": end}
-    )
-    assert results.info["steps"] == 20
+    time = open_case(name).validated().time
+    end = 20 * time.step if time.step else time.end / 200
+    settings = {"time.end": end, "output.pictures": False, "output.every": end}
+    results = fracrd.run(path, tmp_path / "out", overrides=settings | {"events": []})
+    assert results.times[-1] == pytest.approx(end)
     assert all(np.isfinite(field).all() and np.ptp(field[-1]) > 0 for field in results.fields.values())
     assert not caplog.records
 

@@ -62,6 +62,10 @@ class BreakSchedule:
         pairs: list[Any] = [*jumps] if np.iterable(jumps) else [None]
         if not all(np.iterable(pair) and len([*pair]) == 2 for pair in pairs):
             raise ValueError("jumps must be a list of pairs (time, amount)")
+        if problem.components > 1 and any(np.shape(amount) == (1,) for _, amount in pairs):
+            raise ValueError(
+                f"an amount in jumps must have one entry for each of the {problem.components} components"
+            )
         doses = [
             (checks.real("a time in jumps", time) - self._t0, problem.from_user("an amount in jumps", amount))
             for time, amount in pairs
@@ -69,6 +73,10 @@ class BreakSchedule:
         doses.sort(key=lambda dose: dose[0])
         if doses and doses[0][0] < 0:
             raise ValueError(f"jumps has one at t = {self._t0 + doses[0][0]:g}, before the start")
+        late = [self._t0 + time for time, _ in doses if time > span * (1 + SAME_TIME)]
+        self.warnings = (
+            [f"jumps from t = {late[0]:g} on lie beyond t_span, and are not given"] if late else []
+        )
         self._dose_times, self._doses = [time for time, _ in doses], [amount for _, amount in doses]
         # A jump in y, which the start may be too, makes fun jump one lag later.
         delayed = [time + lag for time in (0, *self._dose_times) for lag in delays.lags]
