@@ -117,8 +117,6 @@ def _checked_times(times: ArrayLike, count: int, convolution: Convolution) -> np
     for name, default in (("rule", "gngf2"), ("method", "fast2")):
         if getattr(convolution, name) != default:
             raise ValueError(f"{name} is for equally spaced samples: leave it out, or give step for times")
-    if step is not None and np.ndim(step):
-        raise ValueError("step is one number; for unequally spaced samples, write times=...")
     return grid
 
 

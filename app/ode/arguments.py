@@ -108,6 +108,5 @@ def unseen_start(problem: InitialValueProblem, tolerances: Tolerances) -> list[s
     """A warning if all of y0 lies below atol, since a seed that should grow may then be damped away."""
     if not problem.y0.any() or (abs(problem.y0) >= tolerances.atol).any():
         return []
-    return [
-        f"all of y0 is below atol, and counts as zero; if it matters, use atol={abs(problem.y0).max() / 1e3:.0e}"
-    ]
+    atol = abs(problem.y0).max() / 1e3
+    return [f"all of y0 is below atol, and counts as zero; if it matters, use atol={atol:.0e}"]

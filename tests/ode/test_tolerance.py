@@ -177,7 +177,8 @@ def test_a_history_that_differs_from_y0_and_a_dose_come_back_as_jumps():
 @pytest.mark.parametrize("t_eval", [None, np.linspace(0, 2, 21)])
 def test_each_dose_starts_a_solution_of_its_own(order, t_eval):
     jumps = [(1.1, -0.5), (0, 1), (0.3, 2), (2, 1), (5, 1)]
-    solution = solve_ivp(decay, (0, 2), 1, order=order, jumps=jumps, t_eval=t_eval)
+    with pytest.warns(RuntimeWarning, match="beyond t_span"):
+        solution = solve_ivp(decay, (0, 2), 1, order=order, jumps=jumps, t_eval=t_eval)
     t = solution.t if t_eval is None else solution.t.round(12)
     exact = sum(amount * relaxation(order, t - time) for time, amount in [(0, 1), *jumps])
     np.testing.assert_allclose(solution.y[0], exact, atol=2e-5)
