@@ -47,7 +47,7 @@ def jump() -> Rows:
     for form in FORMS:
         for alpha in (0.05, 0.2, 0.5, 0.8, 1):
             case = {
-                "mesh": {"shape": "interval", "size": 2, "cells": 400},
+                "mesh": {"shape": "interval", "size": 2, "cells": 1600},
                 "model": {"form": form},
                 "species": {"u": {"initial": "x < 1", "alpha": alpha}},
                 "time": {"end": 100, "tolerance": 1e-5},

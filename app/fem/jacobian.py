@@ -12,7 +12,6 @@ from fracrd.fem.residual import SINGULAR, Residual
 from fracrd.fem.space import Fields
 from fracrd.memory.kernel import Value
 
-_SUBSET = PETSc.Mat.Structure.SUBSET
 MOST_IN_A_BLOCK = 6  # species; with more, most entries of a node's dense block would be zero
 
 
@@ -86,16 +85,18 @@ class Jacobian:
             self._add(matrix, mass, raised * a)
 
     def _add(self, matrix: PETSc.Mat, term: PETSc.Mat, weight: Value) -> None:
-        """matrix += term × diag(weight)."""
+        """matrix += term × diag(weight). A pattern within another, with as many entries, is the same."""
+        same = self._space.comm.size == 1 and matrix.getInfo()["nz_used"] == term.getInfo()["nz_used"]
+        pattern = PETSc.Mat.Structure.SAME if same else PETSc.Mat.Structure.SUBSET
         if isinstance(weight, np.ndarray):
             self._work.values[0] = weight
             self._work.touch()
             scaled = term.copy()
             scaled.diagonalScale(R=self._work.vecs[0])
-            matrix.axpy(1.0, scaled, _SUBSET)
+            matrix.axpy(1.0, scaled, pattern)
             scaled.destroy()
         else:
-            matrix.axpy(weight, term, _SUBSET)
+            matrix.axpy(weight, term, pattern)
 
     def choose_scales(self, change: np.ndarray) -> None:
         step, fields = self.step, self.step.fields(change)

@@ -32,7 +32,8 @@ from fracrd.stepping.variable import VariableStepper
 _EQUAL_TOLERANCE = 3e-8  # for the iteration alone; its share keeps equal steps on any ranks within 1e-8
 # Of the tolerance. The extrapolation magnifies what the iteration leaves up to 63 times, and patterns grow
 # from that, so a larger share takes more steps, and is no faster.
-_ITERATION_SHARE = 0.003
+_ITERATION_SHARE = 0.01
+_STRICT_SHARE = 0.003  # where it would add up in a balance, or be noise in a fit's differences
 _WINDOW, _MOST_WINDOWS = 2000, 1e4  # steps over which the pace is taken, and such windows still to go
 _PROBE = 1e-4  # of the span; about a hundred first steps
 _GRADED = 1 / 8, 8  # equal steps are divided after a start for this share of the horizon, or this many steps
@@ -73,7 +74,7 @@ class FieldStepper(VariableStepper):
             controller,
             norm,
             tolerance=modes,
-            iteration_share=_ITERATION_SHARE,
+            iteration_share=_STRICT_SHARE if balance or replay is not None or time.step else _ITERATION_SHARE,
             jump=events.at,
             make_memory=partial(VecMemory, like=Fields(problem.space, 1).vecs[0]),
             tallies=balance.size if balance else 0,

@@ -14,7 +14,7 @@ from numba import njit
 from fracrd.stepping.system import System
 
 _MISMATCH = 4.0  # a factorisation that is off by more needs too many iterations
-_USUAL, _MOST = 2, 12  # iterations that a good factorisation needs, and that a kept one is given
+_USUAL, _MOST = 3, 12  # iterations that a new factorisation may need, and that a kept one is given
 _NEGLIGIBLE = 0.03  # of the allowed error; so small a correction may be rounding, and need not shrink
 _PICARD_ROUND = 10  # iterations; each moves a front by up to a cell
 _SHORTEST = 1e-10  # share of a correction that the line search tries
@@ -31,7 +31,7 @@ class IterationNorm(Protocol):
 
 class Newton:
     def __init__(self, system: System) -> None:
-        self._system, self._wasted, self._full = system, 0.0, False
+        self._system, self._wasted, self._full, self._usual = system, 0.0, False, 2
         self._anderson = _Anderson(system)
         self.iterations = self.solves = self.factorisations = 0
         self.last_correction = np.empty(0)  # after a failure, it shows where the trouble is
@@ -78,10 +78,10 @@ class Newton:
             # With a contraction by θ, θ / (1 − θ) of the last correction is left.
             done = count > 1 and (size < _NEGLIGIBLE or size * size < 0.5 * (sizes[-1] - size))
             if done:
-                self._wasted += count - _USUAL
-                if (
-                    size < 0.05 * sizes[-1] or size < _NEGLIGIBLE
-                ):  # too little is left for acceleration to matter
+                if fresh:
+                    self._usual = min(count, _USUAL)
+                self._wasted += max(count - self._usual, 0)
+                if size < max(0.05 * sizes[-1], _NEGLIGIBLE):  # too little is left to accelerate
                     return change
             change = self._anderson.improve(change, correction, norm)
             if done:
