@@ -80,11 +80,18 @@ def curve(
     return points
 
 
+def first_at_goal(points: Curve) -> int | None:
+    """The first run that meets the goal, unless the next one shows that to be luck."""
+    met = [error <= GOAL for _, error in points]
+    return next((k for k in range(len(met)) if all(met[k : k + 2])), None)
+
+
 def time_to_goal(points: Curve) -> float:
-    """Where the curve last passes the goal. If it never does, its last time, which is then a lower bound."""
-    last = max((k for k, (_, error) in enumerate(points) if error > GOAL), default=-1)
-    if last in (-1, len(points) - 1):
-        return points[last + 1 if last < 0 else last][0]
+    """Where the curve passes the goal. If it never does, its last time, which is then a lower bound."""
+    first = first_at_goal(points)
+    if not first:
+        return points[-1 if first is None else 0][0]
+    last = first - 1
     seconds, errors = np.log(points[last : last + 2]).T
     return math.exp(np.interp(math.log(GOAL), errors[::-1], seconds[::-1]))
 
@@ -99,7 +106,9 @@ def best_of_pycaputo(equation: Equation, exact: np.ndarray, patience: float) -> 
         for _, name, method in sorted(trial for trial in trials if trial[1].startswith(family))[:1]:
             limit = min(time_to_goal(best[1]), patience / 4) if best else patience
             points = curve(method, (64 * 2**k for k in range(20)), exact, limit)
-            if not best or (points[-1][1] <= GOAL and time_to_goal(points) < time_to_goal(best[1])):
+            if not best or (
+                first_at_goal(points) is not None and time_to_goal(points) < time_to_goal(best[1])
+            ):
                 best = name, points
     assert best
     return best
@@ -117,7 +126,7 @@ def race(curves: dict[str, dict[str, Curve]], patience: float) -> Iterator[list[
         }
         own, radau, slow = map(time_to_goal, curves[one.name].values())
         ratios.append((radau / own, slow / own))
-        over = "over " * (theirs[-1][1] > GOAL)
+        over = "over " * (first_at_goal(theirs) is None)
         times = [
             f"{own:.3f}",
             f"{radau:.3f}",
