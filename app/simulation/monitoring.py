@@ -8,11 +8,10 @@ import numpy as np
 from fracrd.case.schema import Case
 from fracrd.errors import RunError
 from fracrd.expressions.algebra import derivative
-from fracrd.expressions.program import AXES
 from fracrd.expressions.tree import Node
+from fracrd.fem.points import centre
 from fracrd.fem.problem import Problem
 from fracrd.fem.symptoms import blow_up, rounding_floors, time_orders
-from fracrd.meshes.domain import bounding_box
 from fracrd.stepping.features import Features
 from fracrd.stepping.monitor import Monitored, StepMonitor
 
@@ -53,5 +52,4 @@ def step_monitor(case: Case, problem: Problem, jumps: Sequence[float] | np.ndarr
 def features_of(case: Case, problem: Problem, trees: Sequence[Node]) -> Features:
     """Up to a step beyond the horizon, since a boundary value looks that far ahead."""
     assert case.time.step
-    centre = dict(zip(AXES, np.mean(bounding_box(problem.space.mesh), axis=0).tolist(), strict=True))
-    return Features(trees, case.time.step, (case.horizon_steps + 1) * case.time.step, centre)
+    return Features(trees, case.time.step, (case.horizon_steps + 1) * case.time.step, centre(problem.space))

@@ -82,10 +82,9 @@ def paper_stepper(
 
 def step_settings(case: Case, model: Model) -> StepSettings:
     laws, time, memory = [], case.time, case.memory
-    fed = {name for species in model.species for name in species.transport.cross_diffusion}
     for species in model.species:
         assert species.power_law
-        (alpha, tempering), moves = species.power_law, not species.transport.immobile or species.name in fed
+        (alpha, tempering), moves = species.power_law, model.moves(species)
         laws.append(FractionalOperator(alpha if model.caputo else (1 - alpha) * moves, tempering))
     assert time.step
     return StepSettings(
