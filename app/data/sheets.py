@@ -5,7 +5,8 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -63,15 +64,17 @@ def _check_length(rows: int) -> None:
         raise InputError(f"has more than {MAX_ROWS:,} rows, the limit for a table")
 
 
-def _fitness(lines: list[str], separator: str) -> tuple[int, int, int]:
+def _fitness(lines: list[str], separator: str) -> tuple[int, ...]:
     """The right separator finds the most rows of numbers, and leaves the least else in them."""
     try:
-        rows = [row.cells for row in _rows(lines, separator, ()) if not row.comment]
+        rows = _rows(lines, separator, ())
     except InputError:
-        return 0, 0, 0
-    counts = [(sum(map(is_number, cells)), sum(cell != "" for cell in cells)) for cells in rows]
+        return (0,)
+    plain = [row.cells for row in rows if not row.comment]
+    counts = [(sum(map(is_number, cells)), sum(cell != "" for cell in cells)) for cells in plain]
     several = [filled - numbers for numbers, filled in counts if numbers > 1]
-    return len(several), -sum(several), sum(numbers > 0 for numbers, _ in counts)
+    commented = sum(is_number(cell) for row in rows if row.comment for cell in row.cells)
+    return len(several), -sum(several), sum(numbers > 0 for numbers, _ in counts), commented
 
 
 def _rows(lines: list[str], separator: str, names: Sequence[str]) -> list[Row]:
@@ -83,7 +86,10 @@ def _rows(lines: list[str], separator: str, names: Sequence[str]) -> list[Row]:
         split = [(k, [cell.strip('"') for cell in word.findall(line)]) for k, line in enumerate(lines)]
     else:
         split, start = [], 0
-        quotable = (line.replace('"', "") if mark else line for line, mark in zip(lines, marks, strict=True))
+        quotable = (
+            line.replace('"', "") if mark and line.count('"') % 2 else line
+            for line, mark in zip(lines, marks, strict=True)
+        )
         reader = csv.reader((line + "\n" for line in quotable), delimiter=separator, skipinitialspace=True)
         try:
             for cells in reader:
@@ -94,7 +100,37 @@ def _rows(lines: list[str], separator: str, names: Sequence[str]) -> list[Row]:
         except csv.Error:
             raise InputError(f"line {start + 1}: a quotation mark is not closed, or a cell is huge") from None
     rows = (Row(k + 1, [_trimmed(cell) for cell in cells], bool(marks[k])) for k, cells in split)
-    return [row for row in rows if any(row.cells)]
+    filled = [row for row in rows if any(row.cells)]
+    signs = {k + 1: mark[0].lstrip() for k, mark in enumerate(marks) if mark}
+    return _with_labels(filled, signs, separator) if signs else filled
+
+
+def _with_labels(rows: list[Row], signs: Mapping[int, str], separator: str) -> list[Row]:
+    """Give back the `signs`, by line, that begin a first cell and no comment.
+
+    #1 is a label unless other rows begin with a digit, and #A1 is one if all rows are labelled like it.
+    """
+
+    def shape(row: Row) -> tuple[int, ...]:
+        return tuple(k for k, cell in enumerate(row.cells) if k and is_number(cell))
+
+    shapes = Counter(filter(None, map(shape, rows[:_SAMPLE] + rows[_SAMPLE:][-_SAMPLE:])))
+    if not shapes:
+        return rows
+    usual = shapes.most_common(1)[0][0]
+    others = [str(row[0]) for row in rows if not row.comment and shape(row) == usual]
+    labelled = not any(first[:1].isdigit() or is_number(first) for first in others)
+    width = max(len(row.cells) for row in rows if shape(row) == usual)
+
+    def restored(row: Row) -> Row:
+        sign, first = signs[row.line], str(row[0])
+        if separator == "\t" and sign.endswith("\t") and len(row.cells) == width - 1:  # # is itself a heading
+            return Row(row.line, [sign.strip(), *row.cells], comment=True)
+        if labelled and sign == "#" and shape(row) and (first[:1].isdigit() or (first and not others)):
+            return Row(row.line, [sign + first, *row.cells[1:]])
+        return row
+
+    return [restored(row) if row.comment else row for row in rows]
 
 
 def _trimmed(text: str) -> str:

@@ -92,10 +92,19 @@ def _columns(sheet: Sheet, wanted: Sequence[str | int]) -> Columns:
     header, positions, body = locate(sheet.rows[title:], wanted)
     headings = [" ".join(str(header[k]).split()) or f"column {k + 1}" for k in positions]
     complete = [row for row in body if all(is_number(row[k]) for k in positions) and not _is_summary(row)]
+    commented = [
+        row.line
+        for row in sheet.rows[title:]
+        if row.comment and row.line > header.line and all(is_number(row[k]) for k in positions)
+    ]
     if not complete:
         _refuse_text(body[-1:], positions, headings)
+        if commented:
+            raise InputError(
+                f"line {commented[0]}: is a comment, as all rows of numbers are; remove the sign"
+            )
         raise NoTableError(f"has no row with a number in each of {', '.join(map(repr, headings))}")
-    reasons: dict[str, list[int]] = defaultdict(list)
+    reasons: dict[str, list[int]] = defaultdict(list, {"the line begins as a comment does": commented})
     for row in sheet.rows[:title]:
         if not row.comment and all(is_number(row[k]) for k in positions):
             reasons["numbers stand apart above the data, as a title does"].append(row.line)
