@@ -217,6 +217,13 @@ def test_a_failure_on_one_rank_ends_the_fit_on_all():
     assert python("-c", FAILS_ON_ONE_RANK, ranks=2).stdout.count("raised ZeroDivisionError") == 2
 
 
+def test_a_second_fit_leaves_no_figure_of_the_first(tmp_path):
+    (tmp_path / "fit.svg").write_text("an earlier figure")
+    (tmp_path / "case.toml").write_text("# Written by fracrd fit: the case with its fitted parameters.\n")
+    fracrd.fit(decay(free={"A": [0, 9]}), tmp_path, overrides={"parameters.k": 0.8}, quiet=True)
+    assert "<svg" in (tmp_path / "fit.svg").read_text() and not (tmp_path / "fit.pdf").exists()
+
+
 def test_a_fit_does_not_replace_another_case(saved):
     own = saved.rename(saved.with_name("case.toml"))
     with pytest.raises(InputError, match="no fit wrote"):

@@ -17,6 +17,7 @@ from fracrd.studies.fit.result import Fit
 from fracrd.studies.reports import attempted
 
 _HEADER = "# Written by fracrd fit: the case with its fitted parameters.\n"
+_VECTOR = ("fit.pdf", "fit.svg")
 
 
 def check_folder(out: Path) -> None:
@@ -35,5 +36,9 @@ def write_fit(fit: Fit, out: Path) -> None:
         for folder in set(re.findall(rf'"(inputs/{INPUT_FOLDER})["/]', earlier)):
             if out / folder not in made:
                 shutil.rmtree(out / folder, ignore_errors=True)
-    with attempted("fit.png"):
-        save(fit.figures["fit"], out / "fit.png")
+    # An earlier fit's figures are drawn again in each of their formats, so that none shows the old answer.
+    figures = [out / "fit.png", *(out / name for name in _VECTOR if earlier and (out / name).is_file())]
+    for path in figures:
+        with attempted(path.name):
+            path.unlink(missing_ok=True)
+            save(fit.figures["fit"], path)
