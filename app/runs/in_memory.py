@@ -1,6 +1,5 @@
 """`solve`: a run that writes no file."""
 
-import signal
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,7 +13,7 @@ from fracrd.output.schedule import Schedule, unreached_events
 from fracrd.parallel import abort_on_surprise, collect_garbage, recorded_warnings, warn
 from fracrd.runs.info import mesh_info, opening_info, reached_info
 from fracrd.runs.loop import TimeLoop
-from fracrd.runs.signals import caught_signals, stop_if_signalled
+from fracrd.runs.signals import ordinary_interrupt
 from fracrd.simulation.integration import Integration, build_space
 
 
@@ -45,22 +44,14 @@ def solve(
     """
     results = None
     try:
-        # Several ranks must agree on where Ctrl-C stops them; one may stop anywhere.
-        with (
-            recorded_warnings() as warnings,
-            abort_on_surprise(comm),
-            caught_signals(comm.size == 1) as signals,
-        ):
+        with ordinary_interrupt(comm) as signals, recorded_warnings() as warnings, abort_on_surprise(comm):
             settings = open_on_ranks(case, overrides, comm).validated()
             schedule, space = Schedule(settings), build_space(settings, comm)
             results = _solve(Integration(settings, space), schedule, warnings, signals, quiet)
             mesh = space.mesh  # its communicator must outlive the PETSc objects
             del space
             collect_garbage(mesh.comm)
-        stop_if_signalled(signals, comm)  # or a script of many short runs would miss one in the last steps
     except RunStopped as stop:
-        if stop.signal == signal.SIGINT:
-            raise KeyboardInterrupt from None
         stop.results = results or stop.results
         raise
     return results

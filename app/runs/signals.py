@@ -47,6 +47,22 @@ def stop_if_signalled(arrived: Sequence[int], comm: "MPI.Comm") -> None:
 
 
 @contextmanager
+def ordinary_interrupt(comm: "MPI.Comm") -> Iterator[list[int]]:
+    """As `caught_signals`, for work that keeps nothing: Ctrl-C raises KeyboardInterrupt on every rank.
+
+    One rank may stop anywhere. Several must agree on where, which is at the end if not before.
+    """
+    try:
+        with caught_signals(comm.size == 1) as arrived:
+            yield arrived
+        stop_if_signalled(arrived, comm)
+    except RunStopped as stop:
+        if stop.signal == signal.SIGINT:
+            raise KeyboardInterrupt from None
+        raise
+
+
+@contextmanager
 def expendable_stderr() -> Iterator[None]:
     """Inside, a message that cannot be delivered is dropped, and the work goes on."""
     with open(os.devnull, "w") as nowhere:  # noqa: PTH123

@@ -10,7 +10,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.image import imread
 from reference import line
 from scipy.special import jnp_zeros
-from support import DATA, cli
+from support import DATA, cli, python
 
 import fracrd
 from fracrd.case.source import SHIPPED, open_case
@@ -210,3 +210,19 @@ def test_the_function_writes_nothing_and_shows_itself(tmp_path, monkeypatch):
     assert "Critical diffusivity of v: 23.3137" in repr(result)
     assert result._repr_html_().count("<img") == len(result.figures) == 2
     assert not list(tmp_path.iterdir())
+
+
+INTERRUPTED = """
+import signal
+import fracrd
+from fracrd.studies.stability import driver
+driver._analysed = lambda *_: signal.raise_signal(signal.SIGINT)
+try:
+    fracrd.stability("brusselator-1d")
+except KeyboardInterrupt:
+    print("interrupted")
+"""
+
+
+def test_ctrl_c_ends_every_rank():
+    assert python("-c", INTERRUPTED, ranks=2, timeout=60).stdout.count("interrupted") == 2

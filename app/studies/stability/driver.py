@@ -12,7 +12,8 @@ from fracrd.case.functions import file_notes
 from fracrd.case.source import CaseLike, Source, open_case
 from fracrd.errors import InputError, suggest
 from fracrd.model.steady import steady_states
-from fracrd.parallel import on_root, warn
+from fracrd.parallel import abort_on_surprise, on_root, warn
+from fracrd.runs.signals import ordinary_interrupt
 from fracrd.studies.reports import attempted, usable_folder
 from fracrd.studies.stability.analysis import analyse
 from fracrd.studies.stability.cautions import cautions
@@ -41,19 +42,22 @@ def stability(
 
     Raises:
         InputError: The case is not valid. One with nothing to analyse gives a result with a `reason`.
+        RunStopped: A signal such as SIGTERM arrived. Ctrl-C raises KeyboardInterrupt, as usual.
 
     Example:
         >>> result = fracrd.stability("brusselator-1d")
         >>> result.unstable, round(result.critical_diffusivity, 2)
         (True, 14.93)
     """
-    result = on_root(comm, lambda: _analysed(open_case(case, overrides), state or {}))
+    with ordinary_interrupt(comm), abort_on_surprise(comm):
+        result = on_root(comm, lambda: _analysed(open_case(case, overrides), state or {}))
     folder = None if out is None else on_root(comm, lambda: usable_folder(out))
     for message in result.warnings:
         warn(comm, message)
-    if folder and comm.rank == 0:
-        with attempted(f"the plots in {folder}"):
-            result.save(folder)
+    if folder:
+        with ordinary_interrupt(comm), attempted(f"the plots in {folder}"):
+            if comm.rank == 0:
+                result.save(folder)
     return result
 
 
