@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fracrd.expressions.algebra import derivative, substitute
+from fracrd.expressions.equalities import holds_on_stretches
 from fracrd.expressions.program import Program
 from fracrd.expressions.samples import switching_points
 from fracrd.expressions.tree import Node, fingerprint, number, symbols, walk
@@ -109,7 +110,7 @@ class _Scan:
             counts = np.nan_to_num(abs(np.diff(_curve(node.args[0])(times))) * (4 / math.pi), posinf=0)
             counts = np.floor(counts * min(1, _MOST_SAMPLES / max(counts.sum(), 1))) + 1
             times = np.interp(np.arange(counts.sum() + 1), np.r_[0, np.cumsum(counts)], times)
-        if node.op in _JUMPS:
+        if node.op in _JUMPS or holds_on_stretches(node):
             if node.op not in ("sign", "floor"):
                 times = self._with_turns(Node("-", node.args), times)
             before, after = _changes(curve, times)

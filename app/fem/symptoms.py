@@ -59,6 +59,12 @@ class NegativeValues:
                 warn(self._comm, self._complaint(row, t, -depths[row]))
                 return
 
+    def state(self) -> np.ndarray:
+        return np.array([self._sizes, self._watched])
+
+    def restore(self, state: np.ndarray) -> None:
+        self._sizes, self._watched = state[0], state[1] > 0
+
     def _extremes(self, values: np.ndarray) -> np.ndarray:
         extremes = np.array([values.max(axis=1, initial=0), -values.min(axis=1, initial=0)])
         self._comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)

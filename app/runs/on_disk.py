@@ -106,16 +106,24 @@ class FolderRun:
     def _checkpoint(self) -> None:
         began = time.perf_counter()
         self.recorder.sync()
-        state = {"time": np.asarray(self.stepper.time)} | self.stepper.state() | self.recorder.state()
+        on_root(self.comm, self._keep_warnings)
+        state = {"time": np.asarray(self.stepper.time)} | self.integration.state() | self.recorder.state()
         self._checkpoints.write(self.stepper.steps, state)
         self._info["checkpoint_time"], self._checkpointed = self.stepper.time, time.perf_counter()
         self._checkpoint_seconds += self._checkpointed - began
 
+    def _keep_warnings(self) -> None:
+        """A run that goes on from a checkpoint does not repeat the warnings from before it."""
+        if self._warnings or self._info["warnings"]:
+            self.folder.write_info(self._info | {"warnings": self._all_warnings()}, durable=True)
+
+    def _all_warnings(self) -> list[str]:
+        return list(dict.fromkeys([*self._info["warnings"], *self._warnings]))
+
     def _report(self, status: str, **extra: str) -> None:
         seconds = self._loop.seconds | {"checkpoints": self._checkpoint_seconds}
-        warnings = list(dict.fromkeys([*self._info["warnings"], *self._warnings]))
         self._info |= reached_info(self.integration, seconds, self._first)
-        self._info |= extra | {"status": status, "warnings": warnings}
+        self._info |= extra | {"status": status, "warnings": self._all_warnings()}
 
         def write() -> None:
             self.recorder.publish()

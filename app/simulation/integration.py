@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from fracrd.case.cautions import equality_notes
 from fracrd.case.functions import file_notes
 from fracrd.case.schema import Case
 from fracrd.fem.balance import Balance
@@ -52,13 +53,15 @@ class Integration:
         self._balance = Balance(problem, case.output.fluxes) if case.output.fluxes else None
         self._events = Events(model, space)
         warn_of_outside_options(space.comm)
-        for note in file_notes(case.functions):
+        for note in (*file_notes(case.functions), *equality_notes(case)):
             warn(space.comm, note)
         self.stepper: Stepper
         with np.errstate(all="ignore"):
             self.stepper = self._build_stepper(problem, start, replay)
         initial = start if isinstance(start, np.ndarray) else start.get("initial/fields", start["now/fields"])
         self._negative = NegativeValues(problem, initial)
+        if not isinstance(start, np.ndarray) and "negative" in start:
+            self._negative.restore(start["negative"])
         self.balance_columns = list(self.at(self.stepper.time).balances)
 
     def _build_stepper(
@@ -85,6 +88,10 @@ class Integration:
         return State(
             t, values, self._balance.columns(tallies, totals, self._events.doses(t)) if self._balance else {}
         )
+
+    def state(self) -> dict[str, np.ndarray]:
+        """What a checkpoint keeps, to be given as `start`."""
+        return self.stepper.state() | {"negative": self._negative.state()}
 
     def report(self) -> dict[str, Any]:
         return {"dofs": self.space.dofs, **self.stepper.report()}

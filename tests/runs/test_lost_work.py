@@ -143,6 +143,18 @@ def test_the_disk_holds_the_fields_before_a_checkpoint_counts_on_them(tmp_path, 
     assert all(synced[path.stat().st_ino] for path in after)
 
 
+def test_a_warning_is_on_the_disk_before_the_next_checkpoint(tmp_path, monkeypatch):
+    seen = []
+    monkeypatch.setattr(
+        "fracrd.checkpoint.CheckpointWriter.write",
+        lambda *_: seen.extend(json.loads((tmp_path / "run.json").read_text())["warnings"]),
+    )
+    monkeypatch.setattr("fracrd.runs.on_disk._REPORT_SECONDS", 1e9)
+    case = line({"u": {"initial": 1, "reaction": "-1"}}, cells=2, step=0.1, end=2, output={"pictures": False})
+    fracrd.run(case, tmp_path, quiet=True)
+    assert "began non-negative" in seen[0]
+
+
 def test_a_system_error_on_one_rank_alone_ends_them_all(tmp_path):
     script = (
         "import os, fracrd.cli, fracrd.output.tables as tables\n"

@@ -97,5 +97,39 @@ def test_a_loss_that_ignores_the_memory_names_removal(steps):
     assert not warnings(case | {"species": {"u": spot | {"removal": 4}}})
 
 
+@pytest.mark.parametrize("steps", [{"step": 0.0005}, {"tolerance": 1e-4}])
+@pytest.mark.parametrize("stop", [1.0005, 1.5])
+def test_a_resumed_run_names_negative_values_once(steps, stop, tmp_path):
+    """u = 1 − t is barely negative at the first stop, and has been named by the second."""
+    case = line({"u": {"initial": 1, "reaction": "-1"}}, cells=2, output={"pictures": False, "fields": 0})
+    fracrd.run(case | {"time": {"end": stop, **steps}}, tmp_path, quiet=True)
+    (given,) = fracrd.resume(tmp_path, overrides={"time.end": 2}, quiet=True).info["warnings"]
+    assert "began non-negative" in given
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"reaction": "(t == 0.55)"}, "species.u.reaction: '(t == 0.55)' tests for a single instant"),
+        ({"reaction": "where(t != 0.55, 0, u/2)"}, "single instant"),
+        ({"boundary": {"left": {"flux": "t == 0.55"}}}, "species.u.boundary.left.flux: "),
+        ({"initial": "x == 0.3"}, "species.u.initial: 'x == 0.3' tests for a place without volume"),
+        ({"reaction": "where(t == 0, 1, sin(t)/t)"}, None),
+        ({"reaction": "(floor(t) == 0) + (u == 0)"}, None),
+        ({"boundary": {"all": {"value": "1 + (x == 0)"}}}, None),
+    ],
+)
+def test_an_equality_without_an_amount_is_named(keys, words):
+    given = warnings(line({"u": {"initial": 1} | keys}, cells=2) | {"time": {"end": 1, "tolerance": 1e-3}})
+    assert [words in text for text in given] == [True] if words else not given
+
+
+def test_an_equality_that_holds_for_a_while_delivers_its_amount():
+    case = line(
+        {"u": {"initial": 1, "reaction": "max(0, abs(t - 0.6) - 0.005) == 0"}}, cells=2, step=0.1, end=1
+    )
+    assert fracrd.solve(case).summary["u_mean"][-1] == pytest.approx(1.01, abs=1e-6)
+
+
 def test_the_reference_wave_is_quiet():
     assert not warnings(DATA / "wave.toml", parameters__order=0.2, mesh__cells=16)

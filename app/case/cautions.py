@@ -1,0 +1,39 @@
+"""What is valid in a case, but hardly what its author meant."""
+
+from collections.abc import Iterator
+
+from fracrd.case.schema import Case
+from fracrd.case.tables.base import Table
+from fracrd.expressions.equalities import isolated_equalities
+from fracrd.expressions.formula import Formula
+from fracrd.expressions.program import AXES
+
+
+def equality_notes(case: Case) -> Iterator[str]:
+    """On a boundary, x == 0 picks a side. In the output, t == 1 picks a saved time."""
+    for table in ("species", "events", "output"):
+        for key, formula in _formulas(getattr(case, table), table):
+            if "=" not in formula.text:
+                continue
+            tested, subject = isolated_equalities(formula.tree, ("t", *AXES)), f"{key}: {formula.text[:60]!r}"
+            if "t" in tested and table != "output":
+                yield (
+                    f"{subject} tests for a single instant, which has no effect unless a step happens to end "
+                    "there; write a pulse as (a < t < b), and a dose at one instant in [[events]]"
+                )
+            if (axes := sorted(tested - {"t"})) and key.split(".")[2:3] != ["boundary"]:
+                yield (
+                    f"{subject} tests for a place without volume, so its effect depends on the mesh and may "
+                    f"be none; give it a width, as in (a < {axes[0]} < b)"
+                )
+
+
+def _formulas(value: object, key: str) -> Iterator[tuple[str, Formula]]:
+    if isinstance(value, Formula):
+        yield key, value
+    elif isinstance(value, Table):
+        yield from _formulas({name: item for name, item in value if name in value.model_fields_set}, key)
+    elif isinstance(value, dict | tuple | list):
+        for name, item in value.items() if isinstance(value, dict) else enumerate(value):
+            if not isinstance(item, float):
+                yield from _formulas(item, f"{key}.{name}")
