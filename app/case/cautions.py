@@ -28,6 +28,19 @@ def equality_notes(case: Case) -> Iterator[str]:
                 )
 
 
+def axis_notes(case: Case, axes: int) -> Iterator[str]:
+    """x^2 + y^2 may serve a line as well as a plane, but y alone can only be a slip there."""
+    missing, turned = set(AXES[axes:]), bool(case.mesh.symmetry) and axes == 2
+    for table in ("species", "events", "output"):
+        for key, formula in _formulas(getattr(case, table), table):
+            used = formula.names & set(AXES)
+            if used & missing and (turned or used <= missing):
+                own = (
+                    "x is the radius and y the axis" if turned else f"it has only {' and '.join(AXES[:axes])}"
+                )
+                yield f"{key}: {min(used & missing)} is 0 everywhere on this mesh, since {own}"
+
+
 def _formulas(value: object, key: str) -> Iterator[tuple[str, Formula]]:
     if isinstance(value, Formula):
         yield key, value

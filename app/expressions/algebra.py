@@ -70,10 +70,14 @@ def derivative(root: Node, name: str) -> Node:
             zip(("da", "db", "dc"), slopes, strict=False)
         )
         known |= {"f": node, "digamma": Node("digamma", node.args[:1])}
-        return rewrite(
+        slope = rewrite(
             _template(_DIFFERENTIALS[node.op]),
             lambda part, args: _simplify(part.op, args) if args else known.get(part.name, part),
         )
+        base = node.args[0]
+        if node.op in ("^", "sqrt") and base.op == "max" and base.args[1].equals(0):
+            return Node("where", (Node("<=", (base, ZERO)), ZERO, slope))  # and not ∞ × 0
+        return slope
 
     return rewrite(root, differentiate)
 

@@ -176,7 +176,12 @@ def first_place(
     if not everywhere:
         return None
     point, kind = min(everywhere)
+    return kind, place_in_words(space, point)
+
+
+def place_in_words(space: Space, point: Sequence[float]) -> str:
+    """Collective."""
     low, high = bounding_box(space.mesh)
     digits = 4 - int(np.floor(np.log10((high - low).max())))  # five digits of the mesh's size
     place = (f"{round(x, digits) + 0.0:.6g}" for x in point[: space.mesh.geometry.dim])
-    return kind, f"({', '.join(place)})"
+    return f"({', '.join(place)})"

@@ -5,6 +5,7 @@ import numpy as np
 from fracrd.expressions.algebra import derivative
 from fracrd.expressions.tree import symbols, walk
 from fracrd.fem.boundaries import Boundaries
+from fracrd.fem.roots import root_checks, with_real_roots
 from fracrd.fem.source_choice import reaction_source
 from fracrd.fem.sources import Blocks
 from fracrd.fem.space import Space
@@ -20,6 +21,7 @@ class Problem:
     """
 
     def __init__(self, model: Model, space: Space, reaction_rule: str = "nodal") -> None:
+        written, model = model, with_real_roots(model)
         self.model, self.space, self.names = model, space, model.names
         self.transport = TransportOperator(space, model)
         self.boundaries = [
@@ -30,6 +32,7 @@ class Problem:
         immobile = [row for row, species in enumerate(model.species) if species.transport.immobile]
         self.reactions = reaction_source(space, reactions, self.names, reaction_rule == "nodal", immobile)
         self.loads = self.fluxes + ([] if self.reactions.pointwise else [self.reactions])
+        self._roots = root_checks(written, space)
 
     def rates(self, fields: np.ndarray, t: float, out: np.ndarray) -> None:
         """Write the nodal reactions. If they are among the loads, `out` is left as it is, zero."""
@@ -60,9 +63,15 @@ class Problem:
         for row, sides in zip(fields, self.boundaries, strict=True):
             row[sides.nodes] = sides.values(t)
 
+    def check(self, fields: np.ndarray, t: float) -> None:
+        """Refuse an accepted state for which the equations make no sense: as bad input if t is 0."""
+        self.transport.check(fields, t)
+        for check in self._roots:
+            check(fields, t)
+
     def check_start(self, fields: np.ndarray, t: float = 0.0) -> None:
         """The first step needs every source at its time t."""
-        self.transport.check(fields, 0.0)
+        self.check(fields, 0.0)
         for source in (self.reactions, *self.fluxes):
             key = "reaction" if source is self.reactions else "boundary"
             for row, values in zip(source.rows, source.values(fields, t), strict=True):

@@ -32,9 +32,16 @@ class Requirement:
     """
 
     def __init__(
-        self, space: Space, formulas: Sequence[Formula], names: Sequence[str], judge: Judge, prescribed: Nodal
+        self,
+        space: Space,
+        formulas: Sequence[Formula],
+        names: Sequence[str],
+        judge: Judge,
+        prescribed: Nodal,
+        where: np.ndarray | None = None,
     ) -> None:
-        self._space, self._judge, self._prescribed = space, judge, prescribed
+        """`where` marks the nodes that count, ghosts included. By default all do."""
+        self._space, self._judge, self._prescribed, self._where = space, judge, prescribed, where
         self._integrand = Integrand(space, [formula.tree for formula in formulas], names)
         self.fields = self._integrand.fields
         self._timed = any("t" in formula.names for formula in formulas)
@@ -46,13 +53,21 @@ class Requirement:
         )
         self._peaks = dict.fromkeys(self.fields, 0.0)
 
-    def violation(self, nodal: Nodal, t: float) -> tuple[int, str] | None:
-        """The number of a fault and its place, if there is one. Collective."""
+    def ranges(self, nodal: Nodal) -> dict[Field, float]:
+        """Each field's. Its greatest size so far is noted too. Collective."""
         ranges = {}
         for field in self.fields:
             low, high = extremes(self._space, nodal[field])
             ranges[field], self._peaks[field] = high - low, max(self._peaks[field], -low, high)
+        return ranges
+
+    def violation(self, nodal: Nodal, t: float) -> tuple[int, str] | None:
+        """The number of a fault and its place, if there is one. Collective."""
+        ranges = self.ranges(nodal)
         faults = [self._faults(*self._integrand.inputs(batch, nodal), t) for batch in self._batches]
+        if self._where is not None:
+            for batch, fault in zip(self._batches, faults, strict=True):
+                fault *= self._where.take(batch.dofs).ravel()
         if not self._space.comm.allreduce(any(fault.any() for fault in faults), MPI.LOR):
             return None
         errors = [self._errors(field, nodal[field], ranges[field], t) for field in self.fields]

@@ -56,17 +56,17 @@ class Rule(CellPoints):
 
 def cell_rules(space: Space, degree: int) -> list[Rule]:
     """A Gauss rule on every cell, exact to this degree. Collective."""
+    return space.cached(("cell rules", degree), lambda: list(gauss_rules(space, degree)))
 
-    def build() -> list[Rule]:
-        points, weights = gauss_rule(space.mesh.basix_cell(), exact_degree(space, degree))
-        cells, frame = np.arange(len(space.functions.dofmap.list)), np.eye(space.dimension)
-        batches = _batches(len(cells), len(weights))
-        rules = [Rule.mapped(space, cells[batch], points[None], weights, frame) for batch in batches]
-        for rule in rules:
-            rule.whole = True
-        return rules
 
-    return space.cached(("cell rules", degree), build)
+def gauss_rules(space: Space, degree: int) -> Iterator[Rule]:
+    """The same a batch of cells at a time, to be used once and not kept."""
+    points, weights = gauss_rule(space.mesh.basix_cell(), exact_degree(space, degree))
+    cells, frame = np.arange(len(space.functions.dofmap.list)), np.eye(space.dimension)
+    for batch in _batches(len(cells), len(weights)):
+        rule = Rule.mapped(space, cells[batch], points[None], weights, frame)
+        rule.whole = True
+        yield rule
 
 
 def resolved_rules(

@@ -35,7 +35,7 @@ class FieldTerms:
         return self.problem.reactions.values(values, t)
 
     def check(self, values: np.ndarray, t: float) -> None:
-        self.problem.transport.check(values, t)
+        self.problem.check(values, t)
 
     def load(self, samples: LoadSamples) -> np.ndarray:
         self._load.values[:] = 0

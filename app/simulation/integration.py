@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from fracrd.case.cautions import equality_notes
+from fracrd.case.cautions import axis_notes, equality_notes
 from fracrd.case.functions import file_notes
 from fracrd.case.schema import Case
+from fracrd.expressions.formula import Formula
 from fracrd.fem.balance import Balance
 from fracrd.fem.events import Events
+from fracrd.fem.layers import warn_of_thin_layers
 from fracrd.fem.problem import Problem
+from fracrd.fem.resolution import warn_of_fine_detail
 from fracrd.fem.solvers.options import warn_of_outside_options
 from fracrd.fem.space import Space
 from fracrd.fem.symptoms import NegativeValues
@@ -24,6 +27,7 @@ from fracrd.simulation.initial import initial_fields
 from fracrd.simulation.paper_steps import needs_restarts, paper_stepper
 from fracrd.simulation.variable_steps import FieldStepper
 from fracrd.stepping.stepper import Stepper
+from fracrd.stepping.timeline import SAME_TIME
 
 
 @dataclass(frozen=True)
@@ -53,13 +57,22 @@ class Integration:
         self._balance = Balance(problem, case.output.fluxes) if case.output.fluxes else None
         self._events = Events(model, space)
         warn_of_outside_options(space.comm)
-        for note in (*file_notes(case.functions), *equality_notes(case)):
+        for note in (
+            *file_notes(case.functions),
+            *equality_notes(case),
+            *axis_notes(case, space.mesh.geometry.dim),
+        ):
             warn(space.comm, note)
         self.stepper: Stepper
         with np.errstate(all="ignore"):
             self.stepper = self._build_stepper(problem, start, replay)
         initial = start if isinstance(start, np.ndarray) else start.get("initial/fields", start["now/fields"])
         self._negative = NegativeValues(problem, initial)
+        self._problem, self._sizes = problem, abs(initial).max(axis=1, initial=0)
+        written = {
+            name: one.initial for name, one in case.species.items() if isinstance(one.initial, Formula)
+        }
+        warn_of_fine_detail(model, space, written)
         if not isinstance(start, np.ndarray) and "negative" in start:
             self._negative.restore(start["negative"])
         self.balance_columns = list(self.at(self.stepper.time).balances)
@@ -85,6 +98,8 @@ class Integration:
         """The state at a time within the last step."""
         values, tallies, totals = self.stepper.at(t)
         self._negative.look(values, t)
+        if t >= self.case.time.end * (1 - SAME_TIME):
+            warn_of_thin_layers(self._problem, values, self._sizes, t)
         return State(
             t, values, self._balance.columns(tallies, totals, self._events.doses(t)) if self._balance else {}
         )

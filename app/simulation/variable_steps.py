@@ -107,7 +107,7 @@ class FieldStepper(VariableStepper):
         except StepCollapse as collapse:
             advice = "; time.tolerance in place of time.step tells whether the step is to blame"
             raise RunError(f"{collapse}{advice if self._case.time.step else ''}") from None
-        self._problem.transport.check(self.values, self.time)
+        self._problem.check(self.values, self.time)
         for memory in self._memories:
             memory.coefficients.check(self.values, self.time)
         if not self._case.time.step and len(self._log) % _WINDOW == 0:
