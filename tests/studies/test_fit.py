@@ -6,11 +6,12 @@ import signal
 import subprocess
 from types import SimpleNamespace
 
+import meshio
 import numpy as np
 import pytest
 import tomli_w
 from scipy.optimize import curve_fit
-from scipy.special import erfcx
+from scipy.special import erf, erfcx
 from scipy.stats import t as student
 from support import cli, python
 
@@ -135,6 +136,26 @@ def test_warnings(case, overrides, warning):
     assert any(warning in text for text in result.warnings), result.warnings
     assert result.converged
     json.dumps(result.as_dict(), allow_nan=False)
+
+
+@pytest.mark.parametrize("from_file", [False, True])
+def test_the_warning_says_how_far_a_blurred_jump_moves_the_answer(from_file, tmp_path):
+    """The mean over a slab |x| < 1 that began at 1, in a long line with the diffusivity 0.8."""
+    spread = np.sqrt(0.8 * TIMES)
+    exact = erf(1 / spread) + spread / np.sqrt(np.pi) * np.expm1(-(spread**-2))
+    case = decay(exact + 1e-4 * NOISE[:30], free={"k": [0, 9]}, model="slab")
+    case["mesh"] = {"shape": "interval", "size": 8, "cells": 24}
+    if from_file:
+        points, cells = np.linspace([0, 0, 0], [8, 0, 0], 25), np.c_[:24, 1:25]
+        meshio.write_points_cells(tmp_path / "line.vtu", points, [("line", cells)])
+        case["mesh"] = {"file": tmp_path / "line.vtu"}
+    case |= {
+        "species": {"u": {"initial": "x < 1", "diffusivity": "k"}},
+        "time": {"end": 3, "tolerance": 1e-5},
+    }
+    result = fit(case, **{"parameters.k": 0.8, "output.integrals.slab": "u*(x < 1)"})
+    (warning,) = (text for text in result.warnings if text.startswith("a finer mesh would move k"))
+    assert float(warning.split()[8].rstrip(",")) == pytest.approx(0.8 - result.parameters["k"].value, rel=0.5)
 
 
 def test_a_failed_trial_does_not_end_the_fit():

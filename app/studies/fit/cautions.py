@@ -6,8 +6,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from fracrd.case.schema import Case
 from fracrd.case.source import Source
+from fracrd.case.tables.mesh import MeshTable
 from fracrd.errors import InputError
+from fracrd.expressions.formula import Formula
+from fracrd.fem.jumps import has_jumps
 from fracrd.studies.fit.measurements import FLOOR
 from fracrd.studies.fit.optimiser import DIFFERENCE, Search
 from fracrd.studies.fit.series import SeriesLayout
@@ -100,7 +104,7 @@ def about_residuals(search: Search, layouts: Sequence[SeriesLayout]) -> Iterator
             yield f"{most} scatters {ratio:.2g} times as much as {least}; weigh them by the key error"
 
 
-def about_resolution(search: Search, uncertainty: Uncertainty) -> Iterator[str]:
+def about_resolution(search: Search, uncertainty: Uncertainty, case: Case) -> Iterator[str]:
     """One finer run changes the residuals by Δr, which would move the fit by −J⁺ Δr."""
     best, coordinates = search.best, search.coordinates
     for what, refine in (("a finer mesh", _finer_mesh), ("a finer tolerance or step", _finer_time)):
@@ -109,6 +113,7 @@ def about_resolution(search: Search, uncertainty: Uncertainty) -> Iterator[str]:
             yield f"the effect of {what} could not be checked: {finer.failure}"
             continue
         shifts = -uncertainty.inverse @ (search.experiments.residuals(finer) - best.residuals)
+        shifts /= _share_removed(case) if refine is _finer_mesh else 1
         ratios = abs(shifts) / np.maximum(uncertainty.errors, _EXACT)
         if ratios.max() > 1:
             k = int(np.argmax(ratios))
@@ -129,8 +134,20 @@ def _finer_mesh(source: Source) -> Source:
         if mesh.degree == 4:
             raise InputError("a mesh file at degree 4 cannot be refined")
         return source.overridden({"mesh.degree": mesh.degree + 1})
-    factor = 1.5 if mesh.shape in ("box", "ball") else 2  # twice the cells would cost a solid 30 times
-    return source.overridden({"mesh.cells": [math.ceil(factor * count) for count in mesh.cells]})
+    return source.overridden({"mesh.cells": [math.ceil(_factor(mesh) * count) for count in mesh.cells]})
+
+
+def _factor(mesh: MeshTable) -> float:
+    return 1.5 if mesh.shape in ("box", "ball") else 2  # twice the cells would cost a solid 30 times
+
+
+def _share_removed(case: Case) -> float:
+    """Of the mesh's error, by the finer mesh. The blur of a projected jump fades only like h² / degree."""
+    fields = [species.initial for species in case.species.values()]
+    fields += [formula for event in case.events for formula in (*event.add.values(), *event.scale.values())]
+    if not any(isinstance(field, Formula) and has_jumps(field.tree) for field in fields):
+        return 1.0
+    return 1 / (case.mesh.degree + 1) if case.mesh.file else 1 - _factor(case.mesh) ** -2
 
 
 def _finer_time(source: Source) -> Source:

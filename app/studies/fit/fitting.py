@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from fracrd.case.schema import Case
 from fracrd.case.source import CaseLike, Source, open_on_ranks
 from fracrd.errors import InputError, RunStopped
 from fracrd.parallel import abort_on_surprise, collect_garbage, on_root, recorded_warnings, warn
@@ -102,7 +103,7 @@ def _fit(source: Source, jobs: int | None, shown: bool, comm: MPI.Comm, signals:
             )
         with closing(Pool(case, comm, jobs, signals)) as pool:
             search = Search(Experiments(source, data, pool), coordinates)
-            fitted, stop = _search(search, _progress(search, pool) if shown else lambda _: None, comm)
+            fitted, stop = _search(search, case, _progress(search, pool) if shown else lambda _: None, comm)
     best, values = search.best, coordinates.named(search.best.z)
     slopes = np.zeros((count, len(values))) if search.jacobian is None else search.jacobian
     uncertainty = Uncertainty(slopes, best.residuals)
@@ -125,7 +126,9 @@ def _fit(source: Source, jobs: int | None, shown: bool, comm: MPI.Comm, signals:
     )
 
 
-def _search(search: Search, show: Callable[[Point], None], comm: MPI.Comm) -> tuple[list[FittedData], int]:
+def _search(
+    search: Search, case: Case, show: Callable[[Point], None], comm: MPI.Comm
+) -> tuple[list[FittedData], int]:
     """Search, check the answer and draw its curves, as far as a signal allows; and that signal, or 0."""
     data, stop = search.experiments.data, 0
     layouts, curves = [lay_out(table) for table in data], None
@@ -137,7 +140,7 @@ def _search(search: Search, show: Callable[[Point], None], comm: MPI.Comm) -> tu
             cautions.about_search(search),
             cautions.about_parameters(search, uncertainty),
             cautions.about_residuals(search, layouts),
-            cautions.about_resolution(search, uncertainty),
+            cautions.about_resolution(search, uncertainty, case),
         ):
             for message in cautious:
                 warn(comm, message)
