@@ -14,6 +14,7 @@ from fracrd.expressions.formula import Formula
 from fracrd.expressions.parser import MINUS_SIGNS
 from fracrd.expressions.program import AXES
 from fracrd.expressions.samples import Samples
+from fracrd.expressions.tree import number
 
 
 @dataclass(frozen=True)
@@ -73,9 +74,11 @@ def _column(value: Any) -> str | int:
 
 def read_formula(value: Any, info: ValidationInfo, *extra: str) -> Formula:
     """An expression in x, y and z, and in those of "t", "species" and "noise" that are named."""
-    scope = scope_of(info)
+    scope, text = scope_of(info), _text(value)
+    if not isinstance(value, str):
+        return Formula(text, number(value))
     variables = [*(scope.species if "species" in extra else ()), *AXES, *(["t"] if "t" in extra else [])]
-    return Formula.read(_text(value), scope.parameters, variables, "noise" in extra, scope.functions)
+    return Formula.read(text, scope.parameters, variables, "noise" in extra, scope.functions)
 
 
 def choice(*choices: str) -> BeforeValidator:

@@ -163,13 +163,7 @@ def _run(
                 for i in range(count):
                     r[to, i] = np.sqrt(r[a, i])
             elif op == _LOOKUP:
-                place, slopes, value = int(code[line, 5]), int(code[line, 6]), np.nan
-                last_a = last_b = last_c = np.nan
-                for i in range(count):
-                    if r[a, i] != last_a or r[b, i] != last_b or r[c, i] != last_c:
-                        last_a, last_b, last_c = r[a, i], r[b, i], r[c, i]
-                        value = interpolate(pool, place, slopes, last_a, last_b, last_c)
-                    r[to, i] = value
+                interpolate(pool, int(code[line, 5]), int(code[line, 6]), r[a], r[b], r[c], r[to, :count])
             else:
                 last_a = last_b = value = np.nan
                 for i in range(count):

@@ -65,36 +65,48 @@ def switching_points(axis: np.ndarray, profiles: np.ndarray) -> np.ndarray:
 
 
 @njit(cache=True, error_model="numpy")
-def interpolate(packed: np.ndarray, start: int, slopes: int, a: float, b: float, c: float) -> float:
+def interpolate(
+    packed: np.ndarray, start: int, slopes: int, a: np.ndarray, b: np.ndarray, c: np.ndarray, out: np.ndarray
+) -> None:
     """The samples that begin at `packed[start]`, differentiated along each axis whose bit is in `slopes`."""
+
+    def bracket(first: int, count: int, x: float, slope: int) -> tuple[int, int, float, float]:
+        """The points of an axis on either side of x, and their weights. At a jump, the later value holds."""
+        least, greatest = packed[first], packed[first + count - 1]
+        if not least <= x < greatest:
+            end = count - 1 if x >= greatest else 0
+            return (0, 0, x, x) if np.isnan(x) else (end, end, 0.0 if slope else 1.0, 0.0)
+        guess = (x - least) * ((count - 1) / (greatest - least))  # right if the points are evenly spaced
+        before = int(guess) if guess < count - 1 else 0
+        if not packed[first + before] <= x < packed[first + before + 1]:
+            before, after = 0, count - 1
+            while after - before > 1:
+                middle = (before + after) // 2
+                before, after = (middle, after) if packed[first + middle] <= x else (before, middle)
+        low, high = packed[first + before], packed[first + before + 1]
+        weight = (1.0 if slope else x - low) / (high - low)
+        return before, before + 1, (0.0 if slope else 1.0) - weight, weight
+
     na, nb, nc = int(packed[start]), int(packed[start + 1]), int(packed[start + 2])
-    first = start + MAX_AXES
-    ia, ja, va, wa = _bracket(packed, first, na, a, slopes & 1)
-    ib, jb, vb, wb = _bracket(packed, first + na, nb, b, slopes & 2)
-    ic, jc, vc, wc = _bracket(packed, first + na + nb, nc, c, slopes & 4)
-    first += na + nb + nc
-    if not nb:
-        low = packed[first + ia]
-        return (va + wa) * low + wa * (packed[first + ja] - low)  # a level stretch stays exactly level
-    total = 0.0
-    for i, along_a in ((ia, va), (ja, wa)):
-        for j, along_b in ((ib, vb), (jb, wb)):
-            line = first + (i * nb + j) * max(nc, 1)
-            total += along_a * along_b * (vc * packed[line + ic] + wc * packed[line + jc])
-    return total
-
-
-@njit(cache=True, error_model="numpy")
-def _bracket(
-    packed: np.ndarray, first: int, count: int, x: float, slope: int
-) -> tuple[int, int, float, float]:
-    """The points of an axis on either side of x, and their weights. At a jump, the later value holds."""
-    if count and np.isnan(x):
-        return 0, 0, x, x
-    after = int(np.searchsorted(packed[first : first + count], x, side="right"))
-    if after in (0, count):
-        end = max(after - 1, 0)
-        return end, end, 0.0 if slope else 1.0, 0.0
-    low, high = packed[first + after - 1], packed[first + after]
-    weight = (1.0 if slope else x - low) / (high - low)
-    return after - 1, after, (0.0 if slope else 1.0) - weight, weight
+    axes = start + MAX_AXES
+    first = axes + na + nb + nc
+    for k in range(len(out)):
+        if k and a[k] == a[k - 1] and b[k] == b[k - 1] and c[k] == c[k - 1]:  # as for inlet(t)
+            out[k] = out[k - 1]
+            continue
+        ia, ja, va, wa = bracket(axes, na, a[k], slopes & 1)
+        if not nb:
+            low = packed[first + ia]
+            out[k] = (va + wa) * low + wa * (packed[first + ja] - low)  # a level stretch stays exactly level
+            continue
+        ib, jb, vb, wb = bracket(axes + na, nb, b[k], slopes & 2)
+        ii, ij, ji, jj = ia * nb + ib, ia * nb + jb, ja * nb + ib, ja * nb + jb
+        if nc:
+            ic, jc, vc, wc = bracket(axes + na + nb, nc, c[k], slopes & 4)
+            p = vc * packed[first + ii * nc + ic] + wc * packed[first + ii * nc + jc]
+            q = vc * packed[first + ij * nc + ic] + wc * packed[first + ij * nc + jc]
+            r = vc * packed[first + ji * nc + ic] + wc * packed[first + ji * nc + jc]
+            s = vc * packed[first + jj * nc + ic] + wc * packed[first + jj * nc + jc]
+        else:
+            p, q, r, s = packed[first + ii], packed[first + ij], packed[first + ji], packed[first + jj]
+        out[k] = va * vb * p + va * wb * q + wa * vb * r + wa * wb * s

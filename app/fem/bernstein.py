@@ -3,6 +3,7 @@ between its least and greatest coefficient everywhere, and not only at the nodes
 """
 
 import numpy as np
+from numba import njit
 from scipy import sparse
 from scipy.special import comb
 
@@ -67,27 +68,57 @@ def bounded_fit(mass: np.ndarray, moments: np.ndarray, low: np.ndarray, high: np
     """
     fit = np.linalg.solve(mass, moments[:, :, None])[:, :, 0]
     outside = ((fit < low) | (fit > high)).any(axis=1)
-    mass, moments, low, high = mass[outside], moments[outside], low[outside], high[outside]
-    volumes, amounts = mass.sum(axis=2), moments.sum(axis=1, keepdims=True)
-    now = ahead = moments / volumes
-    for k in range(_ITERATIONS if outside.any() else 0):
-        descended = ahead + (moments - (mass @ ahead[:, :, None])[:, :, 0]) / volumes
-        before, now = now, _shift_and_clip(descended, volumes, amounts, low, high)
-        ahead = now + k / (k + 3) * (now - before)
-    fit[outside] = now
+    if outside.any():
+        fit[outside] = _descend(mass[outside], moments[outside], low[outside, 0], high[outside, 0])
     return fit
 
 
+@njit(cache=True, error_model="numpy")
+def _descend(mass: np.ndarray, moments: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    n = moments.shape[1]
+    fit, volumes, ahead, new = np.empty(moments.shape), np.empty(n), np.empty(n), np.empty(n)
+    free = np.empty(n, np.bool_)
+    for cell in range(len(fit)):
+        amount = 0.0
+        for i in range(n):
+            amount, volumes[i] = amount + moments[cell, i], 0.0
+            for j in range(n):
+                volumes[i] += mass[cell, i, j]
+            fit[cell, i] = ahead[i] = moments[cell, i] / volumes[i]
+        for k in range(_ITERATIONS):
+            for i in range(n):
+                residual = moments[cell, i]
+                for j in range(n):
+                    residual -= mass[cell, i, j] * ahead[j]
+                new[i] = ahead[i] + residual / volumes[i]
+            _shift_and_clip(new, volumes, amount, low[cell], high[cell], free)
+            for i in range(n):
+                fit[cell, i], ahead[i] = new[i], new[i] + k / (k + 3) * (new[i] - fit[cell, i])
+    return fit
+
+
+@njit(cache=True, error_model="numpy")
 def _shift_and_clip(
-    values: np.ndarray, volumes: np.ndarray, amounts: np.ndarray, low: np.ndarray, high: np.ndarray
-) -> np.ndarray:
-    """clip(values + shift) with the given amounts. The amount is piecewise linear in the shift."""
-    kinks = np.hstack([low - values, high - values])
-    order = np.argsort(kinks, axis=1)
-    kinks = np.take_along_axis(kinks, order, axis=1)
-    slopes = np.cumsum(np.take_along_axis(np.hstack([volumes, -volumes]), order, axis=1), axis=1)[:, :-1]
-    widths = np.diff(kinks, axis=1)
-    gains = np.maximum(slopes, 0) * widths
-    missing = amounts - low * volumes.sum(axis=1, keepdims=True) - (np.cumsum(gains, axis=1) - gains)
-    used = np.divide(np.clip(missing, 0, gains), gains, out=1.0 * (missing > 0), where=gains > 0)
-    return np.clip(values + kinks[:, :1] + (used * widths).sum(axis=1, keepdims=True), low, high)
+    values: np.ndarray, volumes: np.ndarray, amount: float, low: float, high: float, free: np.ndarray
+) -> None:
+    """Make the values clip(values + shift), with the given amount. `free` is scratch space.
+
+    Each round shifts the free values to that amount, and fixes those beyond the bound that is passed most.
+    """
+    n = len(values)
+    for i in range(n):
+        free[i] = True
+    for _ in range(n):
+        missing, room, above, below = amount, 0.0, 0.0, 0.0
+        for i in range(n):
+            missing, room = missing - volumes[i] * values[i], room + volumes[i] * free[i]
+        for i in range(n):
+            if free[i]:
+                values[i] += missing / room
+                above += volumes[i] * max(values[i] - high, 0.0)
+                below += volumes[i] * max(low - values[i], 0.0)
+        if above == below == 0:
+            return
+        for i in range(n):
+            if values[i] > high if above > below else values[i] < low:
+                values[i], free[i] = high if above > below else low, False

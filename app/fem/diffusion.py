@@ -2,7 +2,6 @@
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from petsc4py import PETSc
 
 from fracrd.expressions.formula import Formula
@@ -14,10 +13,10 @@ from fracrd.fem.space import Space
 
 class Diffusion:
     def __init__(self, space: Space, diffusivity: Formula) -> None:
-        self._space = space
-        gradients = space.volume * ufl.dot(ufl.grad(space.trial), ufl.grad(space.test))
+        self._space, self._factor = space, 1.0
         if diffusivity.constant is not None:
-            self._form = space.compile(fem.Constant(space.mesh, diffusivity.constant) * gradients * ufl.dx)
+            self._form = space.cached("stiffness form", lambda: space.compile(_gradients(space) * ufl.dx))
+            self._factor = diffusivity.constant
             return
         # At quadrature points, not nodes, so that a jump along cell edges stays sharp.
         rule = Quadrature(space, 2 * space.degree)
@@ -26,15 +25,21 @@ class Diffusion:
         space.require(values >= 0, rule.points, "is negative")
         space.require(~(nodal < -1e-12 * values.max(initial=0)), space.points, "is negative")
         rule.fill(values)
-        self._form = space.compile(rule.coefficient * gradients * rule.dx)
+        self._form = space.compile(rule.coefficient * _gradients(space) * rule.dx)
 
     def stiffness(self) -> PETSc.Mat:
         """K, newly assembled."""
-        return assemble(self._form)
+        matrix = assemble(self._form, like=self._space.mass)
+        matrix.scale(self._factor)
+        return matrix
 
     def matrix(self, mass: float, stiffness: float) -> PETSc.Mat:
         """mass·M + stiffness·K, newly assembled. It is needed too rarely for K to be worth storing."""
-        matrix = assemble(self._form)
+        matrix = self.stiffness()
         matrix.scale(stiffness)
         matrix.axpy(mass, self._space.mass, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         return matrix
+
+
+def _gradients(space: Space) -> ufl.core.expr.Expr:
+    return space.volume * ufl.dot(ufl.grad(space.trial), ufl.grad(space.test))

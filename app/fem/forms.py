@@ -72,8 +72,10 @@ def _claimed(form: ufl.Form, comm: MPI.Comm) -> Iterator[dict[str, Path]]:
             raise RunError(f"DOLFINx could not compile a form in {folder}: {cause}") from None
 
 
-def assemble(form: fem.Form) -> PETSc.Mat:
-    matrix = petsc.assemble_matrix(form)
+def assemble(form: fem.Form, like: PETSc.Mat | None = None) -> PETSc.Mat:
+    """`like` is a matrix with the form's pattern, which is then not worked out again."""
+    matrix = petsc.create_matrix(form) if like is None else like.duplicate()
+    petsc.assemble_matrix(matrix, form)  # type: ignore[arg-type]
     matrix.assemble()
     return matrix
 

@@ -127,11 +127,18 @@ class CellPoints:
 
     @cached_property
     def points(self) -> np.ndarray:
-        return np.ascontiguousarray(self._geometry(0)[0].reshape(-1, 3).T)
+        first, edges, table = self._geometry(0)
+        if len(self.reference) == 1:
+            points = edges.transpose(2, 0, 1) @ table[0, 0].T
+        else:
+            points = np.ascontiguousarray((table[0] @ edges).transpose(2, 0, 1))
+        points += first.T[:, :, None]
+        return points.reshape(3, -1)
 
     def tangents(self) -> np.ndarray:
         """The derivatives of the place by the reference coordinates, as (cells, points, dimension, 3)."""
-        return np.moveaxis(self._geometry(1)[1:], 0, 2)
+        _, edges, table = self._geometry(1)
+        return np.moveaxis(table[1:] @ edges, 0, 2)
 
     @cached_property
     def basis(self) -> np.ndarray:
@@ -154,14 +161,13 @@ class CellPoints:
     def _nodes(self) -> np.ndarray:
         return self.space.functions.dofmap.list[self.cells]
 
-    def _geometry(self, order: int) -> np.ndarray:
+    def _geometry(self, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each cell's first vertex, the way from it to its other nodes, and those nodes' shape functions."""
         mesh = self.space.mesh
         element = coordinate_element(mesh.basix_cell(), mesh.geometry.cmaps[0].degree)
         x = mesh.geometry.x[mesh.geometry.dofmaps[0][self.cells]]
         # Taken from the first vertex, a coordinate that is the same on a whole cell stays exact.
-        table = self._tabulate(element, order)[:, :, :, 1:] @ (x[:, 1:] - x[:, :1])
-        table[0] += x[:, :1]
-        return table
+        return x[:, 0], x[:, 1:] - x[:, :1], self._tabulate(element, order)[:, :, :, 1:]
 
     def _tabulate(self, element: FiniteElement, order: int) -> np.ndarray:
         flat = np.ascontiguousarray(self.reference.reshape(-1, self.space.dimension))

@@ -127,11 +127,11 @@ class _Projection:
         rules = resolved_rules(space, [tree], degree)
         with together(space.comm):
             for rule in rules:
-                values = Evaluator([tree], (), rule)()[0]
-                space.refuse_unless(np.isfinite(values), rule.points, "is not finite")
+                at = CellPoints(space, rule.cells, rule.reference)  # the cached rule would keep its arrays
+                values = Evaluator([tree], (), at)()[0]
+                space.refuse_unless(np.isfinite(values), at.points, "is not finite")
                 weighted = (values * rule.weights).reshape(rule.shape)
-                basis = CellPoints(space, rule.cells, rule.reference).basis  # the cached rule would keep it
-                np.add.at(moments, rule.cells, (weighted[:, None] @ basis)[:, 0])
+                np.add.at(moments, rule.cells, (weighted[:, None] @ at.basis)[:, 0])
                 np.minimum.at(low, rule.cells, values.reshape(rule.shape).min(axis=1))
                 np.maximum.at(high, rule.cells, values.reshape(rule.shape).max(axis=1))
                 self._cut[rule.cells] = not rule.whole

@@ -40,7 +40,9 @@ class Rule(CellPoints):
         affine = space.mesh.geometry.dofmaps[0].shape[1] == space.dimension + 1
         tangents = frame @ CellPoints(space, cells, reference[:1, :1] if affine else reference).tangents()
         measure = np.sqrt(abs(np.linalg.det(tangents @ tangents.swapaxes(2, 3))))
-        rule.weights = (weights * measure).ravel() * space.volume_at(rule.points)
+        rule.weights = (weights * measure).ravel()
+        if space.domain.symmetry:
+            rule.weights *= space.volume_at(rule.points)
         return rule
 
     def rows(self, chosen: np.ndarray) -> "Rule":
@@ -147,18 +149,26 @@ class Resolver:
         space, shapes = self._space, _triangulation(corners)
         dimension = shapes.shape[1] - 1
         frame, triangle = np.linalg.qr((shapes[0, 1:] - shapes[0, 0]).T)
-        sizes = np.full(len(cells) * len(shapes), abs(np.linalg.det(triangle)))
-        clear = Simplices(np.repeat(cells, len(shapes)), np.tile(shapes, (len(cells), 1, 1)), sizes)
-        while self._sampled and 0 < space.comm.allreduce(len(clear)) < _SAMPLED[dimension]:
-            clear = clear.split(clear.lengths().argmax(axis=1))
-        rules = []
-        if self._trees and dimension:
-            clear, crossed, unresolved = subdivide(levels, self._repeated, clear, space.comm)
-            self.unresolved = max(self.unresolved, unresolved)
-            for batch in _batches(len(crossed), len(_gauss(1, self._degree)[1]) ** dimension):
-                for part in _along_lines(levels, self._repeated, crossed[batch], self._degree):
-                    rules.append(Rule.mapped(space, *part, frame.T))
+        one = Simplices(
+            np.zeros(len(shapes), int), shapes, np.full(len(shapes), abs(np.linalg.det(triangle)))
+        )
+        while self._sampled and 0 < space.comm.allreduce(len(cells)) * len(one) < _SAMPLED[dimension]:
+            one = one.split(one.lengths().argmax(axis=1))
         points, weights = _gauss(dimension, self._degree)
+        rules = []
+        if not (self._trees and dimension):  # all cells share their reference points, which is far cheaper
+            for some in (one[batch] for batch in _batches(len(one), len(weights))):
+                shared = np.vstack(points @ some.vertices)[None], np.outer(some.sizes, weights).ravel()
+                batches = _batches(len(cells), len(some) * len(weights))
+                rules += [Rule.mapped(space, cells[batch], *shared, frame.T) for batch in batches]
+            return rules
+        vertices, sizes = np.tile(one.vertices, (len(cells), 1, 1)), np.tile(one.sizes, len(cells))
+        clear = Simplices(np.repeat(cells, len(one)), vertices, sizes)
+        clear, crossed, unresolved = subdivide(levels, self._repeated, clear, space.comm)
+        self.unresolved = max(self.unresolved, unresolved)
+        for batch in _batches(len(crossed), len(_gauss(1, self._degree)[1]) ** dimension):
+            for part in _along_lines(levels, self._repeated, crossed[batch], self._degree):
+                rules.append(Rule.mapped(space, *part, frame.T))
         for batch in _batches(len(clear), len(weights)):
             some = clear[batch]
             rules.append(
