@@ -72,9 +72,8 @@ def flows(results: Results, name: str, inward: bool = True) -> list[Chart]:
     """The flow through each side that has any, counted in its main direction; without `inward`, only out."""
     table, charts = results.summary, []
     for side in results.case.output.fluxes:
-        column, totals = f"{name}_flux@{side}", np.nan_to_num(table[f"{name}_total@{side}"])
-        leaves = totals[abs(totals).argmax()] < 0
-        if totals.any() and (inward or leaves):
+        column, leaves = f"{name}_flux@{side}", _leaves(table[f"{name}_total@{side}"])
+        if np.nan_to_num(table[column][1:]).any() and (inward or leaves):
             label = f"{'outflow' if leaves else 'inflow'} of {plain(name, 12)} at {plain(side, 14)}"
             charts.append(
                 _chart(results, label, [column], [DataSeries(table[column] * (-1 if leaves else 1))])
@@ -83,13 +82,22 @@ def flows(results: Results, name: str, inward: bool = True) -> list[Chart]:
 
 
 def totals(results: Results, name: str) -> list[Chart]:
-    """The amounts that have come in through the sides, and the amount stored."""
-    table = results.summary
-    labels = {f"{name}_total@{side}": plain(side, 14) for side in results.case.output.fluxes}
-    if labels and f"{name}_stored" in table:
-        labels[f"{name}_stored"] = "stored"
-    curves = [DataSeries(table[column], label) for column, label in labels.items()]
-    return [_chart(results, f"total inflow of {plain(name, 20)}", list(labels), curves)] if curves else []
+    """The amount that has passed each side, counted in its main direction, and the amount stored."""
+    table, curves = results.summary, {}
+    for side in results.case.output.fluxes:
+        column = f"{name}_total@{side}"
+        sign, way = (-1, "out") if _leaves(table[column]) else (1, "in")
+        curves[column] = DataSeries(sign * table[column], f"{way} at {plain(side, 14)}")
+    if curves and f"{name}_stored" in table:
+        curves[f"{name}_stored"] = DataSeries(table[f"{name}_stored"], "stored")
+    if not any(curve.values.any() for curve in curves.values()):
+        return []
+    return [_chart(results, f"amount of {plain(name, 20)} so far", list(curves), list(curves.values()), 2)]
+
+
+def _leaves(total: np.ndarray) -> bool:
+    total = np.nan_to_num(total)
+    return bool(total[abs(total).argmax()] < 0)
 
 
 def steps(

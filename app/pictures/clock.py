@@ -8,6 +8,7 @@ import numpy as np
 from fracrd.pictures.jumps import Times, crossings, positions
 
 _FRAMES_PER_SECOND = 20
+_FASTEST = 60  # frames per second; players drop any more
 _MOST_FRAMES = 600
 _SHORTEST = 4  # seconds, unless a state would then stand for more than one
 _EVEN = 0.25  # of a gap: times that are this near to equal spacing get a frame each
@@ -38,10 +39,9 @@ class Clock:
         early = (places - even > 1e-9 * gap)[1:] & crossings(saved[states], jumps)
         if abs(places - even).max() > _EVEN * gap or early.any():  # enough frames for the closest states
             count = round(min(max(np.ptp(places) / np.diff(places).min() + 1, 4 * count), _MOST_FRAMES))
-            seconds = max(seconds, count / _FRAMES_PER_SECOND / 3)  # players drop frames beyond 60 a second
         readings = np.linspace(places[0], places[-1], count)
         readings = np.exp(readings) if logarithmic else readings
         shown = states[positions(readings, saved[states], jumps, logarithmic).round().astype(int)]
         if logarithmic and states[0] == 1:  # t = 0 has no place on the axis, so it comes just before it
             shown, readings = np.r_[0, shown], np.r_[readings[0], readings]
-        return cls(shown.tolist(), saved[shown], readings, logarithmic, count / seconds)
+        return cls(shown.tolist(), saved[shown], readings, logarithmic, min(count / seconds, _FASTEST))

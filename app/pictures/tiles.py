@@ -19,6 +19,7 @@ from fracrd.pictures.scene import photographs
 from fracrd.pictures.style import plain, styled_figure
 
 _TILE = (2.9, 2.9)  # inches
+_LABELS = 1.1  # inches of a tile's height, for its title and its axis
 _BAR = 0.9  # inches, for the colour bar with its labels
 
 
@@ -31,7 +32,8 @@ def draw_tiles(tiles: Sequence[tuple[str, Path | str]], columns: int, name: str)
     extremes = [_extremes(*run, name) for run in runs if isinstance(run, tuple)]
     minima, maxima = np.reshape(extremes, (-1, 2)).T
     scale = ColourScale.of(name, minima, maxima, Appearance())
-    with styled_figure((columns * _TILE[0] + _BAR, rows * _TILE[1]), dpi) as figure:
+    height = max((_height(run[1]) for run in runs if isinstance(run, tuple)), default=_TILE[1])
+    with styled_figure((columns * _TILE[0] + _BAR, max(rows * height, _TILE[1] * 2 / 3)), dpi) as figure:
         all_axes = [figure.add_subplot(rows, columns, k + 1) for k in range(len(tiles))]
         for axes, (label, _), run in zip(all_axes, tiles, runs, strict=True):
             try:
@@ -59,6 +61,14 @@ def _opened(content: Path | str, name: str) -> tuple[Results, Cells] | str:
         return "no readable result"
 
 
+def _height(cells: Cells) -> float:
+    """In inches. A long flat domain needs less than a square one."""
+    if len(cells.axes) != 2:
+        return _TILE[1]
+    across, up = np.ptp(cells.points[:, cells.axes], axis=0)
+    return _LABELS + (_TILE[1] - _LABELS) * float(np.clip(up / across, 0.2, 1))
+
+
 def _extremes(results: Results, cells: Cells, name: str) -> tuple[float, float]:
     rows = np.searchsorted(
         results.summary["t"], results.times if len(cells.axes) == 1 else results.times[-1:]
@@ -73,6 +83,7 @@ def _draw(axes: Axes, results: Results, cells: Cells, name: str, scale: ColourSc
         return []
     view, (pixels,) = photographs(cells, [(results.state()[name], scale)], 0.75 * dpi)
     view.place(axes, cells, pixels, Appearance(), None)
+    axes.locator_params(axis="x", nbins=4)
     return [Appearance().time(results.times[-1])]
 
 

@@ -92,7 +92,8 @@ def test_a_column_with_an_inflow_and_no_fields_or_few(simulate, shares, patches)
     _, inflow, outflow, totals = figures["summary"].axes
     assert (inflow.get_ylabel(), outflow.get_ylabel()) == ("inflow of u at left", "outflow of u at right")
     assert outflow.lines[0].get_ydata()[-1] == pytest.approx(1, rel=1e-3)
-    assert [line.get_ydata()[-1] for line in totals.lines[:2]] == pytest.approx([8, -7], rel=1e-3)
+    assert [line.get_ydata()[-1] for line in totals.lines[:2]] == pytest.approx([8, 7], rel=1e-3)
+    assert [line.get_label() for line in totals.lines[:2]] == ["in at left", "out at right"]
     assert not patches(shares(draw_pattern(bare.folder)))
 
     few = simulate(LINE, end=1, step=None, output=output | {"fields": 4}, u=u)
