@@ -36,6 +36,8 @@ _REPLACES = {
 _PATHS = r"mesh\.(boundary_)?file|species\.[^.]+\.initial\.run|functions\.[^.]+\.file|fit\.data(\.\d+)?\.file"
 _MAY_BECOME_TABLES = r"species\.[^.]+\.initial|output\.times"
 
+_AN_EVENT = "[{ time = 1, add = { u = 1 } }]"
+
 
 def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
     parsed = {}
@@ -66,6 +68,8 @@ def apply_overrides(document: dict[str, Any], overrides: Mapping[str, Any]) -> d
         path = [(part[1] or part[2]).strip() for part in re.finditer(r'"([^"]+)"|([^."]+)', key)] or [""]
         if path[:-1] == ["parameters"] and isinstance(known := document.get("parameters", {}), dict):
             path[-1] = _parameter(path[-1], known, [document, overrides.values()])
+        if len(path) == 1 and (meant := _full_key(key, value, document)):
+            raise InputError(f"{key}: an override needs the whole key, as in {meant}")
         holder: Any = document
         for depth, name in enumerate(path, 1):
             place: Any = _entry(holder, name, path[: depth - 1], key) if isinstance(holder, list) else name
@@ -75,6 +79,8 @@ def apply_overrides(document: dict[str, Any], overrides: Mapping[str, Any]) -> d
             if depth == len(path):
                 holder[place] = _from_here(path, _copied(value))
                 break
+            if path[:depth] == ["events"] and path[1].isdecimal() and "events" not in holder:
+                raise InputError(f"{key}: the case has no events; give a list, as in events={_AN_EVENT}")
             inner = holder.setdefault(place, {}) if isinstance(holder, dict) else holder[place]
             indexed = isinstance(inner, list) and path[depth].isdecimal()
             if not (indexed or isinstance(inner, dict)):
@@ -84,6 +90,17 @@ def apply_overrides(document: dict[str, Any], overrides: Mapping[str, Any]) -> d
                     raise InputError(f"{key}: {name} is a value, with no keys of its own")
             holder = inner
     return document
+
+
+def _full_key(name: str, value: Any, document: dict[str, Any]) -> str | None:
+    """The case's key that ends in this name, if the name is given a value that no top-level key takes."""
+    if name in document or name == "format" or isinstance(value, dict | list):
+        return None
+    species = document.get("species")
+    tables = {"parameters": document.get("parameters")} | document
+    tables |= {f"species.{one}": table for one, table in species.items()} if isinstance(species, dict) else {}
+    keys = (f"{key}.{name}" for key, table in tables.items() if isinstance(table, dict) and name in table)
+    return next((key for key in keys if key != f"species.{name}"), None)
 
 
 def _entry(entries: list[Any], name: str, path: list[str], key: str) -> int:

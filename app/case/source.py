@@ -33,6 +33,8 @@ class Source:
     folder: Path
 
     def overridden(self, overrides: Mapping[str, Any] | None) -> "Source":
+        if not isinstance(overrides or {}, Mapping):
+            raise InputError('overrides: needs a dict from keys to values, such as {"time.end": 50}')
         return replace(self, document=apply_overrides(self.document, _plain(overrides or {})))
 
     @property
@@ -61,6 +63,8 @@ def open_case(case: CaseLike, overrides: Mapping[str, Any] | None = None) -> Sou
     if isinstance(case, Mapping):
         case = Source(_plain(case), "case", Path.cwd())
     elif not isinstance(case, Source):
+        if not isinstance(case, str | bytes | os.PathLike):
+            raise InputError(f"a case is a path, a shipped name or a dict, not {type(case).__name__}")
         path = _locate(os.fspath(case))
         case = Source(_plain(read_toml(path)), _printable(path.stem), path.absolute().parent)
     return case.overridden(overrides)
@@ -104,9 +108,14 @@ def _locate(name: str) -> Path:
     if name in shipped and not Path(name).is_file():
         return shipped[name]
     if os.path.isdir(name):  # noqa: PTH112  (Path's own raises on a name that is too long)
-        raise InputError(f"{name}: is a folder, not a case file")
+        inner = Path(name, "case.toml")
+        hint = f"; its case is {inner}, and `fracrd resume` continues a run" * os.path.lexists(inner)
+        raise InputError(f"{name}: is a folder, not a case file{hint}")
     if not os.path.lexists(name):
+        if "\n" in name and "=" in name:
+            raise InputError("a case is a path, a shipped name or a dict; tomllib.loads turns text into one")
         hint = suggest(name, [*shipped, *map(str, Path().glob("*.toml"))]) or "; `fracrd cases` lists them"
+        hint = f"; did you mean '{name}.toml'?" if os.path.lexists(f"{name}.toml") else hint
         raise InputError(f"{name}: no such file or shipped case{hint}")
     return Path(name)
 

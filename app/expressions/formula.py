@@ -44,6 +44,8 @@ class Formula:
             if not name.startswith(NOISE):
                 allowed = ", ".join([*variables, "pi and the parameters"])
                 hint = suggest(name, [*variables, *parameters]) if name not in RESERVED else ""
+                if name == "e" and not hint:
+                    hint = "; write exp(a) for e^a, or define e under [parameters]"
                 raise InputError(f"unknown name {name!r}{hint or f'; this key can use {allowed}'}")
             if not noisy:
                 raise InputError("noise() belongs in initial data only")

@@ -39,6 +39,7 @@ FUNCTIONS = sorted([*_ARITY, "min", "max"])
 BUILT_IN = {*FUNCTIONS, *_ALIASES, "inside"}
 # Functions that people try, and the keys that do what they meant.
 _MEANT = {
+    "mod fmod rem": "the remainder of a/b is a - b*floor(a/b)",
     "grad gradient nabla": "drift up a gradient is the species' key taxis, and down one cross_diffusion",
     "div divergence": "transport has the species' keys diffusivity, velocity, taxis and cross_diffusion",
     "laplace laplacian lap": "diffusion has the species' keys diffusivity and cross_diffusion",
@@ -173,6 +174,8 @@ class _Parser:
             return f"the expression ends after {before!r}" if wants_operand else "a ')' is missing"
         if word == "," and kind_before == "number" == self.tokens[self.position + 1][0]:
             after = self.tokens[self.position + 1][1]
+            if "." in before + after:
+                return f"a list of numbers stands in brackets, as in [{before}, {after}]"
             return f"'{before},{after}' has a decimal comma; write {before}.{after}"
         if word in ("&", "|", "and", "or"):
             return f"{word!r} is not an operator; multiply conditions for 'and', take their max for 'or'"

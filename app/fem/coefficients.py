@@ -127,6 +127,8 @@ class MemoryCoefficients:
     ) -> None:
         (low, high), nodal = self.extremes[formula], values[formula]
         if not least <= low <= high < below:
-            complaint = f"{rule}, but reaches {high if low >= least else low:g}"
-            self._space.require((least <= nodal) & (nodal < below), self._nodes.points, complaint)
+            worst = high if low >= least else low
+            complaint = f"{rule}, but reaches {worst:g}"
+            for holds in (nodal != worst, (least <= nodal) & (nodal < below)):
+                self._space.require(holds, self._nodes.points, complaint)
             raise InputError(complaint)  # in a region that holds no node

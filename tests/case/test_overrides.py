@@ -2,6 +2,7 @@ import pytest
 
 from fracrd import InputError
 from fracrd.case.overrides import apply_overrides
+from fracrd.case.source import open_case
 
 TERMS = {"species": {"u": {"memory": [{"alpha": 1}, {"rate": 2, "weight": 3}]}}}
 
@@ -31,3 +32,22 @@ def test_an_override_reaches_into_a_list():
     for key in ("species.u.memory.2.alpha", "species.u.memory.alpha"):
         with pytest.raises(InputError, match=r"species\.u\.memory is a list of 2; .* as in memory\.0"):
             apply_overrides(TERMS, {key: 0.5})
+
+
+@pytest.mark.parametrize(
+    ("overrides", "advice"),
+    [
+        ({"d": 20}, "as in parameters.d"),
+        ({"end": 20}, "as in time.end"),
+        ({"events.0.time": 1}, "the case has no events"),
+        ({"output.times": "0.1,0.5"}, r"as in \[0.1, 0.5\]"),
+        ({"mesh.size": [-5, 5]}, r"size = 10, and \(x - 5\)"),
+        ({"species.u.diffusion": 1}, "did you mean 'diffusivity'"),
+        ({"species.u.boundary.left": 0}, "a side takes { value"),
+        ({"species.u.initial": "e^x"}, r"write exp\(a\)"),
+        (["time.end=1"], "overrides: needs a dict"),
+    ],
+)
+def test_an_ordinary_slip_is_told_what_to_write(overrides, advice):
+    with pytest.raises(InputError, match=advice):
+        open_case("brusselator-1d", overrides).validated()

@@ -1,6 +1,6 @@
 """The `[mesh]` table."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import (
     Field,
@@ -41,6 +41,17 @@ class MeshTable(Table):
     """The axes of an interval, rectangle or box along which the solution repeats."""
     symmetry: Annotated[str, choice("spherical", "cylindrical")] | None = None
     """Makes x the radius of a sphere (on an interval) or of a cylinder (on an interval or a plane mesh)."""
+
+    @field_validator("size", mode="before")
+    @classmethod
+    def _no_ends(cls, size: Any, info: ValidationInfo) -> Any:
+        ends = isinstance(size, list) and len(size) == 2 and all(type(one) in (int, float) for one in size)
+        if ends and info.data.get("shape") == "interval" and size[0] <= 0 < size[1]:
+            raise InputError(
+                f"is a length, and not two ends; the interval starts at 0, so write size = "
+                f"{size[1] - size[0]:g}" + (f", and (x - {-size[0]:g}) in place of x" if size[0] else "")
+            )
+        return size
 
     @field_validator("size", "cells")
     @classmethod

@@ -23,6 +23,7 @@ class SpeciesTable(TransportKeys):
         **dict.fromkeys(["κ", "kappa"], "stabilization"),
         **dict.fromkeys(["kernel", "cutoff", "rate", "weight"], "memory"),
         **dict.fromkeys(["decay", "degradation"], "removal"),
+        **dict.fromkeys(["source", "production", "f"], "reaction"),
         **TransportKeys.synonyms,
     }
     initial: Initial

@@ -50,8 +50,10 @@ class TimeTable(Table):
     @model_validator(mode="after")
     def _whole_steps(self) -> Self:
         if self.step is None:
-            if self.end < 1e-100 or self.end > MAX_STEPS * (self.max_step or self.end):
-                raise KeyFault("max_step" if self.max_step else "end", "is too short")
+            if self.end < 1e-100:
+                raise KeyFault("end", "is too short; it must be at least 1e-100")
+            if self.end > MAX_STEPS * (self.max_step or self.end):
+                raise KeyFault("max_step", f"is too short; the run would take over {MAX_STEPS:,} steps")
             return self
         self.refuse("tolerance", "give either a tolerance or a step")
         self.refuse("max_step", "limits the steps that follow a tolerance; equal steps have time.step")

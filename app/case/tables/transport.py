@@ -54,6 +54,16 @@ class BoundaryTable(Table):
     outflow: StrictBool = False
     """If true, the drift carries the species out through this side, and nothing diffuses across it."""
 
+    @model_validator(mode="before")
+    @classmethod
+    def _a_table(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            raise InputError(
+                "a side takes { value = … }, { flux = … } or { outflow = true }, as in "
+                "boundary.all = { value = 0 }; one that is not named is closed"
+            )
+        return table
+
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         kinds = (self.value is not None) + (self.flux is not None) + self.outflow
@@ -67,7 +77,7 @@ class BoundaryTable(Table):
 
 class TransportKeys(Table):
     synonyms = {
-        **dict.fromkeys(["d", "D", "dispersion"], "diffusivity"),
+        **dict.fromkeys(["d", "D", "dispersion", "diffusion", "diffusion_coefficient"], "diffusivity"),
         **dict.fromkeys(["v", "drift", "advection", "convection", "flow"], "velocity"),
         **dict.fromkeys(["chi", "χ", "chemotaxis", "haptotaxis"], "taxis"),
     }
