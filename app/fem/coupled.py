@@ -16,16 +16,16 @@ _CHEAP = 5  # iterations; such a factorisation is renewed whenever the step chan
 _RELAXED = 8  # a reaction that was this many times stiffer at some node would hide the error there
 
 
-def profile_of(step: Residual, rows: slice = slice(None)) -> MatrixProfile:
-    wide = any(map(step.problem.transport.penalised, range(step.shape[0])[rows]))
-    return MatrixProfile.with_ratio(step.problem.space, float(step.diffusion[rows].max()), wide)
+def profile_of(residual: Residual, rows: slice = slice(None)) -> MatrixProfile:
+    wide = any(map(residual.problem.transport.penalised, range(residual.shape[0])[rows]))
+    return MatrixProfile.with_ratio(residual.problem.space, float(residual.diffusion[rows].max()), wide)
 
 
-def solver_options(step: Residual, users: Options) -> Options:
+def solver_options(residual: Residual, users: Options) -> Options:
     """Ours, for the coupled Jacobian and beneath the user's."""
     if "pc_type" in users:
         return KRYLOV | {"ksp_rtol": 1e-6, "pc_type": users["pc_type"]}
-    ours = profile_of(step).coupled(step.shape[0])
+    ours = profile_of(residual).coupled(residual.shape[0])
     if ours["pc_type"] in ("lu", "redundant") and not users:
         return ours | {"ksp_type": "preonly"}
     return KRYLOV | ours | ({} if "ksp_type" in users else {"ksp_pc_side": "right"})
@@ -35,14 +35,14 @@ class CoupledFactors:
     """Each row is divided by its a, so that a change of the step alone leaves the mass term right."""
 
     def __init__(self, jacobian: Jacobian, users: Options) -> None:
-        self._jacobian, self._step, self._users = jacobian, jacobian.step, users
+        self._jacobian, self._residual, self._users = jacobian, jacobian.residual, users
         self._ksp: PETSc.KSP | None = None
         self._options: Options = {}
         self._matrix: PETSc.Mat | None = None
         self._same, self.name = False, ""
         self._a = self._w = self._diffusion = self._stiffness = np.zeros(1)  # at the last factorisation
         self._rates: list[np.ndarray] = []
-        problem = self._step.problem
+        problem = self._residual.problem
         self._linear, space = problem.linear, problem.space
         # Nested dissection costs n^1.5 on a plane and n^2 in space, against n log n and n^(4/3) for a solve.
         self.cost = (3, max(space.dofs**0.5 / 4, 3), max(space.dofs ** (2 / 3) / 4, 3))[space.dimension - 1]
@@ -50,47 +50,52 @@ class CoupledFactors:
     @property
     def exact(self) -> bool:
         direct = self._options.get("ksp_type") == "preonly"
-        return self._linear and direct and self._same and self._step.diffusion.max() < SINGULAR / 1e4
+        return self._linear and direct and self._same and self._residual.diffusion.max() < SINGULAR / 1e4
 
     def try_out(self) -> None:
         """Refuse bad options before the run begins."""
-        self.factorise(np.zeros(self._step.shape).ravel())
+        self.factorise(np.zeros(self._residual.shape).ravel())
         self._a = 0 * self._a
 
     def mismatch(self) -> float:
-        step, equation = self._step, self._step.equation
+        residual, equation = self._residual, self._residual.equation
         if self._ksp is None or not self._a.all():
             return math.inf
         uniform = not (equation.regions or equation.extra_moving) and all(
             isinstance(weight, float) for weight in (*equation.a, *equation.w)
         )
-        unchanged = step.a.tolist() == self._a.tolist() and step.w.tolist() == self._w.tolist()
+        unchanged = residual.a.tolist() == self._a.tolist() and residual.w.tolist() == self._w.tolist()
         self._same = unchanged and uniform
         if not unchanged and self.cost <= _CHEAP:
             return math.inf
-        ratios = (1 + step.diffusion + self._stiffness * self._a / step.a) / (
+        ratios = (1 + residual.diffusion + self._stiffness * self._a / residual.a) / (
             1 + self._diffusion + self._stiffness
         )
         worst = max(ratios.max(), 1 / ratios.min())
         if not self._linear and self._stiffness.max() > _RELAXED:
-            now = (self._own_rates(row) for row in range(step.shape[0]))
+            now = (self._own_rates(row) for row in range(residual.shape[0]))
             relaxed = max((old / new).max(initial=0) for old, new in zip(self._rates, now, strict=True))
-            worst = max(worst, step.problem.space.comm.allreduce(relaxed, max) / _RELAXED)
+            worst = max(worst, residual.problem.space.comm.allreduce(relaxed, max) / _RELAXED)
         return worst
 
     def _own_rates(self, row: int) -> np.ndarray:
-        return np.atleast_1d(1 + abs(self._step.own_slopes(row)) / self._step.a[row])
+        return np.atleast_1d(1 + abs(self._residual.own_slopes(row)) / self._residual.a[row])
 
     def factorise(self, change: np.ndarray) -> None:
-        step, jacobian = self._step, self._jacobian
-        options = solver_options(step, self._users)
+        residual, jacobian = self._residual, self._jacobian
+        options = solver_options(residual, self._users)
         if self._covers(options):
             options = self._options
         direct = options["pc_type"] in ("lu", "asm") and "pc_factor_mat_solver_type" not in options
         matrix = jacobian.assemble(change, blocked=direct and not self._users)
-        self._a, self._w, self._diffusion, self._stiffness = step.a, step.w, step.diffusion, step.stiffness
-        self._rates = [self._own_rates(row) for row in range(step.shape[0])]
-        self._same = not step.equation.extra_moving
+        self._a, self._w, self._diffusion, self._stiffness = (
+            residual.a,
+            residual.w,
+            residual.diffusion,
+            residual.stiffness,
+        )
+        self._rates = [self._own_rates(row) for row in range(residual.shape[0])]
+        self._same = not residual.equation.extra_moving
         if options != self._options or matrix is not self._matrix:
             self._options, self._matrix = options, matrix
             self._solution, self._right = matrix.createVecs()
@@ -114,26 +119,26 @@ class CoupledFactors:
                 ksp.solve(self._right, self._solution)
         self.name = f"newton+{describe(ksp)}"
 
-    def solve(self, residual: np.ndarray) -> np.ndarray:
+    def solve(self, right: np.ndarray) -> np.ndarray:
         assert self._ksp
-        step, scaled = self._step, residual
+        residual, scaled = self._residual, right
         if not self._same:
-            scaled = residual * (self._a / step.a)[:, None]
-            for row, sides in step.prescribed.items():
-                scaled[row, sides.nodes] = residual[row, sides.nodes]
+            scaled = right * (self._a / residual.a)[:, None]
+            for row, sides in residual.prescribed.items():
+                scaled[row, sides.nodes] = right[row, sides.nodes]
         self._jacobian.scaled(scaled, self._right)
         if self._users and not self._users_solve():
             warn(
-                step.problem.space.comm,
+                residual.problem.space.comm,
                 f"petsc: {self.name} does not solve the step; going on without the options",
             )
             self._users, self._options = {}, {}
-            self.factorise(np.zeros(residual.size))
-            return self.solve(residual)
+            self.factorise(np.zeros(right.size))
+            return self.solve(right)
         if not self._users:
             self._ksp.solve(self._right, self._solution)
             if self._ksp.getConvergedReason() < 0:
-                return np.full(step.shape, np.nan)
+                return np.full(residual.shape, np.nan)
         return self._jacobian.unscaled(self._solution)
 
     def _users_solve(self) -> bool:

@@ -17,7 +17,6 @@ class Events:
 
     def __init__(self, model: Model, space: Space) -> None:
         self._space, self._count = space, len(model.species)
-        self._volumes = space.mass.getRowSum().array.copy()
         self._caputo = model.caputo
         self.bleached: list[list[float]] = []  # in the Caputo form: each bleach's time, species and gain
         self._times = np.array([event.time for event in model.events])
@@ -45,7 +44,9 @@ class Events:
 
     def _counted(self, multiply: Multiply, t: float, row: int, values: np.ndarray) -> np.ndarray:
         product = multiply(values)
-        self.bleached.append([t, row, self._space.comm.allreduce(self._volumes @ (product - values))])
+        self.bleached.append(
+            [t, row, self._space.comm.allreduce(self._space.nodal_volumes @ (product - values))]
+        )
         return product
 
     def doses(self, t: float) -> np.ndarray:
@@ -53,7 +54,7 @@ class Events:
         amounts = np.zeros(self._count)
         for k in np.flatnonzero(self._times <= t * (1 + SAME_TIME)):
             for row, _, dose in self._changes[k]:
-                amounts[row] += (self._volumes * dose).sum()
+                amounts[row] += (self._space.nodal_volumes * dose).sum()
         amounts = self._space.comm.allreduce(amounts)
         for when, species, gain in self.bleached:
             amounts[int(species)] += gain * (when <= t * (1 + SAME_TIME))

@@ -22,8 +22,8 @@ class Jacobian:
     diagonals are `row_scales` and `column_scales`, with a row for each species.
     """
 
-    def __init__(self, step: Residual) -> None:
-        self.step, self.problem, self._space = step, step.problem, step.problem.space
+    def __init__(self, residual: Residual) -> None:
+        self.residual, self.problem, self._space = residual, residual.problem, residual.problem.space
         count = len(self.problem.names)
         pairs = {(i, i) for i in range(count)}.union(self.problem.transport.pairs)
         self._pairs = sorted(
@@ -36,14 +36,14 @@ class Jacobian:
 
     def species_matrix(self, row: int, fields: np.ndarray) -> PETSc.Mat:
         """A new aM + w𝐀 of one species, with the coefficients frozen at these fields."""
-        step, transport = self.step, self.problem.transport
-        frozen = transport.matrix(row, fields, step.equation.t) if row in step.varying else None
-        own = frozen or step.matrices.get(row)
+        residual, transport = self.residual, self.problem.transport
+        frozen = transport.matrix(row, fields, residual.equation.t) if row in residual.varying else None
+        own = frozen or residual.matrices.get(row)
         matrix = (own or self._space.mass).duplicate()
         if frozen:
-            step.measure(row, frozen)
+            residual.measure(row, frozen)
         if own:
-            self._add(matrix, own, step.equation.w[row])
+            self._add(matrix, own, residual.equation.w[row])
         self._add_storage(matrix, row)
         if frozen:
             frozen.destroy()
@@ -51,7 +51,7 @@ class Jacobian:
 
     def assemble(self, change: np.ndarray, blocked: bool, rescale: bool = True) -> PETSc.Mat:
         """A `blocked` matrix has a dense block for each pair of nodes. Later calls refill it if they can."""
-        step, t, fields = self.step, self.step.equation.t, self.step.fields(change)
+        residual, t, fields = self.residual, self.residual.equation.t, self.residual.fields(change)
         pattern = self.problem.transport.pattern(fields, t)
         if pattern is not self._pattern:
             self._pattern, self._matrices = pattern, {}
@@ -59,14 +59,14 @@ class Jacobian:
         blocks = self._blocks
         for block in blocks.values():
             block.zeroEntries()
-        if step.varying:
-            moving = step.moving(change)
-            self.problem.transport.add_jacobian(fields, moving, step.equation.w, t, blocks, self.frozen)
+        if residual.varying:
+            moving = residual.moving(change)
+            self.problem.transport.add_jacobian(fields, moving, residual.equation.w, t, blocks, self.frozen)
         for row in range(len(fields)):
-            if row in step.matrices:
-                self._add(blocks[row, row], step.matrices[row], step.equation.w[row])
-            elif row in step.varying:
-                step.measure(row, blocks[row, row], step.w[row])
+            if row in residual.matrices:
+                self._add(blocks[row, row], residual.matrices[row], residual.equation.w[row])
+            elif row in residual.varying:
+                residual.measure(row, blocks[row, row], residual.w[row])
             self._add_storage(blocks[row, row], row)
         self.problem.subtract_jacobian(fields, t, blocks)
         if rescale:
@@ -75,12 +75,12 @@ class Jacobian:
 
     def _add_storage(self, matrix: PETSc.Mat, row: int) -> None:
         """Where rounding would erase aM, more of it is added; `Residual.make_exact` puts the total right."""
-        step = self.step
-        raised = max(step.diffusion[row] / (100 * SINGULAR), 1) if row in step.closed else 1
-        if row not in step.equation.regions:
-            self._add(matrix, self._space.mass, raised * step.equation.a[row])
+        residual = self.residual
+        raised = max(residual.diffusion[row] / (100 * SINGULAR), 1) if row in residual.closed else 1
+        if row not in residual.equation.regions:
+            self._add(matrix, self._space.mass, raised * residual.equation.a[row])
         for mass, (_, a) in zip(
-            step.region_masses.get(row, ()), step.equation.regions.get(row, ()), strict=False
+            residual.region_masses.get(row, ()), residual.equation.regions.get(row, ()), strict=False
         ):
             self._add(matrix, mass, raised * a)
 
@@ -99,28 +99,28 @@ class Jacobian:
             matrix.axpy(weight, term, pattern)
 
     def choose_scales(self, change: np.ndarray) -> None:
-        step, fields = self.step, self.step.fields(change)
-        residual = np.nan_to_num(abs(step(change)), posinf=0).reshape(step.shape)
-        diagonal = (step.a * (1 + step.diffusion))[:, None] * step.mass_diagonal
+        residual, fields = self.residual, self.residual.fields(change)
+        rows = np.nan_to_num(abs(residual(change)), posinf=0).reshape(residual.shape)
+        diagonal = (residual.a * (1 + residual.diffusion))[:, None] * residual.mass_diagonal
         for row in range(len(fields)):
-            diagonal[row] += abs(step.own_slopes(row)) * step.mass_diagonal
-        for row, sides in step.prescribed.items():
+            diagonal[row] += abs(residual.own_slopes(row)) * residual.mass_diagonal
+        for row, sides in residual.prescribed.items():
             diagonal[row, sides.nodes] = 1
-        sizes = np.maximum(abs(fields), residual / diagonal).max(axis=1, initial=0)
+        sizes = np.maximum(abs(fields), rows / diagonal).max(axis=1, initial=0)
         self._space.comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
         self.column_scales = np.where((sizes > 1e-150) & (sizes < np.inf), sizes, 1.0)[:, None]
         self.row_scales = 1 / (diagonal * self.column_scales)
 
     def _interleave(self, blocked: bool) -> PETSc.Mat:
-        count, space, first = self.step.shape[0], self._space, self._space.mass.getOwnershipRange()[0]
+        count, space, first = self.residual.shape[0], self._space, self._space.mass.getOwnershipRange()[0]
         entries = {pair: block.getValuesCSR() for pair, block in self._blocks.items()}
         starts, columns, _ = entries[0, 0]
         rows = np.repeat(np.arange(space.owned, dtype=columns.dtype), np.diff(starts))
         for (i, j), (_, _, values) in entries.items():
             values *= self.row_scales[i, rows] * self.column_scales[j]
-            if i in self.step.prescribed:
+            if i in self.residual.prescribed:
                 fixed = np.zeros(space.owned, bool)
-                fixed[self.step.prescribed[i].nodes] = True
+                fixed[self.residual.prescribed[i].nodes] = True
                 np.copyto(values, (i == j) & (columns == rows + first), where=fixed[rows])
         if blocked:
             values = np.zeros((len(rows), count, count))
@@ -137,7 +137,7 @@ class Jacobian:
         return self._fill(starts.astype(PETSc.IntType), columns.astype(PETSc.IntType), values, blocked)
 
     def _fill(self, starts: np.ndarray, columns: np.ndarray, values: np.ndarray, blocked: bool) -> PETSc.Mat:
-        count, space = self.step.shape[0], self._space
+        count, space = self.residual.shape[0], self._space
         if blocked not in self._matrices:
             sizes = [(count * space.owned, count * space.dofs)] * 2
             create = PETSc.Mat().createBAIJ if blocked else PETSc.Mat().createAIJ
@@ -153,10 +153,10 @@ class Jacobian:
         matrix.assemble()
         return matrix
 
-    def scaled(self, residual: np.ndarray, out: PETSc.Vec) -> None:
+    def scaled(self, rows: np.ndarray, out: PETSc.Vec) -> None:
         """R × rows of a residual, interleaved."""
         with out as array:
-            np.multiply(residual, self.row_scales, out=array.reshape(-1, len(residual)).T)
+            np.multiply(rows, self.row_scales, out=array.reshape(-1, len(rows)).T)
 
     def unscaled(self, solution: PETSc.Vec) -> np.ndarray:
         """C × an interleaved solution, as rows."""

@@ -38,7 +38,12 @@ class FieldNorm:
         self, system: FieldSystem, tolerance: float, patterns: bool = True, times: Sequence[float] = ()
     ) -> None:
         """Without `patterns` there is no test of the range. `times` are samples at which sources may peak."""
-        self._step, self._tolerance, self._patterns, self._times = system.step, tolerance, patterns, times
+        self._residual, self._tolerance, self._patterns, self._times = (
+            system.residual,
+            tolerance,
+            patterns,
+            times,
+        )
         problem, count = system.problem, len(system.parts)
         self._space, self._comm = problem.space, problem.space.comm
         self._given = np.array([species.scale or 0.0 for species in problem.model.species])
@@ -94,7 +99,7 @@ class FieldNorm:
         if np.isnan(self._from_sources[0]):
             self._from_sources = self._size_of_sources(equation)
         self._age += 1
-        if self._reacts and (self._step.a.tolist() != self._a or self._age >= _REFRESH):
+        if self._reacts and (self._residual.a.tolist() != self._a or self._age >= _REFRESH):
             self._from_terms = self._size_of_terms(equation)
         self._remembered = (self._peaks * self._remembers).tolist()
         waiting = self._from_sources * (self._peaks < self._from_sources)
@@ -124,34 +129,40 @@ class FieldNorm:
 
     def _response(self, rates: np.ndarray) -> np.ndarray:
         """About what these rates would add to each species in this step; too little rather than too much."""
-        step, sizes = self._step, np.empty(len(rates))
+        residual, sizes = self._residual, np.empty(len(rates))
         for row, rate in enumerate(np.where(np.isfinite(rates), abs(rates), 0)):
-            losses = 0 if row in step.closed else step.diffusion[row]
-            sizes[row] = (rate / (step.a[row] * (1 + losses) + abs(step.own_slopes(row)))).max(initial=0)
+            losses = 0 if row in residual.closed else residual.diffusion[row]
+            sizes[row] = (rate / (residual.a[row] * (1 + losses) + abs(residual.own_slopes(row)))).max(
+                initial=0
+            )
         self._comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
         return sizes
 
     def _size_of_terms(self, equation: StepEquation) -> np.ndarray:
         """A species that is absent counts with its floor, so that what it feeds has one too."""
-        self._a, self._age = self._step.a.tolist(), 0
+        self._a, self._age = self._residual.a.tolist(), 0
         absent = [
             floor if size < floor else 0.0 for floor, (size, _) in zip(self._floors, self._last, strict=True)
         ]
-        fields = np.maximum(abs(equation.last).reshape(self._step.shape), np.array(absent)[:, None])
+        fields = np.maximum(abs(equation.last).reshape(self._residual.shape), np.array(absent)[:, None])
         return _CANCELLING * self._response(self._terms(fields, equation.t))
 
     def _size_of_sources(self, equation: StepEquation) -> np.ndarray:
         """A small part of what later sources bring, so that their first faint traces are not followed."""
-        step, problem = self._step, self._step.problem
-        fields, sizes = equation.last.reshape(step.shape), np.zeros(step.shape[0])
-        loads, rates, strongest = Fields(self._space, len(fields)), np.zeros(step.shape), np.zeros(step.shape)
+        residual, problem = self._residual, self._residual.problem
+        fields, sizes = equation.last.reshape(residual.shape), np.zeros(residual.shape[0])
+        loads, rates, strongest = (
+            Fields(self._space, len(fields)),
+            np.zeros(residual.shape),
+            np.zeros(residual.shape),
+        )
         for t in self._times:
             problem.rates(fields, t, rates)
             loads.values[:] = 0
             for source in problem.loads:
                 source.add_load(fields, t, loads)
-            np.fmax(strongest, abs(rates + loads.values / step.mass_diagonal), out=strongest)
-            for row, sides in step.prescribed.items():
+            np.fmax(strongest, abs(rates + loads.values / residual.mass_diagonal), out=strongest)
+            for row, sides in residual.prescribed.items():
                 sizes[row] = np.fmax(sizes[row], _OF_VALUES * abs(sides.values(t)).max(initial=0))
         self._comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
         return np.maximum(np.where(sizes < math.inf, sizes, 0), _OF_SOURCES * self._response(strongest))

@@ -36,7 +36,7 @@ class Residual:
         self.matrices = {row: transport.matrix(row) for row in mobile if transport.constant(row)}
         self.varying = [row for row in mobile if row not in self.matrices]
         self.mass_diagonal = space.mass.getDiagonal().array.copy()
-        self.volumes = space.mass.getRowSum().array.copy()
+        self.volumes = space.nodal_volumes
         self.volume = self._comm.allreduce(self.volumes.sum())
         self.prescribed = {row: sides for row, sides in enumerate(problem.boundaries) if sides.prescribed}
         leaky = {row for flux in problem.fluxes for row, _ in flux.pairs}

@@ -141,7 +141,7 @@ class SemiImplicitSystem(FieldTerms):
         for row, matrix in self._whole.items():
             matrix.mult(self._nodal.vecs[row], residual.vecs[row])
             residual.values[row] -= self._assembled[row]
-        moving, stored = self._w[:, None] * solution, rate @ self._volumes
+        moving, stored = self._w[:, None] * solution, rate @ self.problem.space.nodal_volumes
         tallies = self._balance.tallies(residual.values, None, moving, stored, t)
         damped, kappas = np.zeros_like(tallies), dict(zip(self._fluxes, self._flux_kappa, strict=True))
         for k, row, parts in self._balance.side_fluxes():
@@ -158,13 +158,13 @@ class SemiImplicitSystem(FieldTerms):
 
     def _matrix(self, row: int, c: float) -> tuple[PETSc.Mat, MatrixProfile]:
         problem, space = self.problem, self.problem.space
-        matrix, self._volumes = problem.transport.matrix(row), space.mass.getRowSum().array.copy()
+        matrix = problem.transport.matrix(row)
         matrix.scale(self._w[row])
         ratio = abs(matrix.getDiagonal().array / space.mass.getDiagonal().array).max(initial=0)
         ratio = self.comm.allreduce(float(ratio), MPI.MAX) / c
         wide = matrix.getInfo()["nz_used"] > space.mass.getInfo()["nz_used"]
         matrix.axpy(c, space.mass, _SUBSET if wide else PETSc.Mat.Structure.SAME)
-        column_sums = c * self._volumes
+        column_sums = c * space.nodal_volumes
         for flux, own, kappa in zip(self._fluxes, self.flux_rows, self._flux_kappa, strict=True):
             if own == row:
                 matrix.axpy(kappa, flux.weight, _SUBSET)

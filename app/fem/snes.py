@@ -13,22 +13,26 @@ class UsersSnes:
     """Its answer is where our own iteration begins, so no option can turn a wrong one into a success."""
 
     def __init__(self, jacobian: Jacobian, users: Options) -> None:
-        self._jacobian, self._step, self._broken = jacobian, jacobian.step, False
-        self._matrix = jacobian.assemble(np.zeros(self._step.shape).ravel(), blocked=False).copy()
-        self._x, residual = self._matrix.createVecs()
+        self._jacobian, self._residual, self._broken = jacobian, jacobian.residual, False
+        self._matrix = jacobian.assemble(np.zeros(self._residual.shape).ravel(), blocked=False).copy()
+        self._x, right = self._matrix.createVecs()
         snes = self._snes = PETSc.SNES().create(self._matrix.comm)
-        snes.setFunction(self._residual, residual)
+        snes.setFunction(self._evaluate, right)
         snes.setJacobian(self._linearise, self._matrix)
-        ours = solver_options(self._step, users) | {"snes_rtol": 1e-10, "snes_atol": 1e-14, "ksp_rtol": 1e-6}
+        ours = solver_options(self._residual, users) | {
+            "snes_rtol": 1e-10,
+            "snes_atol": 1e-14,
+            "ksp_rtol": 1e-6,
+        }
         with configured(snes, ours, users):
             self._x.zeroEntries()
             snes.setUp()
             snes.setErrorIfNotConverged(False)
             snes.solve(None, self._x)
             if snes.getUseKSP():  # options that are read at first use, should the values solve this step
-                residual.set(1.0)
+                right.set(1.0)
                 snes.getKSP().setOperators(self._matrix)
-                snes.getKSP().solve(residual, self._x)
+                snes.getKSP().solve(right, self._x)
         self.name = snes.getType() + (f"+{describe(snes.getKSP())}" if snes.getUseKSP() else "")
 
     def solve(self, start: np.ndarray) -> np.ndarray:
@@ -36,17 +40,19 @@ class UsersSnes:
             return start
         jacobian = self._jacobian
         jacobian.choose_scales(start)
-        self._x.array[:] = (start.reshape(self._step.shape) / jacobian.column_scales).T.ravel()
+        self._x.array[:] = (start.reshape(self._residual.shape) / jacobian.column_scales).T.ravel()
         try:
             self._snes.solve(None, self._x)
         except PETSc.Error:
             self._broken = True
-            warn(self._step.problem.space.comm, f"petsc: {self.name} fails; going on without the options")
+            warn(self._residual.problem.space.comm, f"petsc: {self.name} fails; going on without the options")
         solved = not self._broken and self._snes.getConvergedReason() > 0
         return jacobian.unscaled(self._x).ravel() if solved else start
 
-    def _residual(self, _: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
-        self._jacobian.scaled(self._step(self._jacobian.unscaled(x).ravel()).reshape(self._step.shape), out)
+    def _evaluate(self, _: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._jacobian.scaled(
+            self._residual(self._jacobian.unscaled(x).ravel()).reshape(self._residual.shape), out
+        )
 
     def _linearise(self, _: PETSc.SNES, x: PETSc.Vec, operator: PETSc.Mat, __: PETSc.Mat) -> None:
         exact = self._jacobian.assemble(self._jacobian.unscaled(x).ravel(), blocked=False, rescale=False)

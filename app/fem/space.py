@@ -65,6 +65,7 @@ class Space:
         radius = ufl.SpatialCoordinate(self.mesh)[0]
         self.volume = self._volume_factor * radius**self.volume_degree if domain.symmetry else 1
         self.mass = assemble(self.compile(self.volume * self.trial * self.test * ufl.dx))
+        self.nodal_volumes = self.mass.getRowSum().array.copy()  # ∫ w dx for each owned node's w
 
     def cached(self, key: Hashable, build: Callable[[], Built]) -> Built:
         """Build once for all integrations on this space. Collective, though a key may differ by rank."""

@@ -23,7 +23,7 @@ from fracrd.fem.space import Fields
 
 class SplitFactors:
     def __init__(self, jacobian: Jacobian) -> None:
-        self._jacobian, self._step, problem = jacobian, jacobian.step, jacobian.problem
+        self._jacobian, self._residual, problem = jacobian, jacobian.residual, jacobian.problem
         space, count = problem.space, len(problem.names)
         hosted = one_rank_each(space, count)
         self._solves = (
@@ -38,54 +38,54 @@ class SplitFactors:
         self.cost = space.dofs**0.5 / 6 if space.dimension == 2 else 20
 
     @staticmethod
-    def suits(step: Residual) -> bool:
-        return step.shape[0] <= MOST_IN_A_BLOCK or not step.problem.reactions.pairs
+    def suits(residual: Residual) -> bool:
+        return residual.shape[0] <= MOST_IN_A_BLOCK or not residual.problem.reactions.pairs
 
     @property
     def name(self) -> str:
         return f"newton+{self._solves.report()['solver']}"
 
     def mismatch(self) -> float:
-        ratios = (1 + self._step.diffusion) / (1 + self._diffusion)
+        ratios = (1 + self._residual.diffusion) / (1 + self._diffusion)
         return float(np.nan_to_num(max(ratios.max(), 1 / ratios.min()), nan=math.inf))
 
     def factorise(self, change: np.ndarray) -> None:
-        step, matrices = self._step, {}
-        for row in range(step.shape[0]):
-            if row in step.varying or step.diffusion[row] != self._diffusion[row]:
-                matrix = self._jacobian.species_matrix(row, step.fields(change))
+        residual, matrices = self._residual, {}
+        for row in range(residual.shape[0]):
+            if row in residual.varying or residual.diffusion[row] != self._diffusion[row]:
+                matrix = self._jacobian.species_matrix(row, residual.fields(change))
                 diagonal = matrix.getDiagonal()
                 size = diagonal.max()[1]
-                if row in step.prescribed:
-                    nodes = matrix.getOwnershipRange()[0] + step.prescribed[row].nodes
+                if row in residual.prescribed:
+                    nodes = matrix.getOwnershipRange()[0] + residual.prescribed[row].nodes
                     matrix.zeroRowsColumns(nodes.astype(PETSc.IntType), 1.0)
                     matrix.setDiagonal(diagonal)
                 matrix.scale(1 / size)
-                weights = step.equation.w[row], step.nodal_a[row]
+                weights = residual.equation.w[row], residual.nodal_a[row]
                 even = not any(isinstance(one, np.ndarray) for one in weights)
-                matrix.setOption(PETSc.Mat.Option.SPD, even and step.problem.transport.symmetric(row))
+                matrix.setOption(PETSc.Mat.Option.SPD, even and residual.problem.transport.symmetric(row))
                 matrices[row], self._scales[row] = (
-                    (matrix, profile_of(step, slice(row, row + 1))),
-                    step.a[row] / size,
+                    (matrix, profile_of(residual, slice(row, row + 1))),
+                    residual.a[row] / size,
                 )
-        self._diffusion = step.diffusion
+        self._diffusion = residual.diffusion
         self._solves.factorise(matrices)
 
-    def solve(self, residual: np.ndarray) -> np.ndarray:
-        step = self._step
-        np.multiply(residual, (self._scales / step.a)[:, None], out=self._right.values)
-        for row, sides in step.prescribed.items():
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        residual = self._residual
+        np.multiply(right, (self._scales / residual.a)[:, None], out=self._right.values)
+        for row, sides in residual.prescribed.items():
             self._right.values[row, sides.nodes] = 0
         self._right.touch()
         self._solves.solve(self._right, self._solution)
         solution = self._solution.values.copy()
         if self._nodal.size:
-            if self._factorised_for is not step.equation:
-                self._factorised_for = step.equation
+            if self._factorised_for is not residual.equation:
+                self._factorised_for = residual.equation
                 self._nodal[:] = np.eye(len(solution))[:, :, None]
-                for (i, j), slopes in zip(self._pairs.tolist(), step.slopes, strict=True):
-                    self._nodal[i, j] -= slopes / step.nodal_a[i]
-                for row, sides in step.prescribed.items():
+                for (i, j), slopes in zip(self._pairs.tolist(), residual.slopes, strict=True):
+                    self._nodal[i, j] -= slopes / residual.nodal_a[i]
+                for row, sides in residual.prescribed.items():
                     self._nodal[row, :, sides.nodes] = np.eye(len(solution))[row]
                 _factorise_at_nodes(self._nodal)
             _solve_at_nodes(self._nodal, solution)

@@ -42,21 +42,21 @@ class FieldSystem:
         space, count = problem.space, len(problem.names)
         self.problem, self._balance, self._comm = problem, balance, space.comm
         self.parts = [slice(row * space.owned, (row + 1) * space.owned) for row in range(count)]
-        self.step = Residual(problem, region_masses or {})
-        self._poles, jacobian = Poles(problem), Jacobian(self.step)
+        self.residual = Residual(problem, region_masses or {})
+        self._poles, jacobian = Poles(problem), Jacobian(self.residual)
         own_snes = any(name.startswith(("snes_", "npc_", "fas_")) for name in users)
         self._jacobian = jacobian
         self._coupled = CoupledFactors(jacobian, {} if own_snes else users)
         large = space.dimension > 1 and space.dofs * count > _SMALL
         self._split = (
-            SplitFactors(jacobian) if large and not users and SplitFactors.suits(self.step) else None
+            SplitFactors(jacobian) if large and not users and SplitFactors.suits(self.residual) else None
         )
         self._factors: CoupledFactors | SplitFactors = self._split or self._coupled
         self._split_limit, self._snes = np.inf, None
         if users:
-            self.step.begin(self.step.trial_equation(initial))
+            self.residual.begin(self.residual.trial_equation(initial))
             if own_snes:
-                self._snes = UsersSnes(Jacobian(self.step), users)
+                self._snes = UsersSnes(Jacobian(self.residual), users)
             else:
                 self._coupled.try_out()
 
@@ -73,23 +73,20 @@ class FieldSystem:
         return self._snes.name if self._snes else self._factors.name
 
     def begin(self, equation: StepEquation) -> np.ndarray:
-        start = self.step.begin(equation)
+        start = self.residual.begin(equation)
         return self._snes.solve(start) if self._snes else start
 
-    def residual(self, change: np.ndarray) -> np.ndarray:
-        return self.step(change)
-
     def correction(self, residual: np.ndarray) -> np.ndarray:
-        rows = residual.reshape(self.step.shape)
+        rows = residual.reshape(self.residual.shape)
         correction = self._factors.solve(rows)
-        self.step.make_exact(rows, correction)
+        self.residual.make_exact(rows, correction)
         return np.negative(correction, out=correction).ravel()
 
     def mismatch(self) -> float:
         return self._factors.mismatch()
 
     def factorise(self, change: np.ndarray, full: bool) -> bool:
-        stiffness = float(self.step.stiffness.max())
+        stiffness = float(self.residual.stiffness.max())
         if full and self._factors is self._split:
             self._split_limit = stiffness / 2
         split = self._split and not full and stiffness < self._split_limit
@@ -108,28 +105,32 @@ class FieldSystem:
         return True
 
     def admissible(self, change: np.ndarray) -> bool:
-        step = self.step
+        residual = self.residual
         return not self._poles.crossed(
-            step.equation.last.reshape(step.shape), step.fields(change), step.equation.t
+            residual.equation.last.reshape(residual.shape), residual.fields(change), residual.equation.t
         )
 
     def stable(self, change: np.ndarray) -> bool:
         """det(a − ∂f/∂u) > 0 at every node of a sample."""
-        step, count = self.step, len(self.parts)
-        slopes = self.problem.reactions.slopes(step.fields(change), step.equation.t)
+        residual, count = self.residual, len(self.parts)
+        slopes = self.problem.reactions.slopes(residual.fields(change), residual.equation.t)
         sample = slice(None, None, 1 + slopes.shape[1] * count**2 // 10**6)
         matrices = np.tile(np.eye(count), (slopes[:, sample].shape[1], 1, 1))
         for (i, j), values in zip(self.problem.reactions.pairs, slopes, strict=True):
-            matrices[:, i, j] -= (values / step.nodal_a[i])[sample]
+            matrices[:, i, j] -= (values / residual.nodal_a[i])[sample]
         return not self._comm.allreduce(bool((np.linalg.slogdet(matrices)[0] < 0).any()))
 
     def tallies(self, change: np.ndarray) -> np.ndarray:
         if self._balance is None:
             return np.empty(0)
-        step = self.step
-        stored = step.storage_rates(change)
+        residual = self.residual
+        stored = residual.storage_rates(change)
         return self._balance.tallies(
-            step.raw(change), step.fields(change), step.moving(change), stored, step.equation.t
+            residual.raw(change),
+            residual.fields(change),
+            residual.moving(change),
+            stored,
+            residual.equation.t,
         )
 
     def total(self, local: np.ndarray) -> np.ndarray:

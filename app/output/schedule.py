@@ -1,15 +1,11 @@
 """Which times are saved, and which of them with their fields."""
 
-import math
-
 import numpy as np
 
+from fracrd.case.saved_times import asked_times
 from fracrd.case.schema import Case
-from fracrd.case.tables.output import DEFAULT_STATES, LogTimesTable
 from fracrd.case.tables.time import TimeTable
-from fracrd.errors import InputError
 
-MAX_STATES = 1_000_000
 _ROUNDING = 1e-12  # a time this near the end, relatively, is the end
 
 
@@ -21,9 +17,9 @@ class Schedule:
 
     def __init__(self, case: Case) -> None:
         output, end, step = case.output, case.time.end, case.time.step
-        self.key = "output.every" if output.times is None else "output.times"
+        self.key = output.times_key
         self.warnings: list[str] = []
-        asked = self._asked(case)
+        asked = asked_times(case)
         late = asked > (end + step / 2 if step else end * (1 + _ROUNDING))
         if late.any():
             self.warnings.append(
@@ -35,27 +31,6 @@ class Schedule:
         # Counted from the end, so that a single field is the last.
         chosen = np.linspace(len(self.times) - 1, 0, count).round().astype(int)
         self.field_times = frozenset(self.times[chosen].tolist())
-
-    def _asked(self, case: Case) -> np.ndarray:
-        times, every, end, step = case.output.times, case.output.every, case.time.end, case.time.step
-        if isinstance(times, LogTimesTable):
-            decades = max(math.log10(end) - math.log10(times.first), 0)
-            return _as_written(
-                times.first * 10 ** (self._count(decades * times.per_decade) / times.per_decade)
-            )
-        if times is not None:
-            self._count(len(times))
-            return np.unique(np.array(times, float))
-        if step:
-            every = max(every or step * round(case.time.steps / DEFAULT_STATES), step)
-        every = every or end / DEFAULT_STATES
-        return _as_written(every * self._count(end / every))
-
-    def _count(self, last: float) -> np.ndarray:
-        """0, 1, … up to `last`."""
-        if last >= MAX_STATES:
-            raise InputError(f"{self.key}: gives {last + 1:.3g} saved states; the limit is {MAX_STATES:,}")
-        return np.arange(math.floor(last) + 1)
 
     def _on_steps(self, asked: np.ndarray, case: Case) -> np.ndarray:
         step = case.time.step
@@ -81,8 +56,3 @@ def unreached_events(case: Case) -> list[str]:
 def slack(clock: TimeTable) -> float:
     """How far two times may differ and be one. `time.end` may miss a multiple of the step by 0.001 steps."""
     return 2e-3 * (clock.step or 0)
-
-
-def _as_written(times: np.ndarray) -> np.ndarray:
-    """0.3, not 0.30000000000000004, so that a saved time is that of an event which the case puts there."""
-    return np.array([float(f"{t:.15g}") for t in times.tolist()])

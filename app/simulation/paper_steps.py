@@ -121,7 +121,7 @@ def needs_restarts(case: Case, problem: Problem) -> bool:
 class _StiffnessSystem(FieldSystem):
     @property
     def stiffness(self) -> float:
-        return float(self.step.stiffness.max()) if self._nonlinear else 0.0
+        return float(self.residual.stiffness.max()) if self._nonlinear else 0.0
 
     def __init__(
         self, problem: Problem, initial: np.ndarray, users: Options, balance: Balance | None

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from fracrd.case.saved_times import asked_times
 from fracrd.case.schema import Case
-from fracrd.case.tables.output import LogTimesTable
 from fracrd.errors import RunError
 from fracrd.expressions.switches import find_switches
 from fracrd.fem.balance import Balance
@@ -176,19 +176,13 @@ def timeline_of(case: Case, problem: Problem) -> Timeline:
     horizon = max(end, case.memory.horizon or 0) if case.time.step else end  # a Simulation may go that far
     switches = find_switches(trees, horizon, centre(problem.space))
     breaks = sorted({*switches.jumps.tolist(), *case.time.breaks, *(event.time for event in model.events)})
-    return Timeline(end, breaks, switches.peaks, partial(_next_saved, case), case.time.max_step or math.inf)
+    saved = [] if case.time.step else asked_times(case).tolist()  # equal steps do not look at them
 
+    def next_saved(t: float) -> float:
+        index = bisect.bisect_right(saved, t)
+        return saved[index] if index < len(saved) else math.inf
 
-def _next_saved(case: Case, t: float) -> float:
-    times, first = case.output.times, case.output.first_time(case.time.end)
-    if t < first:
-        return first
-    if isinstance(times, LogTimesTable):
-        return first * 10 ** ((math.floor(math.log10(t / first) * times.per_decade) + 1) / times.per_decade)
-    if times is None:
-        return first * (math.floor(t / first) + 1)
-    listed = [*sorted(times), math.inf]
-    return listed[bisect.bisect_right(listed, t)]
+    return Timeline(end, breaks, switches.peaks, next_saved, case.time.max_step or math.inf)
 
 
 def _samples(timeline: Timeline, problem: Problem) -> list[float]:

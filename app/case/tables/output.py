@@ -92,13 +92,10 @@ class OutputTable(Table):
             self.refuse("times", "give either every or times")
         return self
 
-    def first_time(self, end: float) -> float:
-        """The first time after t = 0 that a run to `end` is asked to save."""
-        if isinstance(self.times, LogTimesTable):
-            return min(self.times.first, end)
-        if self.times is not None:
-            return min(t for t in (*self.times, end) if t > 0)
-        return min(self.every or end / DEFAULT_STATES, end)
+    @property
+    def times_key(self) -> str:
+        """The key that sets the saved times."""
+        return "output.every" if self.times is None else "output.times"
 
     def check_columns(self, species: Iterable[str]) -> None:
         kinds = ["min", "mean", "max", *(["stored"] if self.fluxes else [])]

@@ -1,0 +1,38 @@
+"""The times that `output.every` or `output.times` ask for."""
+
+import math
+
+import numpy as np
+
+from fracrd.case.schema import Case
+from fracrd.case.tables.output import DEFAULT_STATES, LogTimesTable
+from fracrd.errors import InputError
+
+MAX_STATES = 1_000_000
+
+
+def asked_times(case: Case) -> np.ndarray:
+    """They rise. Listed ones may lie beyond the end."""
+    times, every, end, step = case.output.times, case.output.every, case.time.end, case.time.step
+
+    def up_to(last: float) -> np.ndarray:
+        if last >= MAX_STATES:
+            key = case.output.times_key
+            raise InputError(f"{key}: gives {last + 1:.3g} saved states; the limit is {MAX_STATES:,}")
+        return np.arange(math.floor(last) + 1)
+
+    if isinstance(times, LogTimesTable):
+        decades = max(math.log10(end) - math.log10(times.first), 0)
+        return _as_written(times.first * 10 ** (up_to(decades * times.per_decade) / times.per_decade))
+    if times is not None:
+        up_to(len(times))
+        return np.unique(np.array(times, float))
+    if step:
+        every = max(every or step * round(case.time.steps / DEFAULT_STATES), step)
+    every = every or end / DEFAULT_STATES
+    return _as_written(every * up_to(end / every))
+
+
+def _as_written(times: np.ndarray) -> np.ndarray:
+    """0.3, not 0.30000000000000004, so that a saved time is that of an event which the case puts there."""
+    return np.array([float(f"{t:.15g}") for t in times.tolist()])
