@@ -7,7 +7,7 @@ from pydantic import (
     model_validator,
 )
 
-from fracrd.case.scheme import choose_scheme
+from fracrd.case.scheme import preferred_scheme
 from fracrd.case.tables.base import KeyFault, Table, written
 from fracrd.case.tables.events import EventTable
 from fracrd.case.tables.fit import FitTable
@@ -71,7 +71,7 @@ class Case(Table):
             raise KeyFault("time.start", "the paper's start has no meaning in the caputo form")
         model = self.equations()
         check_meaning(model)
-        choose_scheme(model, self.time, self.memory)
+        self._prefer(model)
         if self.time.step:
             horizon = self.memory.horizon or self.time.end
             if horizon < self.time.end * (1 - 1e-12):
@@ -86,8 +86,13 @@ class Case(Table):
         return self.model.form == "caputo"
 
     @property
-    def scheme(self) -> str:
-        return choose_scheme(self.equations(), self.time, self.memory)
+    def preferred_scheme(self) -> str:
+        """What the keys alone call for. `Integration.scheme` also knows the mesh and the initial data."""
+        return self._prefer(self.equations())
+
+    def _prefer(self, model: Model) -> str:
+        own_kappa = any(table.stabilization is not None for table in self.species.values())
+        return preferred_scheme(model, self.time, self.memory, own_kappa)
 
     @property
     def horizon_steps(self) -> int:

@@ -85,7 +85,7 @@ def _past(case: Case, reached: float) -> dict[str, object]:
 
 def _settings(case: Case) -> Iterator[tuple[str, Any]]:
     tables = case.model_dump()
-    tables["time"]["scheme"] = case.scheme if case.time.step else None
+    tables["time"]["scheme"] = case.preferred_scheme if case.time.step else None
     yield from _flatten(tables)
     yield "species", list(case.species)
     yield "output.integrals", list(case.output.integrals)

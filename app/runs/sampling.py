@@ -52,7 +52,7 @@ class Sampler:
         case, asked = integration.case, np.asarray(times, float)
         if asked.min() < 0 or asked.max() > case.time.end * (1 + 1e-12):
             raise InputError(f"time.end: the times must lie between 0 and {case.time.end:g}")
-        visited, before, after, weights = _neighbours(case, np.minimum(asked, case.time.end))
+        visited, before, after, weights = _neighbours(integration, np.minimum(asked, case.time.end))
         kept = np.broadcast_to(keep_values, asked.shape)
         stored = np.union1d(before[kept], after[kept])
         tables, keeper = Tables(integration), _Keeper(self, set(stored.tolist()))
@@ -93,9 +93,12 @@ def _blend(rows: np.ndarray, before: np.ndarray, after: np.ndarray, weights: np.
         return np.where(weights > 0, low + weights * (high - low), low).T
 
 
-def _neighbours(case: Case, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def _neighbours(
+    integration: Integration, times: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The times to visit; for each time, those of them before and after it, and the weight of the later."""
-    if not case.time.step or case.scheme == "bdf":  # which interpolates by itself, also beside an event
+    case = integration.case
+    if not case.time.step or integration.scheme == "bdf":  # which interpolates, also beside an event
         visited, rows = np.unique(times, return_inverse=True)
         return visited, rows, rows, np.zeros(len(times))
     places = np.minimum((times / case.time.step).round(6), case.time.steps)  # a millionth off is on the step

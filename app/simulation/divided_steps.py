@@ -32,7 +32,7 @@ class DividedStepper(FieldStepper):
         divided = case.model_copy(update={"time": case.time.model_copy(update={"breaks": tuple(breaks)})})
         super().__init__(divided, problem, start, balance, events, None)
         doses = [event.time for event in problem.model.events]
-        self._monitor = step_monitor(case, problem, [*features.switches, *breaks, *doses])
+        self._monitor = step_monitor(case, problem, "bdf", [*features.switches, *breaks, *doses])
         self._undamped = np.zeros(len(problem.names))
         if isinstance(start, np.ndarray):
             self._monitor.observe(0, self.values, self._undamped)

@@ -24,7 +24,8 @@ from fracrd.simulation.budget import check_budget, shape_size
 from fracrd.simulation.divided_steps import DividedStepper
 from fracrd.simulation.domain import build_domain
 from fracrd.simulation.initial import initial_fields
-from fracrd.simulation.paper_steps import needs_restarts, paper_stepper
+from fracrd.simulation.paper_steps import paper_stepper
+from fracrd.simulation.scheme import scheme_of
 from fracrd.simulation.variable_steps import FieldStepper
 from fracrd.stepping.stepper import Stepper
 from fracrd.stepping.timeline import SAME_TIME
@@ -65,6 +66,7 @@ class Integration:
             warn(space.comm, note)
         self.stepper: Stepper
         with np.errstate(all="ignore"):
+            self.scheme = scheme_of(case, problem, start)
             self.stepper = self._build_stepper(problem, start, replay)
         initial = start if isinstance(start, np.ndarray) else start.get("initial/fields", start["now/fields"])
         self._negative = NegativeValues(problem, initial)
@@ -80,16 +82,11 @@ class Integration:
     def _build_stepper(
         self, problem: Problem, start: np.ndarray | Mapping[str, np.ndarray], replay: np.ndarray | None
     ) -> Stepper:
-        """A resumed run keeps its kind of stepper."""
         case = self.case
+        if self.scheme != "bdf":
+            return paper_stepper(case, problem, self.scheme, start, self._balance)
         if isinstance(start, np.ndarray):
-            paper = case.scheme != "bdf" and not needs_restarts(case, problem)
-            if not paper:
-                problem.check_start(start, 1e-12 * case.time.end)
-        else:
-            paper = "before/fields" in start
-        if paper:
-            return paper_stepper(case, problem, start, self._balance)
+            problem.check_start(start, 1e-12 * case.time.end)
         if not case.time.step:
             return FieldStepper(case, problem, start, self._balance, self._events, replay)
         return DividedStepper(case, problem, start, self._balance, self._events)

@@ -5,8 +5,6 @@ from collections.abc import Mapping
 import numpy as np
 
 from fracrd.case.schema import Case
-from fracrd.expressions.algebra import derivative
-from fracrd.expressions.tree import Node
 from fracrd.fem.balance import Balance
 from fracrd.fem.norm import FieldNorm
 from fracrd.fem.poles import Poles
@@ -18,7 +16,7 @@ from fracrd.fem.terms import FieldTerms
 from fracrd.model.model import Model
 from fracrd.model.start import starting_order
 from fracrd.parallel import warn
-from fracrd.simulation.monitoring import features_of, step_monitor
+from fracrd.simulation.monitoring import data_trees, features_of, step_monitor
 from fracrd.stepping.convolution.averaging import TimeAverages
 from fracrd.stepping.convolution.forcing import Forcing
 from fracrd.stepping.convolution.implicit import NewtonScheme
@@ -31,21 +29,24 @@ _ITERATION = 1e-10  # the relative error left in a step, which keeps ranks and r
 
 
 def paper_stepper(
-    case: Case, problem: Problem, start: np.ndarray | Mapping[str, np.ndarray], balance: Balance | None
+    case: Case,
+    problem: Problem,
+    name: str,
+    start: np.ndarray | Mapping[str, np.ndarray],
+    balance: Balance | None,
 ) -> ConvolutionStepper:
-    """`start` is the initial data, a row of owned values for each species, or an earlier `state()`."""
+    """`name` is the scheme's. `start` is a row of owned values for each species, or an earlier `state()`."""
     settings, state = step_settings(case, problem.model), {} if isinstance(start, np.ndarray) else start
     initial = np.array(start if isinstance(start, np.ndarray) else start["initial/fields"])
     steps, unscaled = int(state.get("step", 0)), bool(state.get("unscaled_kappa", bool(state)))
-    implicit = case.scheme == "newton" or bool(state.get("implicit", False))
     terms = FieldTerms(problem, balance)
-    if not implicit:
+    if name == "stabilized":
         terms = SemiImplicitSystem(problem, balance, case.petsc, settings.horizon)
     if settings.paper_start and not state:
         problem.impose(initial, 0.0)
     sources, values = (
         TimeAverages(features_of(case, problem, trees), settings.step, case.time.breaks)
-        for trees in _data(problem.model)
+        for trees in data_trees(problem.model)
     )
     forcing = Forcing(terms, settings.step, initial, sources, values)
     if not state:
@@ -70,8 +71,9 @@ def paper_stepper(
             rescue = lambda last, new, t: newton({}) if poles.crossed(last, new, t) else None  # noqa: E731
         scheme = StabilizedScheme(terms, past, forcing, steps, state.get("kappa"), unscaled)
     else:
-        scheme = newton(case.petsc if case.scheme == "newton" else {})
-    monitor = step_monitor(case, problem, forcing.switches)
+        scheme = newton(case.petsc if case.preferred_scheme == "newton" else {})
+    means = data_trees(problem.model)[0] if sources.throughout else []
+    monitor = step_monitor(case, problem, name, forcing.switches, means)
     stepper = ConvolutionStepper(terms, past, forcing, scheme, monitor, rescue)
     if state:
         stepper.restore(state)
@@ -102,22 +104,6 @@ def step_settings(case: Case, model: Model) -> StepSettings:
     )
 
 
-def needs_restarts(case: Case, problem: Problem) -> bool:
-    """Whether a rate or a transport coefficient jumps in time, as in a bleach.
-
-    No average over a step is right for that, so the variable stepper takes such a case and stops at each
-    jump, unless a key asks for the paper's loop.
-    """
-    time, memory, model = case.time, case.memory, problem.model
-    if time.scheme == "stabilized" or time.start == "paper":
-        return False
-    if memory.method == "direct" or memory.modes or memory.window:
-        return False
-    trees = [derivative(tree, name) for tree in _data(model)[0] for name in model.names]
-    trees += [formula.tree for species in model.species for formula in species.transport.formulas]
-    return features_of(case, problem, trees).switches.size > 0
-
-
 class _StiffnessSystem(FieldSystem):
     @property
     def stiffness(self) -> float:
@@ -130,16 +116,9 @@ class _StiffnessSystem(FieldSystem):
         self._nonlinear = not problem.linear
 
 
-def _data(model: Model) -> tuple[list[Node], list[Node]]:
-    """The reactions and the boundary fluxes; and the boundary values."""
-    sides = [side for species in model.species for side in species.boundary.values()]
-    sources = [*(species.reaction for species in model.species), *(side.flux for side in sides)]
-    return [one.tree for one in sources if one], [side.value.tree for side in sides if side.value]
-
-
 def _advise(case: Case, problem: Problem, settings: StepSettings) -> None:
     comm = problem.space.comm
-    if case.scheme == "newton" and any(settings.stabilization):
+    if case.preferred_scheme == "newton" and any(settings.stabilization):
         warn(comm, "the newton scheme needs no stabilization, and does not use the case's")
     if not settings.caputo and (alpha := starting_order(problem.model)) < 1:
         warn(

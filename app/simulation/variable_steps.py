@@ -94,7 +94,7 @@ class FieldStepper(VariableStepper):
             share, least = _GRADED_FLUX if in_nonlinear_fluxes(self._problem.model) else _GRADED
             graded = share * (self._case.memory.horizon or time.end)
             norm = FieldNorm(self._fields, _EQUAL_TOLERANCE, patterns=False)
-            return EqualController(time.step, graded, self._longest, least), norm
+            return EqualController(time.step, graded, self._longest, least, self._stiffness), norm
         assert time.tolerance
         norm = FieldNorm(self._fields, time.tolerance, times=_samples(timeline, self._problem))
         if replay is not None:

@@ -16,6 +16,7 @@ _MOST_GROWTH = (0, 256, 32, 8, 8, 8)  # by order; re-interpolating magnifies noi
 _MOST_CUT = 16.0
 _EARLY_ERROR = 0.01  # of the tolerance; an error made at time s has faded to about s/t by the time t
 _MOST_FAILURES = 40  # of Newton's method in a row; each quarters the step, so these span 24 decades
+_FIRST_REACTED = 0.02  # rate × the first of divided steps; competing reactions need their transient followed
 _TRIALS = 50  # damped iterations, where a shorter step is no way out
 _MOST_FORCED = 400  # steps in a row that fail the test before the run is given up; a start needs up to 100
 
@@ -178,16 +179,26 @@ class EqualController(Controller):
 
     logged = False
 
-    def __init__(self, step: float, graded: float, longest: Callable[[], float], least: int = 8) -> None:
-        """At `least` that many steps are divided."""
+    def __init__(
+        self,
+        step: float,
+        graded: float,
+        longest: Callable[[], float],
+        least: int = 8,
+        stiffness: Callable[[float, float], float] = lambda t, span: 0.0,
+    ) -> None:
+        """At `least` that many steps are divided. `stiffness` is as for `ToleranceController`."""
         super().__init__()
+        self._stiffness = stiffness
         self._step, self._graded, self._longest = step, max(graded, least * step), longest
 
     def start(self, t: float, stop: float) -> None:
         super().start(t, stop)
         self.length = 0.0
         share = (self._step / self._graded) ** (2 / self.fading - 1) / 64  # hides the first, order-1 steps
-        self.shortest = max(min(self._step, stop - t) * share, resolution(t))
+        first = min(self._step, stop - t) * share
+        first /= min(max(self._stiffness(t, first) / _FIRST_REACTED, 1), 1e15)
+        self.shortest = max(first, resolution(t))
 
     def propose(self, t: float, left: float, elapsed: float) -> float:
         share = min(elapsed / self._graded, 1) ** (1 - self.fading / 2)

@@ -3,7 +3,7 @@
 A step of BDF2 is off by about ∇³u/2, and a stabilized one by κτ ∇²u more. These errors are sampled and added
 up. Most of their sum is a shift in time, so it grows and shrinks with the solution's speed. Its peak is held
 against the species' largest value. The first steps after a jump in the data are left out: their differences
-are large at any step, and their errors fade.
+are large at any step, and their errors fade. They count only where such a state is reported.
 """
 
 import math
@@ -15,17 +15,22 @@ from mpi4py import MPI
 from numba import njit
 
 from fracrd.parallel import warn
+from fracrd.stepping.variation import Variation
 
 _POOR = 0.05  # of a species' size; the paper's cases stay below a tenth of this
+POOR_STATE = 0.03  # the same for one state just after a jump, whose error is known more closely
 _STIFF = 3.0  # κτ, from which κ outweighs the time derivative twice over
 _INTERVAL = 48  # steps between two samples, and the steps after a jump that are all looked at
 _LONGEST = 192  # steps between two samples late in a long run
 _ROUGH = 4  # steps after a jump whose differences still hold it
 _PATIENCE = 16  # steps after a jump before a species' size is taken as known
-_FADING = 3  # steps in which an error is forgotten where the data drive the solution
-_LASTING = 250  # the same where they do not, and an error in phase stays
+_FADING = 3  # the fewest steps in which an error is forgotten where the data drive the solution
+_LASTING = 250  # the steps where they do not, and an error in phase stays
+_DRIVING = 0.1  # of the solution's relative third difference; smoother data are not what moves it
 _MOST_GROWTH = 10.0  # of an error from one sample to the next
 _RETEST = 1.25  # growth since the last test for a blow-up that calls for another
+_STILL = 1.001  # growth in one step below which a species is near its full size
+_SUSPECT = 0.01  # of a species' size; while the steps' errors may add up to this, every one is looked at
 _GROWING = 1.02  # growth in one step that may be the beginning of a blow-up
 
 
@@ -55,23 +60,39 @@ class StepMonitor:
         steps: int,
         jumps: Sequence[float] | np.ndarray,
         *,
-        driven: bool,
+        variation: Variation | None,
+        persistence: Callable[[np.ndarray, float, float], float],
         floors: Callable[[np.ndarray, float], np.ndarray],
         check_growth: Callable[[int, np.ndarray, float, float], None],
     ) -> None:
-        """`driven` says that the data vary between their jumps.
+        """`variation` is that of data which vary between their jumps.
 
+        `persistence(values, t, frequency)` is how long an error lasts where such data drive the solution.
         `floors(values, t)` are errors too small to count.
         `check_growth(row, values, t, rise)` raises if a species that rose by so much is about to blow up.
         """
         self._species, self._comm, self._step, self._last = species, comm, step, steps
-        self._jumps, self._driven = np.union1d([1], steps_of(jumps, step)), driven
-        self._floors, self._check_growth = floors, check_growth
+        self._jumps, self._variation = np.union1d([1], steps_of(jumps, step)), variation
+        self._persistence, self._floors, self._check_growth = persistence, floors, check_growth
         self._errors, self._worst, self._sizes, self._speeds, self._tested = np.zeros(
             (5, len(species))
         ).tolist()
         self._levels, self._seen, self._sampled, self._warned = np.empty(0), -1, 0, False
         self._known = self._dense_until = self.due = 0
+        self._doubts = [(0.0, 0)] * len(species)  # the worst reported state's error, and its step
+        self._state_named = False
+
+    @property
+    def listens(self) -> bool:
+        """Whether `doubt` can still lead to a warning."""
+        return not (self._warned or self._state_named)
+
+    def doubt(self, n: int, values: np.ndarray, errors: np.ndarray) -> None:
+        """The state of step n is reported with these errors. They wait until the sizes are known."""
+        self._doubts = [max(old, (new, n)) for old, new in zip(self._doubts, errors.tolist(), strict=True)]
+        if n == self._last:
+            for row in range(len(values)):
+                self._judge_state(row, n, values)
 
     def observe(self, n: int, values: np.ndarray, damping: np.ndarray) -> None:
         """`damping` is each species' κ over the weight of its time derivative."""
@@ -113,10 +134,14 @@ class StepMonitor:
             self._comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
             self._comm.Allreduce(MPI.IN_PLACE, sums)
         steps, self._sampled = min(n - self._sampled, _LONGEST), n
-        memory, rows = _FADING if self._driven else _LASTING, sizes.tolist()
+        rows = sizes.tolist()
+        units = [max(size, row[0]) or 1.0 for size, row in zip(self._sizes, rows, strict=True)]
+        roughness = max(row[5] / unit for row, unit in zip(rows, units, strict=True))
+        driven = bool(self._variation and self._variation.roughness(n) >= _DRIVING * roughness)
+        memory = self._driven_memory(n, values, rows, roughness) if driven else _LASTING
         kept = math.exp(-steps / memory)
         weight = (1 - kept) / (1 - math.exp(-1 / memory))  # the steps for which this sample stands
-        kept *= self._acceleration(rows, age)
+        kept *= self._acceleration(rows, units, age, driven)
         for row, (size, before, earlier, first, second, third) in enumerate(rows):
             if not size < math.inf:
                 return
@@ -130,6 +155,8 @@ class StepMonitor:
             self._errors[row] = kept * self._errors[row] + weight * error
             self._worst[row] = max(self._worst[row], self._errors[row])
             rising, self._sizes[row] = size > self._sizes[row], max(self._sizes[row], size)
+            if not self._warned and age > _PATIENCE and memory * error > _SUSPECT * self._sizes[row]:
+                self._dense_until = n + _INTERVAL
             if age > 2 and size > _GROWING * before and size - before > before - earlier > 0:
                 self._dense_until = n + _INTERVAL
                 if size > _RETEST * self._tested[row]:
@@ -137,19 +164,28 @@ class StepMonitor:
                     self._check_growth(row, values, n * self._step, size - before)
             # A source's first traces grow steeply, yet are nothing beside what it will bring.
             oscillates = second > first and third > second
-            if n == self._last or (age >= _PATIENCE and (oscillates or not (rising and self._driven))):
+            if n == self._last or (age >= _PATIENCE and (oscillates or not (rising and self._variation))):
                 overdamped = kappa_step * second > max(first, third)
                 # A large κ delays every change, however small that is beside the species itself.
                 change = n * first if overdamped and kappa_step > _STIFF else math.inf
                 self._judge(row, n, values, oscillates, overdamped, change)
+                if n == self._last or size <= _STILL * before:
+                    self._judge_state(row, n, values)
 
-    def _acceleration(self, rows: list[list[float]], age: int) -> float:
+    def _driven_memory(self, n: int, values: np.ndarray, rows: list[list[float]], roughness: float) -> float:
+        """The steps for which an error lasts."""
+        if not _SUSPECT < _LASTING * roughness < math.inf:
+            return _FADING
+        angle = math.sqrt(max((row[5] / row[3] for row in rows if row[3] and row[5]), default=1))
+        lasting = self._persistence(values, n * self._step, angle / self._step) / self._step
+        return min(max(lasting, _FADING), _LASTING)
+
+    def _acceleration(self, rows: list[list[float]], units: list[float], age: int, driven: bool) -> float:
         """The factor by which the fastest species has sped up since the last sample."""
-        units = [max(size, row[0]) or 1.0 for size, row in zip(self._sizes, rows, strict=True)]
         before = max(speed / unit for speed, unit in zip(self._speeds, units, strict=True))
         self._speeds = [row[3] + row[4] for row in rows]  # ∇²u keeps it from vanishing where u turns
         now = max(speed / unit for speed, unit in zip(self._speeds, units, strict=True))
-        if self._driven or not before or not now < math.inf:
+        if driven or not before or not now < math.inf:
             return 1.0
         return min(now / before, 1.0 if age <= _ROUGH else _MOST_GROWTH)
 
@@ -167,7 +203,6 @@ class StepMonitor:
         if self._warned or error <= _POOR * size or error <= self._floors(values, t)[row]:
             return
         self._warned, name = True, species.name
-        amount = f"about {error / size:.0%} of its {measure}" if error < size else f"more than its {measure}"
         symptom = (
             ", and is held back by its κ"
             if overdamped
@@ -179,9 +214,32 @@ class StepMonitor:
         stiff = ', use time.scheme = "newton"' * overdamped
         warn(
             self._comm,
-            f"time.step is too long: by t = {t:g}, {name} may be off by {amount}{symptom}; "
-            f"shorten the step{own}{stiff}, or give time.tolerance in its place",
+            f"time.step is too long: by t = {t:g}, {name} may be off by {_share(error, size, measure)}"
+            f"{symptom}; shorten the step{own}{stiff}, or give time.tolerance in its place",
         )
+
+    def _judge_state(self, row: int, n: int, values: np.ndarray) -> None:
+        (error, when), species = self._doubts[row], self._species[row]
+        size = max(self._sizes[row], species.scale)
+        if (
+            not self.listens
+            or error <= POOR_STATE * size
+            or error <= self._floors(values, n * self._step)[row]
+        ):
+            return
+        self._state_named = True
+        jump = self._jumps[self._jumps.searchsorted(when, "right") - 1]
+        warn(
+            self._comm,
+            f"the state at t = {when * self._step:g} lies within {_ROUGH} steps of "
+            f"{'a jump in the data' if jump > 1 else 'an abrupt start'}, and {species.name} may be off there "
+            f"by {_share(error, size, 'size')}; leave such states out, shorten time.step, or give "
+            "time.tolerance in its place",
+        )
+
+
+def _share(error: float, size: float, measure: str) -> str:
+    return f"about {error / size:.0%} of its {measure}" if error < size else f"more than its {measure}"
 
 
 @njit("UniTuple(float64[:, ::1], 2)(float64[:, :, ::1], int64)", cache=True, fastmath={"reassoc", "nsz"})

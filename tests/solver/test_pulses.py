@@ -95,6 +95,10 @@ def test_saved_states_do_not_overshoot(alpha, form, scheme, caplog):
         assert -3e-3 < found[f"{name}_min"].min() < found[f"{name}_max"].max() < 1.001
     np.testing.assert_allclose(found["spot_mean"], 0.1, rtol=1e-9)
     assert found["filling_max"][0] == found["pulsed_max"][5] == 0
+    (record,) = caplog.records  # `leaky` jumps within the step to 0.06, and so is 30% short there
+    assert "lies within 4 steps" in record.getMessage()
+    caplog.clear()
+    summary(case, model__form=form, time__scheme=scheme, output__times=[0.1, 0.2])
     assert not caplog.records
 
 

@@ -48,6 +48,33 @@ def test_newton_solves_a_stiff_case_where_stabilized_fails(caplog):
         solve(case, species__free__stabilization=0, species__bound__stabilization=0)
 
 
+@pytest.mark.parametrize("k", [100, 1e7])
+def test_newton_follows_a_stiff_start_and_the_yield_that_it_decides(k):
+    species = {"a": {"initial": 1, "reaction": f"-{k}*(a + a^2)"}, "b": {"initial": 0, "reaction": f"{k}*a"}}
+    results = fracrd.solve(line(species, cells=2, end=0.1), overrides={"time.scheme": "newton"})
+    decay = np.exp(-k * results.times)
+    np.testing.assert_allclose(results.summary["a_mean"], decay / (2 - decay), atol=0.01)
+    np.testing.assert_allclose(results.summary["b_mean"], np.log(2 - decay), atol=0.015)
+    assert not results.info["warnings"]
+
+
+def test_newton_follows_a_stiff_response_to_a_jump():
+    case = line({"u": {"initial": 0, "reaction": "300*((t > 0.033) - u)"}}, cells=2, end=0.1)
+    found = fracrd.solve(case, overrides={"time.scheme": "newton"}).summary
+    np.testing.assert_allclose(
+        found["u_mean"], -np.expm1(-300 * np.maximum(found["t"] - 0.033, 0)), atol=0.01
+    )
+
+
+def test_an_exchange_at_the_boundary_keeps_the_sum():
+    species = {
+        "a": {"initial": 1, "alpha": 0.7, "boundary": {"left": {"flux": "-5*a*b"}}},
+        "b": {"initial": 0.1, "boundary": {"left": {"flux": "5*a*b"}}},
+    }
+    found = fracrd.solve(line(species, size=1, cells=4)).summary
+    np.testing.assert_allclose(found["a_mean"] + found["b_mean"], 1.1, rtol=1e-9)
+
+
 def test_newton_solves_a_scarce_species_beside_an_abundant_one():
     species = {"a": {"initial": 1e9}, "b": {"initial": 1e-9, "reaction": "-1e9*b^2"}}
     assert at_origin(line(species, cells=2), time__scheme="newton")[1] * 1e9 == pytest.approx(0.5, rel=1e-4)

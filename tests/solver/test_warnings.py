@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from reference import line
+from scipy.special import erfc
 from support import DATA
 
 import fracrd
@@ -55,13 +56,46 @@ def test_a_poor_step_is_named_beyond_the_papers_schemes():
         {"u": {"initial": "1 + noise()", "alpha": 0.3, "reaction": "-u"}},
         {"u": {"initial": "x < 1", "diffusivity": 1e-4, "reaction": "-u"}},
         {"u": {"initial": 0, "reaction": "exp(-((t - 0.8)/0.1)^2) - u"}},
-        {"u": {"initial": 0, "reaction": "-u", "boundary": {"left": {"value": -1}}}},
+        {"u": {"initial": 0, "alpha": 0.6, "reaction": "-u", "boundary": {"left": {"value": -1}}}},
+        {"u": {"initial": 0, "reaction": "1 + cos(200*pi*t) - u"}},
+        {"u": {"initial": 0, "alpha": 0.7, "boundary": {"left": {"value": "sin(20*t)"}}}},
         {"u": {"initial": "0.3 + x"}, "v": {"initial": 0, "reaction": "0.1*u + 0.2*u - 0.3*u"}},
         {"u": {"initial": 0, "reaction": "3*exp(u)", "diffusivity": 10, "boundary": {"all": {"value": 0}}}},
     ],
 )
 def test_sound_runs_stay_quiet(species, scheme):
     assert not warnings(line(species), time__scheme=scheme)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_poor_state_after_a_jump_is_named_only_if_it_is_saved(scheme):
+    u = {"initial": 0, "boundary": {"left": {"value": 1}}}
+    case = line({"u": u}, end=0.2, output={"probes": [[0.1]]})
+    for every, poor in ((0.01, True), (0.05, False)):
+        results = fracrd.solve(case, overrides={"time.scheme": scheme, "output.every": every})
+        error = abs(results.probes["u@0"][1:] - erfc(0.05 / results.times[1:] ** 0.5)).max()
+        assert error > 0.05 if poor else error < 0.01
+        assert ["t = 0.01 lies" in one and "time.tolerance" in one for one in results.info["warnings"]] == [
+            True
+        ] * poor
+
+
+def inlet(value, **more):
+    return {"u": {"initial": 0, "boundary": {"left": {"value": value}, "right": {"outflow": True}}, **more}}
+
+
+@pytest.mark.parametrize(
+    ("species", "step", "end"),
+    [
+        ({"u": {"initial": 1e-6, "reaction": "(10 + 0.1*sin(t))*u*(1 - u)"}}, 0.02, 2),  # 20% off
+        ({"u": {"initial": 0, "reaction": "sin(t) - v"}, "v": {"initial": 0, "reaction": "u"}}, 0.15, 45),
+        (inlet("sin(10*t)^2", velocity=[1], diffusivity=1e-4), 0.02, 2),  # 50% off
+        (inlet("1 + cos(2*pi*t)", velocity=[0.01], diffusivity=0.01), 1, 20),  # each step sees twice the mean
+    ],
+)
+def test_data_that_vary_do_not_hide_a_poor_step(species, step, end):
+    given = warnings(line(species, size=1, step=step, end=end), output__times=[end])
+    assert any("time.step is too long" in one for one in given)
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

@@ -35,8 +35,8 @@ class TimeTable(Table):
     """How equal steps begin: `corrected`, or `paper` to reproduce the paper."""
     scheme: Annotated[str, choice("stabilized", "newton")] | None = None
     """The scheme of equal steps: `stabilized`, the paper's, or the implicit `newton`. The default is the
-    first, except in the Caputo form and for fluxes that change. Steps that follow a tolerance are always
-    implicit."""
+    first, except in the Caputo form, for fluxes that change, and for an exchange of species at the boundary.
+    Steps that follow a tolerance are always implicit."""
 
     @model_validator(mode="before")
     @classmethod

@@ -46,6 +46,10 @@ class NewtonScheme:
         self.tallies = np.empty(0)
         norm.accept(past.now.values.ravel())
 
+    @property
+    def stiffness(self) -> float:
+        return self._system.stiffness
+
     def solve(self, n: int, data: StepData) -> int:
         """Put step n into `past.next`. A failure is raised, since all ranks know of it."""
         system, self.damping = self._system, self._undamped

@@ -38,6 +38,10 @@ class StabilizedScheme:
         older = max(steps - 1, 0)  # at the start, u⁰ again
         system.begin_level(forcing.without_offsets(past.before.values, older), older * self._tau)
 
+    @property
+    def stiffness(self) -> float:
+        return float(self.damping.max())
+
     def solve(self, n: int, data: StepData) -> int:
         """Put step n into `past.next`. Returns what `Past.unshift` does."""
         past, system, self._data = self._past, self._system, data

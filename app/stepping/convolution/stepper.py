@@ -7,16 +7,17 @@ import numpy as np
 
 from fracrd.errors import RunError
 from fracrd.parallel import warn
+from fracrd.stepping.convolution.aftermath import Aftermath, Scheme
 from fracrd.stepping.convolution.forcing import Forcing, StepData
 from fracrd.stepping.convolution.past import Past
-from fracrd.stepping.convolution.smoothing import Repeatable, Smoothing
+from fracrd.stepping.convolution.smoothing import Smoothing
 from fracrd.stepping.convolution.system import Discretisation
 from fracrd.stepping.convolution.totals import Totals
 from fracrd.stepping.monitor import StepMonitor, steps_of
 from fracrd.stepping.stepper import Snapshot
 
 
-class ConvolutionScheme(Repeatable, Protocol):
+class ConvolutionScheme(Scheme, Protocol):
     name: str
     kappa: np.ndarray
     damping: np.ndarray
@@ -48,6 +49,7 @@ class ConvolutionStepper:
         self._smoothing = Smoothing(system, past, jumps if self._settings.paper_start else np.r_[1, jumps])
         self._totals, self._data = Totals(system.tally_count, self._settings.step), StepData(0.0, None, None)
         self._reported: Snapshot | None = None
+        self._aftermath, self._doubted = Aftermath(system, past, forcing), 0
         self.steps, self.unscaled_kappa = 0, False
 
     @property
@@ -56,9 +58,20 @@ class ConvolutionStepper:
 
     @property
     def values(self) -> np.ndarray:
-        return self.at(self.time).values
+        return self._snapshot().values
 
     def at(self, t: float) -> Snapshot:
+        """Only a state that is asked for is judged for lying too near a jump."""
+        snapshot = self._snapshot()
+        if self._doubted != self.steps and self._monitor.listens:
+            self._doubted = self.steps
+            with np.errstate(all="ignore"):
+                errors = self._aftermath.errors(self.steps, self._scheme, self._data, self._smoothing.lag)
+            if errors is not None:
+                self._monitor.doubt(self.steps, self._past.now.values, errors)
+        return snapshot
+
+    def _snapshot(self) -> Snapshot:
         if self._reported:
             return self._reported
         tallies, mean, totals, _ = self._totals.rows
@@ -110,7 +123,7 @@ class ConvolutionStepper:
             "monitor": self._monitor.state(),
             "totals": self._totals.rows,
         }
-        values, tallies, totals = self.at(self.time)
+        values, tallies, totals = self._snapshot()
         if self._reported:
             state |= {"reported/fields": values, "reported/tallies": np.array([tallies, totals])}
         if self._smoothing.lag is not None:
@@ -120,6 +133,7 @@ class ConvolutionStepper:
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         """What is not part of the past or of the scheme."""
         self.steps, self.unscaled_kappa = int(state["step"]), bool(state.get("unscaled_kappa", True))
+        self._doubted = self.steps
         if "monitor" in state:
             self._monitor.restore(state["monitor"])
             self._totals.rows[:] = state["totals"]
