@@ -16,13 +16,16 @@ from typing import Any
 
 import mpmath
 import numpy as np
+from scipy.optimize import curve_fit
+from scipy.stats import t as student
 from timing import table
 
 import fracrd
 from fracrd.studies.fit.result import Fit
 
 WAVE = {"alpha": 0.7, "D": 0.8}
-PULSE = 3.102
+TIMES = np.linspace(0.2, 4, 20)
+PULSE, STARTS, REFERENCE_SETS = 3.102, 40, 10_000
 
 
 def inverse(transform: Callable[[Any], Any], times: np.ndarray) -> np.ndarray:
@@ -32,9 +35,9 @@ def inverse(transform: Callable[[Any], Any], times: np.ndarray) -> np.ndarray:
     )
 
 
-def wave_fit(times: np.ndarray, values: np.ndarray) -> Fit:
+def wave_fit(seed: int) -> Fit:
     logging.getLogger("fracrd").setLevel(logging.ERROR)
-    data = {"table": {"t": times, "u": values}, "time": "t", "value": "u", "model": "u@0"}
+    data = {"table": {"t": TIMES, "u": wave_data(seed)}, "time": "t", "value": "u", "model": "u@0"}
     case = {
         "mesh": {"shape": "interval", "size": "pi", "cells": 6},
         "parameters": {"alpha": 0.9, "D": 0.3},
@@ -46,12 +49,21 @@ def wave_fit(times: np.ndarray, values: np.ndarray) -> Fit:
     return fracrd.fit(case, jobs=1, quiet=True)
 
 
-def coverage(sets: int) -> list[Fit]:
-    times = np.linspace(0.2, 4, 20)
-    exact = inverse(lambda s: 1 / (s + WAVE["D"] * s ** (1 - WAVE["alpha"])), times)
-    noisy = [exact + 0.02 * np.random.default_rng(seed).standard_normal(len(times)) for seed in range(sets)]
-    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        return list(pool.map(wave_fit, [times] * sets, noisy))
+def wave(times: np.ndarray, alpha: float, d: float) -> np.ndarray:
+    """E_α(−d t^α), by inverting s^(α−1) / (s^α + d) along a parabola."""
+    u = 1 + 1j * np.arange(-16, 17) * 3 / 16
+    s = np.pi * 16 / (12 * times[:, None]) * u**2
+    return (np.exp(s * times[:, None]) * s**alpha / (u * (s**alpha + d))).sum(axis=1).real * 3 / (16 * np.pi)
+
+
+def wave_data(seed: int) -> np.ndarray:
+    return wave(TIMES, *WAVE.values()) + 0.02 * np.random.default_rng(seed).standard_normal(len(TIMES))
+
+
+def exact_fit_covers(seed: int) -> np.ndarray:
+    """The same verdicts from SciPy on the exact solution, which tell chance from a bias of fracrd's."""
+    values, covariance = curve_fit(wave, TIMES, wave_data(seed), truth := list(WAVE.values()))
+    return abs(values - truth) <= student.ppf(0.975, len(TIMES) - len(truth)) * np.sqrt(np.diag(covariance))
 
 
 def column(data: dict[str, Any]) -> dict[str, Any]:
@@ -82,6 +94,14 @@ def column_data(d: float = 0.0138, beta: float = 0.822, omega: float = 0.872) ->
     return {"table": {"t": times, "c": values}, "time": "t", "value": "c"}
 
 
+def rough_fit(data: dict[str, Any], seed: int) -> Fit:
+    """From d between 0.003 and 0.2, β between 0.3 and 0.95, and ω between 0.1 and 10."""
+    logging.getLogger("fracrd").setLevel(logging.ERROR)
+    d, beta, omega = np.random.default_rng(seed).uniform([-2.5, 0.3, -1], [-0.7, 0.95, 1]).tolist()
+    start = {"d": 10**d, "beta": beta, "omega": 10**omega}
+    return fracrd.fit(column(data) | {"parameters": start}, jobs=1, quiet=True)
+
+
 def main(sets: str = "200", measured: str = "") -> None:
     data = {"file": measured, "time": "pore volumes", "value": 2} if measured else column_data()
     cases = {
@@ -97,15 +117,22 @@ def main(sets: str = "200", measured: str = "") -> None:
         rows.append([name, found, f"{result.rms:.5f}", result.runs, f"{seconds['total']:.1f}", share])
     table(["Fit", "Parameters", "rms", "Runs", "Seconds", "Set-up"], rows)
 
-    fits, rows = coverage(int(sets)), []
-    for name, truth in WAVE.items():
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        rough = list(pool.map(rough_fit, [data] * STARTS, range(STARTS)))
+        fits = list(pool.map(wave_fit, range(int(sets))))
+    runs, least = [one.runs for one in rough], min(one.rms for one in rough)
+    row = [STARTS, sum(one.rms < 1.001 * least for one in rough), f"{np.mean(runs):.0f}", max(runs)]
+    table(["Rough starts of the column", "Reached the best fit", "Mean runs", "Most runs"], [row])
+
+    rows, exact = [], np.array([exact_fit_covers(seed) for seed in range(REFERENCE_SETS)]).T
+    for (name, truth), verdicts in zip(WAVE.items(), exact, strict=True):
         found = [result.parameters[name] for result in fits]
         covered = np.mean([one.interval[0] <= truth <= one.interval[1] for one in found])
         scatter, error = np.std([one.value for one in found], ddof=1), np.mean([one.error for one in found])
-        rows.append([name, f"{covered:.1%}", f"{scatter:.4f}", f"{error:.4f}"])
-    table(
-        ["Parameter", f"Covered, of {sets} data sets", "Scatter of the values", "Mean standard error"], rows
-    )
+        shares = covered, verdicts[: len(fits)].mean(), verdicts.mean()
+        rows.append([name, *(f"{share:.1%}" for share in shares), f"{scatter:.4f}", f"{error:.4f}"])
+    headings = [f"Covered, of {sets} data sets", "By the exact solution", f"By that, of {REFERENCE_SETS:,}"]
+    table(["Parameter", *headings, "Scatter of the values", "Mean standard error"], rows)
     counts = sum(one.converged for one in fits), sum(bool(one.warnings) for one in fits)
     table(["Converged", "With a warning", "Most runs"], [[*counts, max(one.runs for one in fits)]])
 

@@ -19,10 +19,11 @@ _NEAR = 0.03  # within this distance one run's steps serve another, so that the 
 _SETTLED = 1e-5  # a step this short ends a fit to data without noise
 _RUNAWAY = 3  # a move or a standard error beyond this is a factor of 20
 _RADIUS = 0.7  # of an early step, a factor of 2; longer ones overshoot onto plateaus
-_BACK = 0.5  # how far beyond its first value a parameter starts again
+_BACK = 2  # how far beyond its first value a parameter starts again
 # The distance still to go, in standard errors:
 _ARRIVED = 0.02  # at which the search ends
 _CLOSE = 0.3  # within which a search that can gain no more has converged
+_NEARING = 2  # the length of a step after which rough derivatives would only have to be taken again
 # The gain of a step, as a share of the cost:
 _SPENT = 0.5  # below which a descent with a parameter adrift gives way to a second start
 _STALLED = 1e-7  # below which it is the solvers' noise
@@ -89,18 +90,20 @@ class Search:
     def runaways(self) -> np.ndarray:
         """Which parameters grew far beyond their start, short of a bound, until they had no effect."""
         assert self.jacobian is not None
-        coordinates, z, (count, free) = self.coordinates, self.best.z, self.jacobian.shape
+        coordinates, z = self.coordinates, self.best.z
         grew = abs(coordinates.values(z)) > abs(coordinates.values(coordinates.start))
-        idle = _RUNAWAY**2 * np.sum(self.jacobian**2, axis=0) < self.best.cost / (count - free)
+        idle = _RUNAWAY**2 * np.sum(self.jacobian**2, axis=0) < self._variance()
         return grew & idle & (abs(z - coordinates.start) > _RUNAWAY) & ~self._at_bound()
 
     def _descend(self, show: Callable[[Point], None], until: Callable[[], bool] = lambda: False) -> bool:
         """Return whether `until` ended the descent."""
-        origin, radius, stalled = self.best.z, _RADIUS, False
+        origin, radius, stalled, nearing = self.best.z, _RADIUS, False, False
         for _ in range(_MOST_ITERATIONS):
             show(self.best)
             chose = any(steps is not None for steps in self.best.prediction.steps)
-            self._differentiate(rough=chose and np.array_equal(self.best.z, self.best.chosen_at))
+            self._differentiate(
+                rough=chose and not nearing and np.array_equal(self.best.z, self.best.chosen_at)
+            )
             if until():
                 return True
             if self._rough and self._within(_CLOSE):
@@ -109,11 +112,13 @@ class Search:
                 break
             # The limit widens with the way gone, so that a start that is decades off costs few iterations.
             before, limits = self.best, np.maximum(1, abs(self.best.z - origin) / 2)
-            self.best = self._step(limits, radius)
+            assert self.jacobian is not None
+            self.best = self._step(self.jacobian, limits, radius)
             if self.best is before:
                 break
-            # A root, as in SciPy's scaling near a bound: else the steps towards one would dwindle.
-            radius = min(_RADIUS, 2 * float(np.linalg.norm(self.best.z - before.z)) ** 0.5)
+            radius = _radius_after(self.best.z - before.z)
+            self._follow_up(before, limits, radius)
+            nearing = before.cost - self.best.cost < _NEARING**2 * self._variance()
             stalled = self.best.cost > (1 - _STALLED) * before.cost and not self._far_off()
         else:
             self._rough = True  # the derivatives are those of the point before
@@ -122,24 +127,35 @@ class Search:
         self.converged = self._within(_CLOSE) and not self.runaways().any()
         return until()
 
-    def _step(self, limits: np.ndarray, radius: float) -> Point:
+    def _follow_up(self, before: Point, limits: np.ndarray, radius: float) -> None:
+        """Try one more step on Broyden's update of the derivatives, which needs no runs."""
+        assert self.jacobian is not None
+        moved, change = self.best.z - before.z, self.best.residuals - before.residuals
+        updated = self.jacobian + np.outer(change - self.jacobian @ moved, moved) / (moved @ moved)
+        if self._gain(updated) > _ARRIVED**2 * self._variance():
+            self.best = self._step(updated, limits, radius, tries=1)
+
+    def _step(
+        self, jacobian: np.ndarray, limits: np.ndarray, radius: float, tries: int | None = None
+    ) -> Point:
         """SciPy's first step that lowers the cost, within z ± limits; or the same point if there is none.
 
         Left to itself, SciPy doubles its trust radius at every success, and a parameter with little effect
         takes up all of it: a few steps then carry it across many decades, to where it has none.
         """
-        assert self.jacobian is not None
         here, (low, high) = self.best, self.coordinates.bounds
         size = np.sqrt(here.cost)  # SciPy's safeguards expect residuals near 1
-        slopes = self.jacobian / size
+        slopes = jacobian / size
 
         def residuals(step: np.ndarray) -> np.ndarray:
             """NaN for a run that fails, which makes SciPy try a shorter step."""
-            if next(calls) == 0:
+            if (call := next(calls)) == 0:
                 return here.residuals / size
             point = self._try(np.clip(here.z + step, low, high)) if abs(step).max() > _SETTLED / 10 else here
             if point and (point is here or point.cost < here.cost):
                 raise _StepEndedError(point)
+            if call == tries:
+                raise _StepEndedError(here)
             return point.residuals / size if point else np.full(len(here.residuals), np.nan)
 
         calls, box = itertools.count(), (np.maximum(low - here.z, -limits), np.minimum(high - here.z, limits))
@@ -164,12 +180,13 @@ class Search:
             (self._loose() & (self._at_bound() | (abs(self.best.z - self.coordinates.start) > 1))).any()
         )
 
-    def remaining_step(self) -> np.ndarray:
+    def remaining_step(self, jacobian: np.ndarray | None = None) -> np.ndarray:
         """Gauss and Newton's, within the bounds and within the reach of a linear model."""
-        assert self.jacobian is not None
+        jacobian = self.jacobian if jacobian is None else jacobian
+        assert jacobian is not None
         low, high = (np.clip(bound - self.best.z, -1, 1) for bound in self.coordinates.bounds)
         size = np.sqrt(self.best.cost) or 1.0
-        return lsq_linear(self.jacobian / size, -self.best.residuals / size, (low, high), "bvls").x
+        return lsq_linear(jacobian / size, -self.best.residuals / size, (low, high), "bvls").x
 
     def neighbours(
         self, sites: Sequence[Sites] | None = None, rough: bool = False
@@ -193,12 +210,15 @@ class Search:
                 (shifted[k],) = self.experiments.predict([point], steps, sites)
         return centre, list(zip(shifts.tolist(), shifted, strict=True))
 
-    def _gain(self) -> float:
+    def _gain(self, jacobian: np.ndarray | None = None) -> float:
         """How much the remaining step would lower the cost."""
-        assert self.jacobian is not None
+        jacobian = self.jacobian if jacobian is None else jacobian
         return float(
-            self.best.cost - np.sum((self.best.residuals + self.jacobian @ self.remaining_step()) ** 2)
+            self.best.cost - np.sum((self.best.residuals + jacobian @ self.remaining_step(jacobian)) ** 2)
         )
+
+    def _variance(self) -> float:
+        return self.best.cost / (len(self.best.residuals) - len(self.best.z))
 
     def _far_off(self) -> bool:
         """Whether only a very long step would gain much, as from a scale that is decades too small."""
@@ -210,10 +230,8 @@ class Search:
         return bool(explained @ explained > _SPENT * self.best.cost)
 
     def _within(self, errors: float) -> bool:
-        assert self.jacobian is not None
-        count, free = self.jacobian.shape
         return bool(
-            (self._gain() <= errors**2 * self.best.cost / (count - free) and not self._far_off())
+            (self._gain() <= errors**2 * self._variance() and not self._far_off())
             or abs(self.remaining_step()).max() < _SETTLED * errors / _ARRIVED
         )
 
@@ -241,3 +259,8 @@ class Search:
 
     def _point(self, z: np.ndarray, prediction: Prediction, chosen_at: np.ndarray) -> Point:
         return Point(z, prediction, self.experiments.residuals(prediction), chosen_at)
+
+
+def _radius_after(step: np.ndarray) -> float:
+    """A root, as in SciPy's scaling near a bound: else the steps towards one would dwindle."""
+    return min(_RADIUS, 2 * float(np.linalg.norm(step)) ** 0.5)
