@@ -26,7 +26,7 @@ class Schedule:
                 f"output.times from {asked[late][0]:g} on lie beyond time.end, and are not saved"
             )
         asked = np.unique(np.r_[0, asked[asked < end * (1 - _ROUNDING)], end])
-        self.times = self._on_steps(asked, case) if step else asked
+        self.times = self._on_steps(asked, case) if step else _with_events(asked, case)
         count = len(self.times) if output.fields is None else min(output.fields, len(self.times))
         # Counted from the end, so that a single field is the last.
         chosen = np.linspace(len(self.times) - 1, 0, count).round().astype(int)
@@ -45,6 +45,18 @@ class Schedule:
                 "time.tolerance, which meets every time exactly"
             )
         return np.array([case.time.at(n) for n in np.unique(steps).tolist()])
+
+
+def _with_events(times: np.ndarray, case: Case) -> np.ndarray:
+    """The default times gain those of the events, or equal doses would show as peaks of unequal heights.
+
+    Not so before the first of them, from which on the steps are accurate.
+    """
+    events = np.unique([t for event in case.events for t in event.time if times[1] < t < times[-1]])
+    if case.output.every or case.output.times is not None or len(events) >= len(times):
+        return times
+    known = (abs(times[:, None] - events) <= _ROUNDING * events).any(axis=0)
+    return np.union1d(times, events[~known])
 
 
 def unreached_events(case: Case) -> list[str]:

@@ -212,3 +212,11 @@ def test_events_beyond_the_end_are_warned_of_until_a_resumed_run_reaches_them(tm
     assert results.summary["u_mean"][-1] == pytest.approx(4)
     assert not results.info["warnings"]
     assert "beyond" not in caplog.text
+
+
+def test_the_default_times_show_every_dose():
+    doses = [{"time": [0.3, 0.4567], "add": {"u": 1}}]
+    case = line({"u": {"initial": 0, "reaction": "-100*u"}}, cells=2) | {"time": {"end": 1}, "events": doses}
+    summary = fracrd.solve(case).summary
+    assert len(summary["t"]) == 102
+    assert summary["t"][summary["u_mean"] > 0.999].tolist() == [0.3, 0.4567]
