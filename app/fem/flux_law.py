@@ -5,11 +5,14 @@ from functools import reduce
 
 from fracrd.expressions.algebra import ZERO, derivative
 from fracrd.expressions.formula import Formula
-from fracrd.expressions.tree import Node, number, rewrite, symbols
+from fracrd.expressions.parser import INSIDE
+from fracrd.expressions.tree import Node, number, rewrite, symbols, walk
 from fracrd.fem.integrand import NORMAL, Field
 from fracrd.model.transport import Transport
 
 Vector = Sequence[Node]
+_COUNTS = {"<", "<=", ">", ">=", "==", "!=", "sign", "floor"}
+_KEEP_WHOLE = {"+", "-", "*", "neg", "abs", "min", "max", "where"}
 
 
 class FluxLaw:
@@ -95,9 +98,20 @@ def real_roots(root: Node, species: Collection[str]) -> Node:
     """The tree with max(a, 0) under each root whose argument a uses a species; itself if it has none."""
 
     def clip(node: Node, args: tuple[Node, ...]) -> Node:
-        fractional = node.op == "^" and not (args[1].op == "number" and args[1].value.is_integer())
+        fractional = node.op == "^" and not _is_whole(args[1])
         if (fractional or node.op == "sqrt") and symbols(args[0]) & set(species):
             args = (positive_part(args[0]), *args[1:])
         return node if args == node.args else Node(node.op, args)
 
     return rewrite(root, clip)
+
+
+def _is_whole(tree: Node) -> bool:
+    """Whether it takes only whole values, as where(x < 1, 2, 3) does."""
+    whole: set[Node] = set()
+    for node in walk([tree]):
+        kept = node.op in _KEEP_WHOLE and whole.issuperset(node.args[node.op == "where" :])
+        counted = node.op in _COUNTS or node.name.startswith(INSIDE)
+        if kept or counted or (node.op == "number" and node.value.is_integer()):
+            whole.add(node)
+    return tree in whole

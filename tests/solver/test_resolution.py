@@ -101,3 +101,9 @@ def test_a_root_of_a_truly_negative_number_ends_the_run(time):
         solve({"initial": "x - 5", "reaction": "sqrt(u)"}, time=time)
     elsewhere = {"initial": "x - 5", "boundary": {"right": {"flux": "-sqrt(u)"}}}
     assert solve(elsewhere, time=time).info["status"] == "finished"
+
+
+def test_a_whole_power_of_a_negative_value_is_no_root():
+    """u′ = −u³ from −1 has u = −1/√(1 + 2t)."""
+    results = solve({"initial": -1, "reaction": "-u^where(t < 5, 3, 2)"})
+    assert results.summary["u_mean"][-1] == pytest.approx(-1 / sqrt(3), rel=1e-3)
