@@ -46,7 +46,8 @@ def _side(name: Any) -> str:
     return str(name)
 
 
-_LISTED_TIMES: TypeAdapter[Any] = TypeAdapter(Annotated[tuple[NonNegative, ...], LISTED])
+_TIME_LIST: Any = Annotated[tuple[NonNegative, ...], LISTED]
+_LISTED_TIMES: TypeAdapter[Any] = TypeAdapter(_TIME_LIST)
 _AS_WRITTEN = PlainSerializer(lambda times: times.model_dump() if isinstance(times, Table) else times)
 
 
