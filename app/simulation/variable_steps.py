@@ -91,10 +91,13 @@ class FieldStepper(VariableStepper):
     def _control(self, timeline: Timeline, replay: np.ndarray | None) -> tuple[Controller, FieldNorm]:
         time = self._case.time
         if time.step:
-            share, least = _GRADED_FLUX if in_nonlinear_fluxes(self._problem.model) else _GRADED
+            model = self._problem.model
+            nonlinear = bool(in_nonlinear_fluxes(model))
+            share, least = _GRADED_FLUX if nonlinear else _GRADED
+            order = 3 if nonlinear and not any(one.transport.drifts for one in model.species) else 2
             graded = share * (self._case.memory.horizon or time.end)
             norm = FieldNorm(self._fields, _EQUAL_TOLERANCE, patterns=False)
-            return EqualController(time.step, graded, self._longest, least, self._stiffness), norm
+            return EqualController(time.step, graded, self._longest, least, self._stiffness, order), norm
         assert time.tolerance
         norm = FieldNorm(self._fields, time.tolerance, times=_samples(timeline, self._problem))
         if replay is not None:

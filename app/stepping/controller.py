@@ -17,6 +17,8 @@ _MOST_CUT = 16.0
 _EARLY_ERROR = 0.01  # of the tolerance; an error made at time s has faded to about s/t by the time t
 _MOST_FAILURES = 40  # of Newton's method in a row; each quarters the step, so these span 24 decades
 _FIRST_REACTED = 0.02  # rate × the first of divided steps; competing reactions need their transient followed
+_DOUBLING = 2.3  # a divided step is cut to fit the grid, and twice that would never reach the next length
+_HIGHER_ORDER = 0.7  # shortens BDF3's divided steps until they leave no more error than BDF2's
 _TRIALS = 50  # damped iterations, where a shorter step is no way out
 _MOST_FORCED = 400  # steps in a row that fail the test before the run is given up; a start needs up to 100
 
@@ -175,6 +177,7 @@ class EqualController(Controller):
 
     The solution begins like a power of the time s since the start. Steps of length τ √(s / `graded`) lose
     no order to that, and add as many steps as `graded` holds. A smaller `fading` needs a higher power.
+    With BDF3 for that time, far fewer steps are as accurate, but it is not stable for every drift.
     """
 
     logged = False
@@ -186,10 +189,11 @@ class EqualController(Controller):
         longest: Callable[[], float],
         least: int = 8,
         stiffness: Callable[[float, float], float] = lambda t, span: 0.0,
+        graded_order: int = 2,
     ) -> None:
         """At `least` that many steps are divided. `stiffness` is as for `ToleranceController`."""
         super().__init__()
-        self._stiffness = stiffness
+        self._stiffness, self._graded_order, self._elapsed = stiffness, graded_order, 0.0
         self._step, self._graded, self._longest = step, max(graded, least * step), longest
 
     def start(self, t: float, stop: float) -> None:
@@ -201,9 +205,12 @@ class EqualController(Controller):
         self.shortest = max(first, resolution(t))
 
     def propose(self, t: float, left: float, elapsed: float) -> float:
-        share = min(elapsed / self._graded, 1) ** (1 - self.fading / 2)
-        goal = min(self._step * share, elapsed / 4, self._longest())
-        goal = max(min(goal, 2 * self.length) / 4**self.failures, self.shortest)
+        order, self._elapsed = self._graded_order, elapsed
+        share = min(elapsed / self._graded, 1) ** (1 - self.fading / order)
+        if order > 2:
+            share *= _HIGHER_ORDER * (self._graded / self._step) ** (1 - 2 / order)
+        goal = min(self._step * min(share, 1), elapsed / 4, self._longest())
+        goal = max(min(goal, _DOUBLING * self.length) / 4**self.failures, self.shortest)
         passed = t / self._step
         to_grid = (math.floor(passed + 1e-9 + 4 * SAME_TIME * passed) + 1 - passed) * self._step
         reach = left if left < to_grid * (1 + 1e-9) + SAME_TIME * t else to_grid
@@ -216,6 +223,8 @@ class EqualController(Controller):
     def adapt(self, error: Callable[[int], float]) -> None:
         self.held, self.failures = self.held + 1, 0
         self.order = 1 if self.held < 3 else 2  # a jump in the first step must leave the differences first
+        if self.held > 3 and self._elapsed < self._graded:
+            self.order = self._graded_order
 
     def fail(self, t: float) -> None:
         self.failures += 1

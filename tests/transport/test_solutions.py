@@ -1,6 +1,7 @@
 """Whole runs with drift and nonlinear fluxes, against Laplace inversion and manufactured solutions."""
 
 import math
+from unittest import mock
 
 import mpmath
 import numpy as np
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 from reference import orders
 
 import fracrd
+from fracrd.stepping.newton import Newton
 
 FORMS = pytest.mark.parametrize("form", ["riemann-liouville", "caputo"])
 STEPPING = pytest.mark.parametrize("time", [{"step": 0.005}, {"tolerance": 1e-6}], ids=["step", "tolerance"])
@@ -162,6 +164,14 @@ def test_a_nonlinear_flux_keeps_its_order_from_data_that_are_not_zero(form):
     errors = abs(np.array(values) - converged).max(axis=1)
     assert orders(errors[:2])[0] > 1.8
     assert errors[2] < 2e-5
+
+
+def test_divided_steps_grow_back_to_the_whole_step():
+    u = {"alpha": 0.3, "diffusivity": "0.2*(1 + u^2)", "initial": "1 + cos(x)"}
+    case = {"mesh": line("pi", 2, 2), "species": {"u": u}, "time": {"end": 1, "step": 0.01}}
+    with mock.patch.object(Newton, "solve", autospec=True, side_effect=Newton.solve) as solve:
+        fracrd.solve(case)
+    assert solve.call_count < 300
 
 
 @pytest.mark.parametrize(("diffusivity", "alpha"), [("u^2", 1), ("0.01*exp(6*u)", 1), ("0.01*exp(6*u)", 0.3)])

@@ -86,11 +86,14 @@ class MatrixProfile:
             return _DIRECT | factorisation("cholesky", self.ranks)
         return {"ksp_type": "cg", **ITERATE, **multigrid()}
 
-    def incomplete(self) -> Options:
-        """For a `wide` matrix, whose whole factors would be several times as large."""
-        factor = {"pc_type": "ilu", "pc_factor_levels": 1, "pc_factor_mat_ordering_type": "rcm"}
+    def incomplete(self, levels: int = 1) -> Options:
+        """For a `wide` matrix, whose whole factors would be several times as large.
+
+        The flexible GMRES keeps its preconditioned vectors, which spares one of about three sweeps.
+        """
+        factor = {"pc_type": "ilu", "pc_factor_levels": levels, "pc_factor_mat_ordering_type": "rcm"}
         local = factor if self.ranks == 1 else _overlapping(factor, 1)
-        return {"ksp_type": "gmres", **ITERATE, "ksp_max_it": 100, **local}
+        return {"ksp_type": "fgmres", **ITERATE, "ksp_max_it": 100, **local}
 
     def approximate(self, symmetric: bool) -> Options:
         """A solve to a few digits, for use inside Newton's method."""

@@ -36,7 +36,7 @@ class LinearSolver:
             self._size, self._scaled_right = self._size * self._scale, matrix.createVecLeft()
         self._incomplete = profile.wide and profile.dimension > 1 and not users
         if self._incomplete:
-            self._set_up(profile.incomplete(), {})
+            self._set_up(profile.incomplete(levels=2 if profile.dimension == 2 else 1), {})
             return
         for ours in () if users else profile.localised():
             self._set_up(ours, {})
