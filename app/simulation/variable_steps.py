@@ -94,7 +94,8 @@ class FieldStepper(VariableStepper):
             model = self._problem.model
             nonlinear = bool(in_nonlinear_fluxes(model))
             share, least = _GRADED_FLUX if nonlinear else _GRADED
-            order = 3 if nonlinear and not any(one.transport.drifts for one in model.species) else 2
+            drifts = any(one.transport.drifts for one in model.species)
+            order = 3 if nonlinear and not (drifts or model.caputo) else 2  # the Caputo form divides less
             graded = share * (self._case.memory.horizon or time.end)
             norm = FieldNorm(self._fields, _EQUAL_TOLERANCE, patterns=False)
             return EqualController(time.step, graded, self._longest, least, self._stiffness, order), norm

@@ -194,6 +194,7 @@ class EqualController(Controller):
         """At `least` that many steps are divided. `stiffness` is as for `ToleranceController`."""
         super().__init__()
         self._stiffness, self._graded_order, self._elapsed = stiffness, graded_order, 0.0
+        self._begun = 0  # the whole steps before the present part
         self._step, self._graded, self._longest = step, max(graded, least * step), longest
 
     def start(self, t: float, stop: float) -> None:
@@ -211,8 +212,8 @@ class EqualController(Controller):
             share *= _HIGHER_ORDER * (self._graded / self._step) ** (1 - 2 / order)
         goal = min(self._step * min(share, 1), elapsed / 4, self._longest())
         goal = max(min(goal, _DOUBLING * self.length) / 4**self.failures, self.shortest)
-        passed = t / self._step
-        to_grid = (math.floor(passed + 1e-9 + 4 * SAME_TIME * passed) + 1 - passed) * self._step
+        self._begun = self._whole_steps(t)
+        to_grid = (self._begun + 1 - t / self._step) * self._step
         reach = left if left < to_grid * (1 + 1e-9) + SAME_TIME * t else to_grid
         goal = self._step / 2 ** math.ceil(math.log2(self._step / goal) - 1e-6)
         length = reach / math.ceil(reach / goal - 1e-6)
@@ -232,8 +233,11 @@ class EqualController(Controller):
             raise Collapse
 
     def counts(self, t: float) -> bool:
+        return self._whole_steps(t) > self._begun
+
+    def _whole_steps(self, t: float) -> int:
         passed = t / self._step
-        return abs(passed - round(passed)) < 1e-9 + 4 * SAME_TIME * passed and self.held > 0
+        return math.floor(passed + 1e-9 + 4 * SAME_TIME * passed)
 
 
 class ReplayController(Controller):

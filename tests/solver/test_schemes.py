@@ -55,7 +55,7 @@ def test_newton_follows_a_stiff_start_and_the_yield_that_it_decides(k):
     decay = np.exp(-k * results.times)
     np.testing.assert_allclose(results.summary["a_mean"], decay / (2 - decay), atol=0.01)
     np.testing.assert_allclose(results.summary["b_mean"], np.log(2 - decay), atol=0.015)
-    assert not results.info["warnings"]
+    assert (results.info["steps"], results.info["warnings"]) == (10, [])
 
 
 def test_newton_follows_a_stiff_response_to_a_jump():

@@ -170,8 +170,9 @@ def test_divided_steps_grow_back_to_the_whole_step():
     u = {"alpha": 0.3, "diffusivity": "0.2*(1 + u^2)", "initial": "1 + cos(x)"}
     case = {"mesh": line("pi", 2, 2), "species": {"u": u}, "time": {"end": 1, "step": 0.01}}
     with mock.patch.object(Newton, "solve", autospec=True, side_effect=Newton.solve) as solve:
-        fracrd.solve(case)
+        times = list(fracrd.Simulation(case))
     assert solve.call_count < 300
+    np.testing.assert_allclose(times, np.arange(1, 101) / 100)  # the shortest parts do not count as steps
 
 
 @pytest.mark.parametrize(("diffusivity", "alpha"), [("u^2", 1), ("0.01*exp(6*u)", 1), ("0.01*exp(6*u)", 0.3)])
