@@ -78,10 +78,19 @@ def _guess_header(rows: list[Row]) -> tuple[Row, int]:
     start = next((k for k, count in enumerate(counts) if count >= min(2, max(counts)) > 0), len(rows))
     while start and counts[start - 1]:
         start -= 1  # the first rows of data may have gaps
+    while start and rows[start - 1].commented_out:
+        start -= 1
     first = start
     while first and start - first < 2 and not counts[first - 1]:
-        if sum(cell != "" for cell in rows[first - 1].cells) < 2:
+        above = rows[first - 1]
+        if sum(cell != "" for cell in above.cells) < 2:
             break
+        if (
+            first < start
+            and above.comment
+            and (not rows[first].comment or len(above.cells) != len(rows[first].cells))
+        ):
+            break  # a remark above the headings, and not headings above their units
         first -= 1
     return (rows[first], first + 1) if first < start else (Row(0, []), start)
 
@@ -107,7 +116,7 @@ def _folded(text: str) -> str:
 
 
 def _unitless(text: str) -> str:
-    return _folded(re.sub(r"(?<=.)[(\[].*[)\]]\s*$", "", text))
+    return _folded(re.sub(r"(?<=.)[(\[].*[)\]]\s*$", "", unicodedata.normalize("NFKC", text)))
 
 
 def heading_position(name: str, row: Row) -> int | None:

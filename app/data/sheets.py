@@ -33,6 +33,12 @@ class Row:
     def __getitem__(self, column: int) -> Cell:
         return self.cells[column] if column < len(self.cells) else ""
 
+    @property
+    def commented_out(self) -> bool:
+        """Whether it is a comment with several numbers, and at most a label beside them."""
+        numbers = sum(map(is_number, self.cells)) if self.comment else 0
+        return numbers >= max(2, sum(cell != "" for cell in self.cells) - 1)
+
 
 @dataclass(frozen=True)
 class Sheet:
@@ -73,7 +79,7 @@ def _fitness(lines: list[str], separator: str) -> tuple[int, ...]:
     plain = [row.cells for row in rows if not row.comment]
     counts = [(sum(map(is_number, cells)), sum(cell != "" for cell in cells)) for cells in plain]
     several = [filled - numbers for numbers, filled in counts if numbers > 1]
-    commented = sum(is_number(cell) for row in rows if row.comment for cell in row.cells)
+    commented = sum(row.commented_out for row in rows)
     return len(several), -sum(several), sum(numbers > 0 for numbers, _ in counts), commented
 
 

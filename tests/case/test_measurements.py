@@ -55,6 +55,17 @@ def test_encodings(tmp_path, encoding):
     assert read(tmp_path, FORMS["units"], ["Time", "DYE_LEVEL"], encoding).values.tolist() == VALUES
 
 
+@pytest.mark.parametrize(
+    "top", ["# synthetic, noisy\nt,c\n", "# a, b, c\n# t,c\n", "# t,c\n# s,mg\n", "t,c\n#0,1\n#0,2\n"]
+)
+def test_numbered_columns_take_no_remark_for_their_headings(tmp_path, top):
+    assert read(tmp_path, top + "1,5\n2,6\n", [1, 2]).headings == ["t", "c"]
+
+
+def test_a_unit_may_stand_in_full_width_brackets(tmp_path):
+    assert read(tmp_path, "t（s）,c\n1,5\n", ["t", "c"]).values.tolist() == [[1], [5]]
+
+
 def test_an_exact_heading_wins(tmp_path):
     assert read(tmp_path, "T,t\n300,1\n", ["t", "T"]).values.tolist() == [[1], [300]]
 
@@ -79,6 +90,7 @@ def test_rows_left_out_are_counted_and_explained(tmp_path):
         ("t,c\n1,<0.01\n2,3\n", "line 2: '<0.01' in 'c' is not a number"),
         ("t,c\n1,2\n2,high\n3,4\n", "line 3: 'high' in 'c' is not a number"),
         ("id,t,c\n# 1,2,3\n# 2,3,4\n", "line 2: is a comment, as all rows"),
+        ("# at 20 C\nt,c\n1 s,2\n", "line 3: '1 s' in 't' is not a number"),
         ("t,c\n12:30,2\n", "line 2: .* plain numbers"),
         ("t,c,c\n1,2,3\n", "line 1: columns 2 and 3 are both 'c'"),
         ("t,dye\n1,2\n", "has no column 'c'; line 1 has 't', 'dye'"),
