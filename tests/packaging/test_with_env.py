@@ -211,8 +211,6 @@ def test_other_managers(tmp_path, manager):
 )
 def test_an_interrupted_set_up_starts_afresh(fresh, send, number):
     process = fresh.start_held()
-    if number == signal.SIGINT and signal.getsignal(number) == signal.SIG_IGN:
-        number = signal.SIGTERM  # a shell's background job hands down an ignored SIGINT
     send(process.pid, number)
     process.communicate(timeout=60)  # returns only once the manager has gone too
     assert process.returncode == -number

@@ -1,4 +1,4 @@
-"""A run on the weightd stepper, with steps that follow a tolerance or are equal."""
+"""A run on the shared stepper, with steps that follow a tolerance or are equal."""
 
 import math
 from contextlib import suppress
