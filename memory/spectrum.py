@@ -57,12 +57,11 @@ class Spectrum:
 
     def scaled_rates(self, reach: int) -> np.ndarray:
         """μ × horizon."""
-        return np.r_[self.nodes, np.exp(self.spacing * np.arange(1, reach + 1))]
+        return np.concatenate([self.nodes, np.exp(self.spacing * np.arange(1, reach + 1))])
 
     def rates(self, reach: int) -> np.ndarray:
-        return np.r_[
-            self.discrete, np.add.outer(self.scaled_rates(reach) / self.horizon, self.shifts).ravel()
-        ]
+        shifted = np.add.outer(self.scaled_rates(reach) / self.horizon, self.shifts)
+        return np.concatenate([self.discrete, shifted.ravel()])
 
     def interpolation(self, scaled_rates: np.ndarray) -> np.ndarray:
         """The Lagrange polynomials of the nodes, with a row for each μ × horizon."""
@@ -93,7 +92,7 @@ class Spectrum:
 
     def _power_law(self, part: PowerLaw, reach: int) -> tuple[np.ndarray, np.ndarray]:
         a, h, (slow, shares) = np.atleast_1d(part.order), self.spacing, self._slow
-        logs = np.r_[slow, h * np.arange(1, reach + 1)] - math.log(self.horizon)
+        logs = np.concatenate([slow, h * np.arange(1, reach + 1)]) - math.log(self.horizon)
         sine = np.sin(math.pi * np.minimum(a, 1 - a)) / math.pi
         masses = h * sine * np.exp(np.outer(logs, a))
         # Beyond either end, the rule's terms are geometric series.

@@ -19,7 +19,7 @@ import numpy as np
 from numba import njit
 from numpy.polynomial import polynomial
 
-from .kernel import Kernel
+from .kernel import Kernel, Value
 from .spectrum import Spectrum
 from .sweep import aligned_block
 
@@ -47,7 +47,7 @@ class Memory:
         self._last = (1.0, 0)  # the length and the order of the last step
         self._length, self._reach = 0.0, -1
         self._weights: dict[Kernel, tuple[np.ndarray, np.ndarray]] = {}
-        self._factors: dict[Kernel, tuple[np.ndarray, np.ndarray]] = {}
+        self._factors: dict[Kernel, np.ndarray] = {}
         self._adopt(aligned_block(self._stored, self.size)[:-1])
 
     def _adopt(self, block: np.ndarray) -> None:
@@ -80,23 +80,32 @@ class Memory:
             )
             self._store(self._stored, last)
 
-    def contribution(self, kernel: Kernel) -> tuple[np.ndarray, np.ndarray]:
-        """The past's part of K ∗ ∂v/∂t at the step's end, and the factors of ∇¹v … ∇⁵v there.
+    def convolve(self, kernel: Kernel, predictor: np.ndarray) -> tuple[np.ndarray, Value]:
+        """K ∗ ∂v/∂t at the prepared step's end, and its derivative with respect to v there.
 
-        The factors have a column for each entry if the kernel varies, and are otherwise flat.
+        `predictor` turns the last step's ∇¹v … ∇ᵏv into those of the prepared one. The derivative has an
+        entry for each column if the kernel varies.
         """
-        if kernel not in self._factors:
-            if kernel not in self._weights:
-                self._weights[kernel] = self.spectrum.weights(kernel, self._reach)
-            weights, instant = self._weights[kernel]
-            past, new = _step_factors(weights, instant / self._length, self._table, self._needed)
-            self._factors[kernel] = (
-                (past[:, 0].copy(), new[:, 0].copy())
-                if instant.size == 1 and np.ndim(kernel.instant) == 0
-                else (past, new)
-            )
-        (past, new), modes = self._factors[kernel], self._block[: self._needed, : self.size]
-        return past @ modes if past.ndim == 1 else np.einsum("ji,ji->i", past, modes), new
+        factors, out = self._factors.get(kernel), np.empty(self.size)
+        if factors is None:
+            factors = self._factors[kernel] = self._step_factors(kernel)
+        first = self._columns.start
+        if factors.ndim == 1:
+            return out, _convolve(self._block, factors, predictor, self._differences, first, out)
+        slopes = np.empty(self.size)
+        _convolve_by_entry(self._block, factors, predictor, self._differences, first, out, slopes)
+        return out, slopes
+
+    def _step_factors(self, kernel: Kernel) -> np.ndarray:
+        """Those of ∇¹v … ∇⁵v, and then those of the stored modes."""
+        if kernel not in self._weights:
+            self._weights[kernel] = self.spectrum.weights(kernel, self._reach)
+        weights, instant = self._weights[kernel]
+        factors = np.empty((MAX_ORDER + self._needed, instant.size))
+        _fill_factors(weights, instant, self._length, self._table, factors)
+        return (
+            factors.ravel() if instant.size == 1 and not isinstance(kernel.instant, np.ndarray) else factors
+        )
 
     def forget_kernels(self) -> None:
         """Drop the weights of kernels that will not be asked for again."""
@@ -143,21 +152,70 @@ class Memory:
         self._respan(replace(old, horizon=old.horizon * stretch))
 
 
-@njit(cache=True)
-def _step_factors(
-    weights: np.ndarray, instant: np.ndarray, table: np.ndarray, needed: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The factors of the stored modes, and those of ∇¹v … ∇⁵v."""
-    past, new = np.empty((needed, instant.size)), np.empty((MAX_ORDER, instant.size))
+@njit(cache=True, error_model="numpy")
+def _fill_factors(
+    weights: np.ndarray, instant: np.ndarray, length: float, table: np.ndarray, factors: np.ndarray
+) -> None:
     for m in range(MAX_ORDER):
-        new[m] = instant / (m + 1)
+        for i in range(instant.size):
+            factors[m, i] = instant[i] / length / (m + 1)
         for j in range(len(weights)):
             for i in range(instant.size):
-                new[m, i] += table[j, m + 1] * weights[j, i]
-    for j in range(needed):
+                factors[m, i] += table[j, m + 1] * weights[j, i]
+    for j in range(len(factors) - MAX_ORDER):
         for i in range(instant.size):
-            past[j, i] = table[j, 0] * weights[j, i]
-    return past, new
+            factors[MAX_ORDER + j, i] = table[j, 0] * weights[j, i]
+
+
+@njit(cache=True, fastmath={"contract"})
+def _convolve(
+    block: np.ndarray,
+    factors: np.ndarray,
+    predictor: np.ndarray,
+    differences: np.ndarray,
+    first: int,
+    out: np.ndarray,
+) -> float:
+    past, order, source = factors[MAX_ORDER:], len(predictor), np.uint64(first)
+    out[:] = 0
+    for j in range(0, past.size - 3, 4):  # four modes share one pass over the sum
+        c0, c1, c2, c3 = past[j], past[j + 1], past[j + 2], past[j + 3]
+        for i in range(out.size):
+            out[i] += c0 * block[j, i] + c1 * block[j + 1, i] + c2 * block[j + 2, i] + c3 * block[j + 3, i]
+    for j in range(past.size - past.size % 4, past.size):
+        weight = past[j]
+        for i in range(out.size):
+            out[i] += weight * block[j, i]
+    for j in range(order):
+        weight = 0.0
+        for m in range(j + 1):
+            weight += factors[m] * predictor[m, j]
+        for i in range(np.uint64(out.size)):
+            out[i] += weight * differences[j + 1, source + i]
+    return factors[:order].sum()
+
+
+@njit(cache=True, fastmath={"contract"})
+def _convolve_by_entry(
+    block: np.ndarray,
+    factors: np.ndarray,
+    predictor: np.ndarray,
+    differences: np.ndarray,
+    first: int,
+    out: np.ndarray,
+    slopes: np.ndarray,
+) -> None:
+    """The same, with a column of factors for each entry."""
+    out[:], slopes[:], source = 0, 0, np.uint64(first)
+    for j in range(len(factors) - MAX_ORDER):
+        for i in range(out.size):
+            out[i] += factors[MAX_ORDER + j, i] * block[j, i]
+    for m in range(len(predictor)):
+        slopes += factors[m]
+        for j in range(m, len(predictor)):
+            weight = predictor[m, j]
+            for i in range(np.uint64(out.size)):
+                out[i] += factors[m, i] * weight * differences[j + 1, source + i]
 
 
 @njit(cache=True, error_model="numpy")

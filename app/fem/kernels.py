@@ -21,6 +21,7 @@ from fracrd.model.meaning import NO_INITIAL_RATE
 from fracrd.parallel import blame
 from fracrd.stepping.caputo import Caputo
 from fracrd.stepping.derivatives import Derivative
+from fracrd.stepping.higher_caputo import HigherCaputo
 from fracrd.stepping.riemann_liouville import Removal, RiemannLiouville
 
 _ZERO = Formula("0", number(0))
@@ -50,15 +51,17 @@ class FieldMemory:
         return Removal(kernel, lambda values, t: removal(values.reshape(shape), t)[0])
 
     def _caputo(self, found: list[list[Kernel]]) -> Caputo:
-        initial = []
+        initial, higher = [], max(map(len, found)) > 1
         if self._species.initial_rate.constant != 0:
             with blame(f"species.{self._species.name}.initial_rate"):
-                if max(map(len, found)) == 1:
+                if not higher:
                     raise InputError(NO_INITIAL_RATE)
                 initial = [nodal_values(self._space, self._species.initial_rate)]
-        supports = [mass.getDiagonal().array != 0 for mass in self.region_masses]
         varying = self._kernels if self.coefficients.in_time else None
-        return Caputo(found, initial, varying, self._tempered() if initial else [], supports)
+        if not higher:
+            return Caputo(found, varying)
+        supports = [mass.getDiagonal().array != 0 for mass in self.region_masses]
+        return HigherCaputo(found, initial, varying, self._tempered() if initial else [], supports)
 
     def _kernels(self, t: float) -> list[list[Kernel]]:
         found = [self._species.kernels(values.__getitem__) for values in self.coefficients.values(t)]

@@ -17,31 +17,26 @@ from fracrd.memory.variable import MAX_ORDER
 _HARMONIC = np.r_[0, np.cumsum(1 / np.arange(1, MAX_ORDER + 1))].tolist()
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, slots=True)
 class BdfStep:
-    """A proposed step. Its matrices act on the stored ∇¹ … ∇^order."""
+    """A proposed step. Its matrices act on the stored ∇¹ … ∇^order, and are shared between steps."""
 
     length: float
     order: int
     slope: float  # ∂BDF[v] / ∂change
-    rescaling: np.ndarray | None  # gives them on the new length; None if that is the old one
+    rescaling: np.ndarray  # gives them on the new length; empty if that is the old one
     predictor: np.ndarray  # gives ∇¹ … ∇^order of the extrapolation
-    extrapolation: np.ndarray  # gives its increment and its BDF
 
 
-@lru_cache(maxsize=256)
 def bdf_step(length: float, order: int, last_length: float) -> BdfStep:
     """After a start, `last_length` is infinite: the extrapolation is then constant."""
-    rescaling, predictor, extrapolation = _matrices(order, length / last_length, length)
-    slope = _HARMONIC[order] / length
-    return BdfStep(
-        length, order, slope, None if length == last_length else rescaling, predictor, extrapolation
-    )
+    return BdfStep(length, order, _HARMONIC[order] / length, *_matrices(order, length / last_length))
 
 
+@lru_cache(maxsize=1024)
 @njit(cache=True)
-def _matrices(order: int, ratio: float, length: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    rescaling, extrapolation = np.eye(order), np.zeros((2, order))
+def _matrices(order: int, ratio: float) -> tuple[np.ndarray, np.ndarray]:
+    rescaling = np.eye(order)
     if ratio != 1:  # the polynomial at the new points, less its last value; then the differences of those
         back = np.arange(1, order + 1)
         differences, values = _newton_basis(-1.0 * back, order)[0], _newton_basis(-ratio * back, order)[0]
@@ -49,12 +44,9 @@ def _matrices(order: int, ratio: float, length: float) -> tuple[np.ndarray, np.n
             for j in range(i, order):
                 rescaling[i, j] = (differences[i] * values[:, j]).sum()
     predictor = rescaling.copy()
-    for i in range(order - 1, -1, -1):
-        if i < order - 1:
-            predictor[i] += predictor[i + 1]
-        extrapolation[1] += predictor[i] / ((i + 1) * length)
-    extrapolation[0] = predictor[0]
-    return rescaling, predictor, extrapolation
+    for i in range(order - 2, -1, -1):
+        predictor[i] += predictor[i + 1]
+    return rescaling[: order * (ratio != 1)], predictor
 
 
 @njit(cache=True)
@@ -74,16 +66,16 @@ class Differences:
 
     def __init__(self, initial: np.ndarray) -> None:
         self.rows = np.zeros((MAX_ORDER + 3, initial.size))
-        self.rows[0] = initial
+        self.rows[0], self._size = initial, initial.size
 
-    def extrapolate(self, step: BdfStep) -> np.ndarray:
+    def extrapolate(self, step: BdfStep) -> tuple[np.ndarray, np.ndarray]:
         """The increment over the step, and the BDF at its end, if the change is zero."""
-        return step.extrapolation.dot(self.rows[1 : step.order + 1])
+        increment, bdf = np.empty(self._size), np.empty(self._size)
+        _extrapolate(self.rows, step.predictor, step.length, increment, bdf)
+        return increment, bdf
 
     def accept(self, step: BdfStep, change: np.ndarray) -> None:
-        if step.rescaling is not None:
-            self.rows[1 : step.order + 1] = step.rescaling.dot(self.rows[1 : step.order + 1])
-        _accumulate(self.rows, step.order, change)
+        _accept(self.rows, step.rescaling, step.order, change)
 
     def interpolate(self, s: float, order: int) -> tuple[np.ndarray, np.ndarray]:
         """The value s steps after the last (s ≤ 0), and its derivative with respect to s."""
@@ -91,8 +83,30 @@ class Differences:
         return self.rows[0] + values[0] @ self.rows[1 : order + 1], slopes[0] @ self.rows[1 : order + 1]
 
 
-@njit(cache=True)
-def _accumulate(rows: np.ndarray, order: int, change: np.ndarray) -> None:
+@njit(cache=True, fastmath={"contract"}, error_model="numpy")
+def _extrapolate(
+    rows: np.ndarray, predictor: np.ndarray, length: float, increment: np.ndarray, bdf: np.ndarray
+) -> None:
+    weights = np.zeros((2, MAX_ORDER))
+    for j in range(len(predictor)):
+        weights[0, j] = predictor[0, j]
+        for m in range(j + 1):
+            weights[1, j] += predictor[m, j] / ((m + 1) * length)
+    (a1, a2, a3, a4, a5), (b1, b2, b3, b4, b5) = weights[0], weights[1]
+    for i in range(bdf.size):
+        d1, d2, d3, d4, d5 = rows[1, i], rows[2, i], rows[3, i], rows[4, i], rows[5, i]
+        increment[i] = a5 * d5 + a4 * d4 + a3 * d3 + a2 * d2 + a1 * d1
+        bdf[i] = b5 * d5 + b4 * d4 + b3 * d3 + b2 * d2 + b1 * d1
+
+
+@njit(cache=True, fastmath={"contract"})
+def _accept(rows: np.ndarray, rescaling: np.ndarray, order: int, change: np.ndarray) -> None:
+    for m in range(len(rescaling)):  # in place, since the matrix is upper triangular
+        rows[m + 1] *= rescaling[m, m]
+        for j in range(m + 1, order):
+            weight = rescaling[m, j]
+            for i in range(change.size):
+                rows[m + 1, i] += weight * rows[j + 1, i]
     for i in range(change.size):
         rows[order + 2, i] = change[i] - rows[order + 1, i]
         rows[order + 1, i] = change[i]

@@ -13,6 +13,7 @@ _SAFETY = 0.8  # aims below the longest step that would pass, so that few are re
 _LEAST_CUT = math.sqrt(2)  # lengths change by its powers, so that rounding seldom decides one
 _STRETCH = 1.05  # of a step, to reach a stop without leaving a sliver
 _MOST_GROWTH = (0, 256, 32, 8, 8, 8)  # by order; re-interpolating magnifies noise by its power of this
+_NEAR = [range(max(order - 1, 1), min(order + 1, MAX_ORDER) + 1) for order in range(MAX_ORDER + 1)]
 _MOST_CUT = 16.0
 _EARLY_ERROR = 0.01  # of the tolerance; an error made at time s has faded to about s/t by the time t
 _MOST_FAILURES = 40  # of Newton's method in a row; each quarters the step, so these span 24 decades
@@ -120,20 +121,19 @@ class ToleranceController(Controller):
             if self.forced > _MOST_FORCED or self._error == math.inf:
                 raise Collapse
             return True
-        self._cut(t, max(min(_factor(self._error, self.order), 1 / _LEAST_CUT), 1 / _MOST_CUT))
+        self._cut(t, max(min(_rounded(_factor(self._error, self.order)), 1 / _LEAST_CUT), 1 / _MOST_CUT))
         return False
 
     def adapt(self, error: Callable[[int], float]) -> None:
         self.held += 1
         if self.held <= self.order:
             return
-        orders = range(max(self.order - 1, 1), min(self.order + 1, MAX_ORDER) + 1)
-        errors = {order: self._error if order == self.order else error(order) for order in orders}
+        errors = {order: self._error if order == self.order else error(order) for order in _NEAR[self.order]}
         if self.forced:  # the length stays, so the least error wins
             best, factor = min(errors, key=errors.__getitem__), 1.0
         else:
-            best = max(errors, key=lambda order: (_factor(errors[order], order, rounded=False), order))
-            factor = min(_factor(errors[best], best), _MOST_GROWTH[best])
+            factor, best = max([(_factor(size, order), order) for order, size in errors.items()])
+            factor = min(_rounded(factor), _MOST_GROWTH[best])
         if best != self.order:
             self.order, self.held = best, 0
         self._resize(max(self.length * factor, self.shortest))
@@ -165,11 +165,14 @@ def resolution(t: float) -> float:
     return 64 * math.ulp(t)
 
 
-def _factor(error: float, order: int, rounded: bool = True) -> float:
+def _factor(error: float, order: int) -> float:
     """By which the step could grow."""
-    factor = _SAFETY * min(max(error, 1e-30), 1e30) ** (-1 / (order + 1))
-    # A step that passes with room to spare is kept; 0.3 shifts the rounding so that it takes 1.27 to grow.
-    return 2 ** (math.floor(2 * math.log2(factor) + 0.3) / 2) if rounded else factor
+    return _SAFETY * (1e-30 if error < 1e-30 else 1e30 if error > 1e30 else error) ** (-1 / (order + 1))
+
+
+def _rounded(factor: float) -> float:
+    """To a power of √2. The shift of 0.3 keeps a step that could grow by less than 1.27."""
+    return 2 ** (math.floor(2 * math.log2(factor) + 0.3) / 2)
 
 
 class EqualController(Controller):

@@ -1,6 +1,6 @@
 """The time derivative of one part of the unknowns on a BDF step, and its memory L[v] = K ∗ ∂v/∂t.
 
-`caputo` and `riemann_liouville` build the two forms of the equation on these.
+`caputo`, `higher_caputo` and `riemann_liouville` build the two forms of the equation on these.
 """
 
 import math
@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from fracrd.memory.kernel import Kernel, Value
 from fracrd.memory.variable import Memory
@@ -20,7 +19,7 @@ Multiply = Callable[[np.ndarray], np.ndarray]  # a linear map of each row
 Change = tuple[int, Multiply | None, Value]  # what an event does: the part, any bleach, and the dose
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Auxiliary:
     """A quantity that a derivative carries along, and whose error counts."""
 
@@ -35,6 +34,7 @@ class Auxiliary:
 class Derivative:
     """The ordinary derivative ∂u/∂t, with u / `storage` moving; and the base of the others."""
 
+    carries = False  # whether it has auxiliary quantities
     amplifies = False  # whether a small error in the change is a large one in an auxiliary quantity
 
     def __init__(self, storage: Value = 1.0) -> None:
@@ -53,7 +53,7 @@ class Derivative:
             equation.w[self.index] = 1 / self._storage
 
     def auxiliaries(self, change: np.ndarray) -> list[Auxiliary]:
-        """Those of the proposed step, for this change of all the unknowns."""
+        """Those of the proposed step, for this change of all the unknowns, if it `carries` any."""
         return []
 
     def amplified(self, error: np.ndarray) -> Iterator[np.ndarray]:
@@ -85,39 +85,3 @@ class Derivative:
             carried.rows[:] = state[f"{prefix}{name}/fields"]
         for name, memory in self._memories.items():
             memory.restore({key: state[f"{prefix}{name}/{key}"] for key in memory.state()})
-
-
-def convolution(memory: Memory, kernel: Kernel, step: BdfStep, rows: np.ndarray) -> tuple[np.ndarray, Value]:
-    """L[v] if the change is zero, and ∂L/∂change."""
-    past, factors = memory.contribution(kernel)
-    if factors.ndim == 1:
-        return past, _add_extrapolation(past, factors, step.predictor, rows)
-    return past, _add_by_entry(past, factors, step.predictor, rows)
-
-
-@njit(cache=True)
-def _add_extrapolation(
-    past: np.ndarray, factors: np.ndarray, predictor: np.ndarray, rows: np.ndarray
-) -> float:
-    """Add Σ_m factors_m ∇^m of the extrapolation, and return the sum of those factors."""
-    for j in range(len(predictor)):
-        weight = 0.0
-        for m in range(len(predictor)):
-            weight += factors[m] * predictor[m, j]
-        for i in range(past.size):
-            past[i] += weight * rows[j + 1, i]
-    return factors[: len(predictor)].sum()
-
-
-@njit(cache=True)
-def _add_by_entry(
-    past: np.ndarray, factors: np.ndarray, predictor: np.ndarray, rows: np.ndarray
-) -> np.ndarray:
-    """The same, with a column of factors for each entry."""
-    total = np.zeros(past.size)
-    for m in range(len(predictor)):
-        total += factors[m]
-        for j in range(m, len(predictor)):
-            for i in range(past.size):
-                past[i] += factors[m, i] * predictor[m, j] * rows[j + 1, i]
-    return total

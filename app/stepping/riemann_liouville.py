@@ -12,13 +12,15 @@ import numpy as np
 
 from fracrd.memory.kernel import Kernel
 from fracrd.stepping.bdf import BdfStep, Differences
-from fracrd.stepping.derivatives import Auxiliary, Derivative, MakeMemory, Multiply, convolution
+from fracrd.stepping.derivatives import Auxiliary, Derivative, MakeMemory, Multiply
 from fracrd.stepping.system import StepEquation
 
 _REMOVED_IN_A_STEP = 0.25  # beyond this, e^{Δφ} is no longer close to a polynomial
 
 
 class RiemannLiouville(Derivative):
+    carries = True
+
     def __init__(self, kernel: Kernel) -> None:
         super().__init__()
         self._kernel = kernel
@@ -31,7 +33,7 @@ class RiemannLiouville(Derivative):
 
     def propose(self, step: BdfStep, until: float, equation: StepEquation) -> None:
         self._memory.prepare(step.length, until)
-        self._known, self._factor = convolution(self._memory, self._kernel, step, self._integral.rows)
+        self._known, self._factor = self._memory.convolve(self._kernel, step.predictor)
         self._increment, self._bdf = self._integral.extrapolate(step)
         self._offset = (equation.guess[self._part] - self._known) / self._factor
         equation.moving[self._part] = self._bdf + step.slope * self._offset

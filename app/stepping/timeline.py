@@ -29,6 +29,11 @@ class Timeline:
         index = bisect.bisect_right(self.breaks, t * (1 + SAME_TIME))
         return self.breaks[index] if index < len(self.breaks) else math.inf
 
+    def next_stop(self, t: float) -> float:
+        """The next time at which a step must end: a break, or the end if that is still to come."""
+        found = self.next_break(t)
+        return self.end if t < self.end * (1 - SAME_TIME) and self.end < found * (1 + SAME_TIME) else found
+
     def breaks_at(self, t: float) -> bool:
         return self.next_break(t * (1 - 2 * SAME_TIME)) <= t * (1 + SAME_TIME)
 

@@ -48,11 +48,12 @@ class VariableStepper:
         `span` is the time scale of the run, if that is not the timeline's end.
         """
         self._system, self._derivatives, self._timeline = system, derivatives, timeline
+        self._carrying = [one for one in derivatives if one.carries]
         self._controller, self._norm, self._jump, self._shape = controller, norm, jump, initial.shape
         self._unknowns, self._totals = Differences(initial.ravel()), Differences(np.zeros(tallies))
         self._values, self._tallies = self._unknowns.rows[0], np.full(tallies, np.nan)
         self._newton, self._iteration = Newton(system), _IterationNorm(norm, derivatives, iteration_share)
-        self.time = self._origin = self._elapsed = 0.0
+        self.time = self._origin = self._elapsed = self._stop = 0.0
         self.steps = self.rejected = self.order = 0
         self.length = 1.0  # of the last step, as `order` is
         self._suspect: np.ndarray | None = None  # the last correction, which locates a failure
@@ -77,6 +78,11 @@ class VariableStepper:
         return np.array(self._log, float).reshape(-1, 4)
 
     @property
+    def clock(self) -> tuple[float, float]:
+        """The time of the last start, and the time elapsed since."""
+        return self._origin, self._elapsed
+
+    @property
     def differences(self) -> np.ndarray:
         """∇⁰ … ∇^order of the unknowns on the last step, before any jump at its end."""
         return self._unknowns.rows[: self.order + 1]
@@ -99,19 +105,18 @@ class VariableStepper:
 
     def step(self) -> None:
         """Take one step, trying shorter ones as needed."""
-        timeline, controller = self._timeline, self._controller
-        stop = next_break = timeline.next_break(self.time)
-        if self.time < timeline.end * (1 - SAME_TIME) and timeline.end < next_break * (1 + SAME_TIME):
-            stop = timeline.end
-        self._pole, self._suspect = False, None
+        if self._starting or self.time >= self._stop * (1 - 2 * SAME_TIME):
+            self._stop = self._timeline.next_stop(self.time)
+        stop, self._pole, self._suspect = self._stop, False, None
         try:
             if self._starting:
                 self._unknowns.rows[0] = self._values
                 self._values, self._origin, self._elapsed = self._unknowns.rows[0], self.time, 0.0
-                controller.start(self.time, min(stop, self.time + timeline.end))
+                self._controller.start(self.time, min(stop, self.time + self._timeline.end))
             while not self._attempt(stop):
                 self.rejected += 1
         except Collapse:
+            self._norm(self._values, self._values)  # so that the weights are not those of a wild iterate
             last = np.array([self._values, self._unknowns.rows[1] / self.length])
             raise diagnose(
                 self._system, self.time, last, self._suspect, self._norm.weights, self._pole
@@ -136,9 +141,7 @@ class VariableStepper:
             self._suspect, self._pole = self._newton.last_correction, not system.admissible(start)
             controller.fail(t)
             return False
-        auxiliaries = [
-            (one.index, carried) for one in self._derivatives for carried in one.auxiliaries(change)
-        ]
+        auxiliaries = [(one.index, carried) for one in self._carrying for carried in one.auxiliaries(change)]
         values, self._suspect = equation.guess + change, change
         difference = change if equation.shift is None else change + equation.shift
 
@@ -190,12 +193,12 @@ class VariableStepper:
         row, early = (order or taken) + 1, self._controller.early
         # An early error in an integral is small beside its later value, which grows like a power of the time.
         slack = math.sqrt(self._reached / early) if self._reached < early else 1.0
-        size = self._norm((self._unknowns.rows[row] if order else change) / row, values)
+        size = self._norm(self._unknowns.rows[row] if order else change, values)
         for index, carried in auxiliaries:
-            error = (carried.differences.rows[row] if order else carried.change) * (carried.relevance / row)
+            error = (carried.differences.rows[row] if order else carried.change) * carried.relevance
             own = self._norm.auxiliary(index, error, carried.size, carried.factor)
             size = max(size, own * slack if carried.fades else own)
-        return size
+        return size / row
 
     def _accept(self, step: BdfStep, change: np.ndarray, difference: np.ndarray, until: float) -> None:
         tallies = self._system.tallies(change)
@@ -241,7 +244,7 @@ class VariableStepper:
         return state
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
-        self.time, self.steps = float(state["time"]), int(state["step"])
+        self.time, self.steps, self._stop = float(state["time"]), int(state["step"]), 0.0
         self._origin, self._elapsed, self.length, order, starting, rejected = state["clock"].tolist()
         self.order, self.rejected = int(order), int(rejected)
         self._starting = bool(starting) or self._timeline.breaks_at(self.time)

@@ -58,10 +58,8 @@ def test_any_sequence_of_steps_gives_the_derivative_of_a_line(exponents, order):
     for length in 10.0 ** np.array(exponents):
         t, step = t + length, bdf_step(length, 1, last)
         memory.prepare(length, t)
-        past, factors = memory.contribution(kernel)
-        assert past[0] + factors[0] * length == pytest.approx(
-            t ** (1 - order) / math.gamma(2 - order), rel=1e-8
-        )
+        past, slope = memory.convolve(kernel, np.zeros((1, 1)))
+        assert past[0] + slope * length == pytest.approx(t ** (1 - order) / math.gamma(2 - order), rel=1e-8)
         line.rows[1], last = length, step.length
         memory.accept(1)
 
@@ -73,7 +71,7 @@ def test_differences_follow_a_polynomial_through_changes_of_the_step(lengths):
     differences.rows[1:4, 0] = [np.diff(cubic(np.arange(-m, 1)), m)[0] for m in (1, 2, 3)]
     for length in lengths:
         t, step = t + length, bdf_step(length, 3, last)
-        assert differences.extrapolate(step)[1, 0] == pytest.approx(cubic.deriv()(t), abs=1e-8)
+        assert differences.extrapolate(step)[1][0] == pytest.approx(cubic.deriv()(t), abs=1e-8)
         differences.accept(step, np.zeros(1))
         assert differences.interpolate(-0.4, 3)[0][0] == pytest.approx(cubic(t - 0.4 * length), abs=1e-8)
         last = length

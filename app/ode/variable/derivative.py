@@ -11,6 +11,7 @@ from fracrd.ode.terms import TermGroup, highest_order
 from fracrd.stepping.bdf import BdfStep, Differences
 from fracrd.stepping.caputo import Caputo
 from fracrd.stepping.derivatives import Auxiliary, MakeMemory
+from fracrd.stepping.higher_caputo import HigherCaputo
 
 _PER_STEP = 0.1  # of a derivative's tolerance; leaves room for the errors of many steps in one time scale
 
@@ -25,10 +26,10 @@ def derivative_of(group: TermGroup, problem: InitialValueProblem, negligible: np
         return Caputo(at(0), varying=at)
     if group.order.max() <= 1:
         return Caputo([kernels(group.terms, True)])
-    return CaputoAboveOrderOne(group, problem, negligible[group.components])
+    return OdeHigherCaputo(group, problem, negligible[group.components])
 
 
-class CaputoAboveOrderOne(Caputo):
+class OdeHigherCaputo(HigherCaputo):
     """Holds each derivative of y to y's own tolerance over the time scale that their peaks so far give.
 
     Over the whole span instead, the derivatives would stall the steps long after an oscillation has died.

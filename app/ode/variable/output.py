@@ -28,6 +28,14 @@ class Output:
         self._grid, self._rtol, self.accurate_from, self.stopped = grid, rtol, 0.0, False
         self._doubtful: list[float] = []
 
+    @property
+    def due(self) -> float:
+        """Steps that end before this time may be left out."""
+        if self._wanted is None or self._events or self._grid is not None:
+            return 0.0
+        done = len(self._times)
+        return (self._wanted[done] if done < len(self._wanted) else self._end) - self._t0
+
     def begin(self, y: np.ndarray) -> None:
         y = y.copy()
         self._reached = self._t0, y

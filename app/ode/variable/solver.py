@@ -81,21 +81,17 @@ class VariableSolver:
             self._problem.rates(
                 self._system.window[0] + min(1e-100, 1e-20 * timeline.end), original(stepper.values)
             )
-        failure, kept = None, bool(dense or delays.lags)
+        failure, kept, due = None, bool(dense or delays.lags), 0.0
         while stepper.time < timeline.end * (1 - SAME_TIME) and not output.stopped:
             try:
                 stepper.step()
             except StepCollapse as collapse:
                 failure = self._cause(collapse.place, collapse.growing)
                 break
-            t = stepper.time
+            if (t := stepper.time) < due:
+                continue
             differences = original(stepper.differences)
-            last = Polynomial(
-                self._last.origin,
-                self._last.elapsed + stepper.length,
-                stepper.length,
-                differences.copy() if kept else differences,
-            )
+            last = Polynomial(*stepper.clock, stepper.length, differences.copy() if kept else differences)
             self._last, delays.reached = last, t
             if kept:
                 self._steps.append(t, last)
@@ -107,6 +103,8 @@ class VariableSolver:
             output.step(t, last, original(stepper.values) if at_break else None, controller.counts(t))
             if at_break:
                 self._restart()
+            if not kept and output.due:
+                due = min(output.due, self._stop, timeline.end) * (1 - 2 * SAME_TIME)
         if dense and not output.stopped:
             self._steps.append(stepper.time, self._last)
         return output.trajectory(self._steps, failure)
