@@ -13,7 +13,6 @@ from fracrd.parallel import warn
 
 KRYLOV: Options = {"ksp_type": "gmres", "ksp_rtol": 1e-3, "ksp_atol": 0, "ksp_max_it": 300}
 _CHEAP = 5  # iterations; such a factorisation is renewed whenever the step changes
-_RELAXED = 8  # a reaction that was this many times stiffer at some node would hide the error there
 
 
 def profile_of(residual: Residual, rows: slice = slice(None)) -> MatrixProfile:
@@ -41,7 +40,6 @@ class CoupledFactors:
         self._matrix: PETSc.Mat | None = None
         self._same, self.name = False, ""
         self._a = self._w = self._diffusion = self._stiffness = np.zeros(1)  # at the last factorisation
-        self._rates: list[np.ndarray] = []
         problem = self._residual.problem
         self._linear, space = problem.linear, problem.space
         # Nested dissection costs n^1.5 on a plane and n^2 in space, against n log n and n^(4/3) for a solve.
@@ -71,15 +69,7 @@ class CoupledFactors:
         ratios = (1 + residual.diffusion + self._stiffness * self._a / residual.a) / (
             1 + self._diffusion + self._stiffness
         )
-        worst = max(ratios.max(), 1 / ratios.min())
-        if not self._linear and self._stiffness.max() > _RELAXED:
-            now = (self._own_rates(row) for row in range(residual.shape[0]))
-            relaxed = max((old / new).max(initial=0) for old, new in zip(self._rates, now, strict=True))
-            worst = max(worst, residual.problem.space.comm.allreduce(relaxed, max) / _RELAXED)
-        return worst
-
-    def _own_rates(self, row: int) -> np.ndarray:
-        return np.atleast_1d(1 + abs(self._residual.own_slopes(row)) / self._residual.a[row])
+        return max(ratios.max(), 1 / ratios.min())
 
     def factorise(self, change: np.ndarray) -> None:
         residual, jacobian = self._residual, self._jacobian
@@ -94,7 +84,6 @@ class CoupledFactors:
             residual.diffusion,
             residual.stiffness,
         )
-        self._rates = [self._own_rates(row) for row in range(residual.shape[0])]
         self._same = not residual.equation.extra_moving
         if options != self._options or matrix is not self._matrix:
             self._options, self._matrix = options, matrix

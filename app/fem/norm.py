@@ -99,12 +99,12 @@ class FieldNorm:
         if np.isnan(self._from_sources[0]):
             self._from_sources = self._size_of_sources(equation)
         self._age += 1
-        if self._reacts and (self._residual.a.tolist() != self._a or self._age >= _REFRESH):
-            self._from_terms = self._size_of_terms(equation)
         self._remembered = (self._peaks * self._remembers).tolist()
         waiting = self._from_sources * (self._peaks < self._from_sources)
-        floors = np.maximum(np.maximum(_DEPTH * self._peaks, waiting), self._from_terms)
-        self._floors = np.where(self._given > 0, self._given, floors).tolist()
+        floors = np.where(self._given > 0, self._given, np.maximum(_DEPTH * self._peaks, waiting))
+        if self._reacts and (self._residual.a.tolist() != self._a or self._age >= _REFRESH):
+            self._from_terms = self._size_of_terms(equation, floors)
+        self._floors = np.maximum(floors, self._from_terms).tolist()
 
     def accept(self, values: np.ndarray) -> None:
         extremes = self._extremes(values, values, len(self._last))
@@ -127,25 +127,55 @@ class FieldNorm:
             self._comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
         return extremes.tolist()
 
-    def _response(self, rates: np.ndarray) -> np.ndarray:
-        """About what these rates would add to each species in this step; too little rather than too much."""
+    def _response(self, rates: np.ndarray, fields: np.ndarray | None = None) -> np.ndarray:
+        """About what these rates would add to each species in this step; too little rather than too much.
+
+        The reactions damp them as at the step's guess, or as at the `fields` that they belong to.
+        """
         residual, sizes = self._residual, np.empty(len(rates))
+        damping = self._damping(residual.slopes)
+        if fields is not None:
+            there = residual.problem.reactions.slopes(fields, residual.equation.t)
+            damping = np.maximum(damping, self._damping(there))
         for row, rate in enumerate(np.where(np.isfinite(rates), abs(rates), 0)):
             losses = 0 if row in residual.closed else residual.diffusion[row]
-            sizes[row] = (rate / (residual.a[row] * (1 + losses) + abs(residual.own_slopes(row)))).max(
-                initial=0
-            )
+            sizes[row] = (rate / (residual.a[row] * (1 + losses) + damping[row])).max(initial=0)
         self._comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
         return sizes
 
-    def _size_of_terms(self, equation: StepEquation) -> np.ndarray:
-        """A species that is absent counts with its floor, so that what it feeds has one too."""
+    def _damping(self, slopes: np.ndarray) -> np.ndarray:
+        """|J_ii|, and −J_ij J_ji / (a_j + |J_jj|) for each species j that feeds back negatively."""
+        residual = self._residual
+        entries, damping = (
+            dict(zip(residual.problem.reactions.pairs, slopes, strict=True)),
+            np.zeros(residual.shape),
+        )
+        for (i, j), entry in entries.items():
+            if i == j:
+                damping[i] += abs(entry)
+            elif (j, i) in entries:
+                damping[i] += np.maximum(-entry * entries[j, i], 0) / (
+                    residual.a[j] + abs(entries.get((j, j), 0))
+                )
+        return damping
+
+    def _size_of_terms(self, equation: StepEquation, floors: np.ndarray) -> np.ndarray:
+        """A species that is absent counts with its floor, so that what it feeds has one too.
+
+        Its own is then settled, since a floor that fed itself could grow without end.
+        """
         self._a, self._age = self._residual.a.tolist(), 0
-        absent = [
-            floor if size < floor else 0.0 for floor, (size, _) in zip(self._floors, self._last, strict=True)
-        ]
-        fields = np.maximum(abs(equation.last).reshape(self._residual.shape), np.array(absent)[:, None])
-        return _CANCELLING * self._response(self._terms(fields, equation.t))
+        last, sizes = equation.last.reshape(self._residual.shape), np.array(self._last)[:, 0]
+        found, settled = np.zeros(sizes.size), self._given > 0
+        while True:
+            counted = np.maximum(floors, found * settled)
+            fields = np.where((sizes < counted)[:, None], counted[:, None], last)
+            terms = _CANCELLING * self._response(self._terms(fields, equation.t), fields)
+            found = np.where(settled, found, terms)
+            absent = ~settled & (np.maximum(sizes, floors) < found)
+            settled = settled | absent
+            if settled.all() or not absent.any():
+                return found
 
     def _size_of_sources(self, equation: StepEquation) -> np.ndarray:
         """A small part of what later sources bring, so that their first faint traces are not followed."""

@@ -99,9 +99,9 @@ class Residual:
         moving = self.equation.moving.reshape(self.shape)[row]
         return self._comm.allreduce(float(self.volumes @ moving)) / self.volume
 
-    def own_slopes(self, row: int) -> Value:
-        """∂f/∂u of a species' own reaction, at the step's guess."""
-        return self.slopes[self._own[row]] if row in self._own else 0.0
+    def own_slopes(self, row: int, slopes: np.ndarray | None = None) -> Value:
+        """∂f/∂u of a species' own reaction, out of the reactions' `slopes` or those at the step's guess."""
+        return (self.slopes if slopes is None else slopes)[self._own[row]] if row in self._own else 0.0
 
     def fields(self, change: np.ndarray) -> np.ndarray:
         return self._guess + change.reshape(self.shape)

@@ -15,6 +15,7 @@ from fracrd.fem.residual import Residual
 from fracrd.fem.snes import UsersSnes
 from fracrd.fem.solvers.options import Options
 from fracrd.fem.split import SplitFactors
+from fracrd.fem.stiffness import FactoredSlopes
 from fracrd.stepping.system import StepEquation
 
 _SMALL = 1500  # unknowns of all species; up to here, and on a line, a coupled factorisation is cheap
@@ -45,7 +46,7 @@ class FieldSystem:
         self.residual = Residual(problem, region_masses or {})
         self._poles, jacobian = Poles(problem), Jacobian(self.residual)
         own_snes = any(name.startswith(("snes_", "npc_", "fas_")) for name in users)
-        self._jacobian = jacobian
+        self._jacobian, self._slopes = jacobian, FactoredSlopes(self.residual)
         self._coupled = CoupledFactors(jacobian, {} if own_snes else users)
         large = space.dimension > 1 and space.dofs * count > _SMALL
         self._split = (
@@ -83,7 +84,14 @@ class FieldSystem:
         return np.negative(correction, out=correction).ravel()
 
     def mismatch(self) -> float:
-        return self._factors.mismatch()
+        own = self._factors.mismatch()
+        return own if self._factors is self._split else max(own, self._slopes.mismatch())
+
+    def hidden_error(self, change: np.ndarray, correction: np.ndarray) -> np.ndarray | None:
+        if self._factors is self._split:
+            self._slopes.note_guess()
+        excess = self._slopes.excess(change)
+        return None if excess is None else excess * correction
 
     def factorise(self, change: np.ndarray, full: bool) -> bool:
         stiffness = float(self.residual.stiffness.max())
@@ -92,6 +100,8 @@ class FieldSystem:
         split = self._split and not full and stiffness < self._split_limit
         self._factors = self._split if split and self._split else self._coupled
         self._factors.factorise(change)
+        if not split:
+            self._slopes.note(change)
         if self._comm.size > 1:
             PETSc.garbage_cleanup(self._comm)
         return not split

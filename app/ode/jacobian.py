@@ -7,6 +7,7 @@ from numba import njit
 from scipy import sparse
 
 from fracrd.errors import InputError
+from fracrd.memory.kernel import Value
 
 from .problem import InitialValueProblem
 
@@ -37,10 +38,13 @@ class OdeJacobian:
         else:
             self._groups, self.calls = np.arange(size), size
 
-    def __call__(self, t: float, y: np.ndarray, floor: np.ndarray, diagonal: np.ndarray) -> Any:
+    def __call__(
+        self, t: float, y: np.ndarray, floor: np.ndarray, diagonal: np.ndarray, toward: Value = 1.0
+    ) -> Any:
         """An array or a CSC matrix, for a step whose matrix is diag(`diagonal`) − J.
 
-        `floor` is the size to assume for a component that is nearer to 0.
+        `floor` is the size to assume for a component that is nearer to 0. Differences move y to the side of
+        `toward`, which matters beside a kink.
         """
         self._problem.counts.njev += 1
         if self._problem.jac:
@@ -48,11 +52,11 @@ class OdeJacobian:
         rates, sizes = self._problem.rates_or_nan(t, y), np.maximum(abs(y), floor)
         if sizes.min() < _TINY:
             sizes[sizes < _TINY] = _UNKNOWN_SIZE * (sizes.max() if sizes.max() > _TINY else 1)
-        matrix = self._differences(t, y, rates, sizes)
+        matrix = self._differences(t, y, rates, toward * sizes)
         # Moving a component that is far smaller than the other terms of its equation shows only rounding.
         visible = _VISIBLE * (abs(rates) + abs(matrix) @ abs(y)) / (abs(matrix.diagonal()) + abs(diagonal))
         if (visible > _REDO * sizes).any():
-            return self._differences(t, y, rates, np.fmax(sizes, visible))
+            return self._differences(t, y, rates, toward * np.fmax(sizes, visible))
         return matrix
 
     def _differences(self, t: float, y: np.ndarray, rates: np.ndarray, sizes: np.ndarray) -> Any:

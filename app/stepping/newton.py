@@ -16,6 +16,8 @@ from fracrd.stepping.system import System
 _MISMATCH = 4.0  # a factorisation that is off by more needs too many iterations
 _USUAL, _MOST = 3, 12  # iterations that a new factorisation may need, and that a kept one is given
 _NEGLIGIBLE = 0.03  # of the allowed error; so small a correction may be rounding, and need not shrink
+_HIDDEN = 10  # of the allowed error; what is hidden is overestimated, as it leaves out any diffusion
+_RESTARTS = 4  # iterations with their own Jacobians, from where one that was too steep has stalled
 _PICARD_ROUND = 10  # iterations; each moves a front by up to a cell
 _SHORTEST = 1e-10  # share of a correction that the line search tries
 
@@ -51,9 +53,16 @@ class Newton:
         while (change := self._accelerated(start, norm, fresh)) is None and not (fresh and self._full):
             self._factorise(start, full=fresh)
             fresh = True
+        if change is not None and self._stalled(change, norm):
+            change = self._line_search(change, norm, _RESTARTS, search=False)
         if change is not None and system.admissible(change):
             return change
         return self._damped(safe(), norm, trials) if trials else None
+
+    def _stalled(self, change: np.ndarray, norm: IterationNorm) -> bool:
+        """Whether the corrections are small only because the Jacobian is that of a stiffer place."""
+        hidden = self._system.hidden_error(change, self.last_correction)
+        return hidden is not None and not norm(hidden, change) < _HIDDEN
 
     def _factorise(self, change: np.ndarray, full: bool) -> None:
         self._full, self._wasted = self._system.factorise(change, full), 0.0
@@ -75,8 +84,9 @@ class Newton:
                 return change if fresh and self._full and size < 1 else None  # stalled by rounding
             if size == 0 or self._system.exact:
                 return change
-            # With a contraction by θ, θ / (1 − θ) of the last correction is left.
-            done = count > 1 and (size < _NEGLIGIBLE or size * size < 0.5 * (sizes[-1] - size))
+            # With a contraction by θ, θ / (1 − θ) of the last correction is left. θ counts from the least one
+            # so far, since the way back from a wild iterate is no contraction.
+            done = count > 1 and (size < _NEGLIGIBLE or size * size < 0.5 * (min(sizes) - size))
             if done:
                 if fresh:
                     self._usual = min(count, _USUAL)
@@ -132,7 +142,9 @@ class Newton:
                 if system.admissible(trial):
                     left = norm(self._correction(trial), change + correction)
                     if share == 1 and size < 1 and left < math.inf:
-                        return trial
+                        if not self._stalled(trial, norm):
+                            return trial
+                        break
                     if left < ((1 - share / 4) * size if search else math.inf):
                         break
                 if (share := share / 2) < _SHORTEST:
@@ -160,7 +172,7 @@ class _Anderson:
         if not self._count:
             self._add(*self._first, norm)
         self._add(iterate, correction, norm)
-        return _shares(self._products, self._count) @ self._iterates[: self._count]
+        return _shares(self._products, self._count).dot(self._iterates[: self._count])
 
     def _add(self, iterate: np.ndarray, correction: np.ndarray, norm: IterationNorm) -> None:
         count, self._count = self._count, self._count + 1
@@ -170,7 +182,7 @@ class _Anderson:
                 self._iterates, self._corrections = np.empty((2, _MOST, iterate.size))
         self._iterates[count] = iterate
         weighted = np.multiply(correction, self._weights, out=self._corrections[count])
-        products = self._system.total(self._corrections[: count + 1] @ weighted)
+        products = self._system.total(self._corrections[: count + 1].dot(weighted))
         self._products[count, : count + 1] = self._products[: count + 1, count] = products
 
 

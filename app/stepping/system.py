@@ -12,7 +12,7 @@ import numpy as np
 from fracrd.memory.kernel import Value
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class StepEquation:
     """One implicit step, as an equation for the `change` d from the extrapolated `guess`:
 
@@ -55,13 +55,19 @@ class System(Protocol):
         """Take up an equation. Returns the first change: zero, except where values are prescribed."""
 
     def residual(self, change: np.ndarray) -> np.ndarray:
-        """The left side less the right."""
+        """What is left of the equation, in the form that `correction` takes."""
 
     def correction(self, residual: np.ndarray) -> np.ndarray:
-        """−J⁻¹ residual, with the kept factorisation in place of J."""
+        """Newton's correction, with the kept factorisation in place of the Jacobian."""
 
     def mismatch(self) -> float:
         """The factor, at least 1, by which the kept factorisation is off. Infinite if there is none."""
+
+    def hidden_error(self, change: np.ndarray, correction: np.ndarray) -> np.ndarray | None:
+        """What the last correction would have been, where the factors are far too steep at `change`.
+
+        None if they are not, so that a small correction does mean a small error.
+        """
 
     def factorise(self, change: np.ndarray, full: bool) -> bool:
         """Renew the factorisation. Unless `full`, a cheaper approximation of J will do.

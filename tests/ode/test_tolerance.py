@@ -271,3 +271,13 @@ def test_a_failure_gives_its_cause_and_the_solution_so_far(fun, order, cause, wh
     assert cause in solution.message
     assert solution.t[-1] == pytest.approx(when, rel=0.02)
     assert np.isfinite(solution.y).all()
+
+
+@pytest.mark.parametrize(
+    "fun", [lambda t, y: np.exp(y), lambda t, y: np.exp(y * y), lambda t, y: 1 / (1 - t)]
+)
+@pytest.mark.parametrize("order", [0.3, 0.5, 1])
+@pytest.mark.parametrize("rtol", [1e-2, 2e-3])
+def test_a_loose_tolerance_still_finds_a_blow_up(fun, order, rtol):
+    with pytest.warns(RuntimeWarning, match="blows up"):
+        assert not solve_ivp(fun, (0, 10), 1, order=order, rtol=rtol, t_eval=[10]).success

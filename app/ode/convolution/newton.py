@@ -9,10 +9,12 @@ import numpy as np
 from numba import njit
 from scipy import sparse
 
+from fracrd.memory.kernel import Value
 from fracrd.ode.failure import no_solution
 from fracrd.ode.jacobian import OdeJacobian
 from fracrd.ode.linear import factorize, is_finite
 from fracrd.ode.problem import OUTSIDE_DOMAIN, InitialValueProblem
+from fracrd.ode.stall import root_is_near, row_of
 
 # Rows of the one work array that the compiled calls share.
 V, Y, RATES, KNOWN, BASELINE, GAIN, _RESIDUAL, _SIZES = range(8)
@@ -20,6 +22,7 @@ V, Y, RATES, KNOWN, BASELINE, GAIN, _RESIDUAL, _SIZES = range(8)
 # An error left in one step acts as a forcing of size error / step^order, so go down to rounding.
 _CONVERGED = 1e-15
 _NOISE = 1e-7  # if the iteration stalls below this, fun itself is no more accurate
+_STIFF = 1e3  # gain × J, from which a Jacobian that is too steep could hide more than the noise
 _MOST_TRIALS = 500
 _MOST_EIGENVALUES = 64
 
@@ -46,12 +49,14 @@ class ExactNewton:
         self._y, self._rates = self.work[Y], self.work[RATES]
         self._update: Callable[[np.ndarray, Any], float] = _improve
         self._matrices: Any = None  # (1 − gain J)^−1 and |gain J|
+        self._toward: Value = 1.0  # the side of y on which differences are taken
         # A Jacobian by differences costs many calls, so a large system bears with more iterations.
         self._patience, self._wasted = 4 + jacobian.calls, 0
 
     def solve(self, t: float, previous: np.ndarray) -> None:
         """Improve the guess in `work`. `previous` is v at the last step."""
-        if not (self._matrices is not None and self._iterate(t)):
+        self._toward = 1.0
+        if self._matrices is None or not self._iterate(t) or (self._stiff and self._stalled(t, self._kept)):
             self._continue(t, previous)
         elif self._wasted > 4 * self._patience:
             self._adopt(self._jacobian(t))
@@ -102,8 +107,12 @@ class ExactNewton:
             change = (abs(move) / (inverse.spread(sizes) + 1e-300)).max()
             if shift == 0 and (change <= 4 * _CONVERGED or _NOISE > change > last / 2):
                 self.work[V] = v + move
-                self._adopt(jacobian)
-                return
+                if not self._stalled(t, jacobian):
+                    self._adopt(jacobian)
+                    return
+                v = v + move
+                residual, jacobian, last = self._residual(t, v), self._jacobian(t), math.inf
+                continue
             trial = self._residual(t, v + move)
             # Accept the move if the linear model foretold its outcome well enough.
             surprise = abs(inverse.solve(trial - shift * move)).max()
@@ -115,6 +124,23 @@ class ExactNewton:
                 shift = max(4 * shift, 0.25)
         raise StepError(no_solution(self._problem, t, previous, self.work[GAIN]))
 
+    def _stalled(self, t: float, jacobian: Any) -> bool:
+        """Whether v in `work` only seems to be the root. Differences then turn to where the root lies."""
+        work = self.work
+        work[Y] = work[BASELINE] + work[V]
+        rates = self._problem.rates_or_nan(t, work[Y])
+        residual = work[KNOWN] + work[GAIN] * rates - work[V]
+        allowed = _NOISE * (abs(work[KNOWN]) + abs(work[V]) + abs(work[BASELINE])) + 1e-300
+        worst = int((abs(residual) / allowed).argmax())
+        if not abs(residual[worst]) > allowed[worst]:
+            return False
+        a = 1 / work[GAIN, worst]
+        point = self._problem, t, work[Y], allowed
+        if root_is_near(*point, worst, a * row_of(jacobian, worst), rates[worst], a, a * residual[worst]):
+            return False
+        self._toward = np.where(residual < 0, -1.0, 1.0)
+        return True
+
     def _residual(self, t: float, v: np.ndarray) -> np.ndarray:
         work = self.work
         work[V], work[Y] = v, work[BASELINE] + v
@@ -123,13 +149,15 @@ class ExactNewton:
     def _jacobian(self, t: float) -> Any:
         """gain × J at the point in `work`."""
         work = self.work
-        jacobian = self._unscaled(t, work[Y], 1e-5 * (abs(work[V]) + abs(work[KNOWN])), 1 / work[GAIN])
+        floor = 1e-5 * (abs(work[V]) + abs(work[KNOWN]))
+        jacobian = self._unscaled(t, work[Y], floor, 1 / work[GAIN], self._toward)
         if sparse.issparse(jacobian):
             return sparse.diags_array(work[GAIN]) @ jacobian
         return work[GAIN][:, None] * jacobian
 
     def _adopt(self, jacobian: Any) -> None:
         inverse, self._matrices, self._wasted = self._stable_inverse(1, jacobian), None, 0
+        self._kept, self._stiff = jacobian, abs(jacobian).max() > _STIFF
         if inverse and inverse.matrix is not None:
             self._update, self._matrices = _improve, np.array([inverse.matrix, abs(jacobian)])
         elif inverse:

@@ -21,7 +21,7 @@ _SLOWEST_DECAY = 0.75  # a higher order counts as this one, since at order 1 an 
 _FIRST_ERROR = 0.01  # of the tolerance, for the first step; it leaves the rest to the later ones
 _LINEAR = 0.05  # the relative change of y up to which fun is taken to be linear
 _DEEPEST_CUT = 1e6  # of a first step's change, in one try; an overflow says nothing about the right length
-# Towards a pole, one of the shortest steps changes y by more than this much of itself, and of the tolerance.
+# Towards a pole, one of the shortest steps changes y by more than this much of itself, and of atol.
 _RUNAWAY_CHANGE, _RUNAWAY_TOLERANCES = 1e-3, 30
 _AFTER_JUMP = 1000  # shortest steps; for so long, fast growth is the response to a jump and not a pole
 
@@ -68,9 +68,6 @@ class OdeController(ToleranceController):
     def judge(self, t: float, error: Callable[[], float]) -> bool:
         if self._first and not self._short_enough(t):
             return False
-        if self._system.stalled():
-            self.fail(t)
-            return False
         size = error()
         if size <= 1 and (self._skips_a_pulse() or self._crosses_zero_falsely()):
             size = _REFUSED
@@ -87,6 +84,7 @@ class OdeController(ToleranceController):
 
     def fail(self, t: float) -> None:
         """On a discontinuity in y, the steps' equations keep having no solution, and time hardly passes."""
+        self._system.discard_jacobian()  # it may be that of a wild iterate
         super().fail(t)
         self._failed.append((self._steps, t))
         steps, then = self._failed[0]
@@ -111,14 +109,20 @@ class OdeController(ToleranceController):
     def _runs_away(self, t: float) -> bool:
         """Whether y was already growing fast before the steps ran out, as towards a pole of fun in t.
 
-        Before a jump of fun it is calm. Forcing steps across a pole would give a finite, wrong answer.
+        Forcing steps across a pole would give a finite, wrong answer. Before a jump of fun, y is calm. In an
+        ignition it is fast too, but fun then hardly changes with t, and the steps may go on.
         """
         last = self._system.equation.last
         growth = (self._system.equation.guess - last) * np.sign(last)
-        fast = (growth > _RUNAWAY_CHANGE * abs(last)) & (
-            growth > _RUNAWAY_TOLERANCES * self._norm.allowed_before
+        fast = growth > np.maximum(_RUNAWAY_CHANGE * abs(last), _RUNAWAY_TOLERANCES * self._norm.atol)
+        if t - self._last_forced <= _AFTER_JUMP * resolution(t) or not fast.any():
+            return False
+        system, y = self._system, self._layout.original(last)
+        now, before = (
+            self._problem.rates_or_nan(max(system.t - lag * resolution(t), system.window[0]), y)
+            for lag in (1, _AFTER_JUMP)
         )
-        return bool(t - self._last_forced > _AFTER_JUMP * resolution(t) and fast.any())
+        return not (abs(now - before) <= _RUNAWAY_CHANGE * abs(now)).all()
 
     def _skips_a_pulse(self) -> bool:
         """Whether fun, at a fixed y, is rough in time within a long step, by enough to matter."""

@@ -32,8 +32,8 @@ class ToleranceNorm:
         return out
 
     @property
-    def allowed_before(self) -> np.ndarray:
-        return self._table[2]
+    def atol(self) -> np.ndarray:
+        return self._table[1]
 
     @property
     def weights(self) -> np.ndarray:

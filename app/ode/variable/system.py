@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from numba import njit
 
+from fracrd.memory.kernel import Value
 from fracrd.ode.jacobian import OdeJacobian
 from fracrd.ode.linear import Factors, factorize
 from fracrd.ode.problem import InitialValueProblem
+from fracrd.ode.stall import root_is_near, row_of
 from fracrd.ode.terms import TermGroup
 from fracrd.stepping.system import StepEquation
 
@@ -21,8 +23,6 @@ _SMALL = 40  # up to so many unknowns, a factorization costs no more than an ite
 _SMALL_SLACK, _SMALL_COST = 1.01, 2
 _LARGE_SLACK, _LARGE_COST = 1.5, 10
 _STEPS_PER_COST = 10  # a Jacobian is renewed once that adds only a tenth of an iteration to each step
-_PROGRESS = 0.05  # an iteration that changes the residual by less than this much of it has stalled
-_ROUNDING = 1e-14  # of the terms |J| |y|; no iteration gets a residual below it
 _NONE = np.empty(0)
 
 
@@ -34,6 +34,10 @@ class GroupLayout:
         self.parts = [slice(first, last) for first, last in pairwise(ends)]
         self._order = np.concatenate([group.components for group in groups])
         self._place = None if (self._order[1:] > self._order[:-1]).all() else np.argsort(self._order)
+
+    def index(self, entry: int) -> int:
+        """The user's index of one of the stepper's."""
+        return int(self._order[entry])
 
     def grouped(self, values: np.ndarray) -> np.ndarray:
         return values if self._place is None else values[self._order]
@@ -52,47 +56,50 @@ class OdeSystem:
         self._jacobian = OdeJacobian(problem)
         self._matrix: Any = None
         self._factors: Factors | None = None
-        self._first: np.ndarray | None = None  # residual of the present equation
         self.a, self._factored, self._zero = np.zeros((3, problem.y0.size))
         self._age, small = 0, problem.y0.size <= _SMALL
         self._slack = _SMALL_SLACK if small else _LARGE_SLACK
         self.factorisation_cost = self._jacobian.calls + (_SMALL_COST if small else _LARGE_COST)
+        self._toward: Value = 1.0  # the side of y on which differences are taken
         self.window = (problem.t0, problem.end)  # the times at which fun may be called
 
     def begin(self, equation: StepEquation) -> np.ndarray:
-        self.equation, self._age, self._first = equation, self._age + 1, None
-        self.t = min(max(self._problem.t0 + equation.t, self.window[0]), self.window[1])
-        for part, own in zip(self.parts, equation.a, strict=True):
-            self.a[part] = own
+        self.equation, self._age, self._toward = equation, self._age + 1, 1.0
+        t, (first, last) = self._problem.t0 + equation.t, self.window
+        self.t = first if t < first else last if t > last else t
+        for index, part in enumerate(self.parts):
+            self.a[part] = equation.a[index]
         return self._zero
 
     def residual(self, change: np.ndarray) -> np.ndarray:
+        """The right side less the left, which spares `correction` a change of sign."""
         equation, layout = self.equation, self._layout
-        self.y = layout.original(equation.guess + change)
-        self.rates = self._problem.rates_or_nan(self.t, self.y)
-        self._last = _residual(equation.rate, self.a, change, layout.grouped(self.rates))
-        if self._first is None:
-            self._first = self._last
+        self.y = layout.original(equation.guess if change is self._zero else equation.guess + change)
+        self.rates, self._last = self._problem.rates_or_nan(self.t, self.y), np.empty(change.size)
+        _residual(equation.rate, self.a, change, layout.grouped(self.rates), self._last)
         return self._last
 
-    def stalled(self) -> bool:
-        """Whether the iteration seemed to converge only because a far too steep Jacobian made its moves tiny.
+    def hidden_error(self, change: np.ndarray, correction: np.ndarray) -> np.ndarray | None:
+        """A large residual with a small correction needs a steep fun, which a call or two then confirm."""
+        explicit = self._last / self.a
+        size, worst = self._norm.worst(explicit)
+        if size < 1 or self._factors is None:
+            return None
+        layout, index = self._layout, self._layout.index(worst)
+        point = self._problem, self.t, self.y, layout.original(self._norm.allowed)
+        row = row_of(self._matrix, index)
+        if root_is_near(*point, index, row, self.rates[index], self.a[worst], self._last[worst]):
+            return None
+        self._toward = layout.original(np.where(self._last < 0, -1.0, 1.0))
+        return explicit
 
-        That happens where a stiffness ends abruptly, or where the differences straddle a discontinuity.
-        """
-        first, last = self._first, self._last
-        size, worst = self._norm.worst(last / self.a)
-        if size < 1 or first is None or abs(last[worst] - first[worst]) > _PROGRESS * abs(first[worst]):
-            return False
-        if abs(last[worst]) < _ROUNDING * self._layout.grouped(abs(self._matrix) @ abs(self.y))[worst]:
-            return False
+    def discard_jacobian(self) -> None:
         self._factors = None
-        return True
 
     def correction(self, residual: np.ndarray) -> np.ndarray:
         if self._factors is None:
             return np.full(residual.size, np.nan)
-        return -self._layout.grouped(self._factors.solve(self._layout.original(residual)))
+        return self._layout.grouped(self._factors.solve(self._layout.original(residual)))
 
     def mismatch(self) -> float:
         return math.inf if self._outdated() or _differ(self.a, self._factored, self._slack) else 1.0
@@ -103,7 +110,9 @@ class OdeSystem:
         full = full or self._outdated() or not _differ(self.a, self._factored, self._slack)
         if full:
             y = layout.original(self.equation.guess + change)
-            self._matrix = self._jacobian(self.t, y, layout.original(self._norm.allowed), diagonal)
+            self._matrix = self._jacobian(
+                self.t, y, layout.original(self._norm.allowed), diagonal, self._toward
+            )
             self._age = 0
         self._problem.counts.nlu += 1
         self._factors, self._factored = factorize(diagonal, self._matrix), self.a.copy()
@@ -134,11 +143,16 @@ class OdeSystem:
 
 
 @njit(cache=True)
-def _residual(rate: np.ndarray, a: np.ndarray, change: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    return rate + a * change - rates
+def _residual(
+    rate: np.ndarray, a: np.ndarray, change: np.ndarray, rates: np.ndarray, out: np.ndarray
+) -> None:
+    for i in range(out.size):
+        out[i] = rates[i] - (rate[i] + a[i] * change[i])
 
 
 @njit(cache=True, error_model="numpy")
 def _differ(new: np.ndarray, old: np.ndarray, factor: float) -> bool:
-    ratio = new / old
-    return not 1 / factor < ratio.min() <= ratio.max() < factor
+    alike = True
+    for i in range(new.size):
+        alike &= 1 / factor < new[i] / old[i] < factor
+    return not alike
