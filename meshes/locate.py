@@ -90,11 +90,13 @@ class Locator:
         """A tree pads all its cells alike, so a graded mesh gets one for each size of cell."""
         classes = np.floor(np.log2(1.5 * margins / margins.min())).astype(int)
         members = (np.flatnonzero(classes == size).astype(np.int32) for size in np.unique(classes))
+        # DOLFINx 0.11 reads out of bounds in a tree of one leaf, so a lone cell is listed twice.
+        leaves = (np.resize(cells, max(len(cells), 2)) for cells in members)
         return [
             dolfinx.geometry.bb_tree(
                 self._mesh, self._mesh.topology.dim, entities=cells, padding=margins[cells].max()
             )
-            for cells in members
+            for cells in leaves
         ]
 
     def _search(

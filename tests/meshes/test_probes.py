@@ -1,8 +1,11 @@
+import basix
+import dolfinx
 import numpy as np
 import pytest
 from mpi4py import MPI
 
 from fracrd.meshes import MeshError
+from fracrd.meshes.domain import distribute_mesh, name_boundaries
 from fracrd.meshes.files import read_mesh
 from fracrd.meshes.probes import Probes
 from fracrd.meshes.shapes import build_shape
@@ -57,6 +60,22 @@ def test_probes_in_graded_and_skewed_cells(comm, write_msh, script, dimension, o
     domain = read_mesh(comm, write_msh(script, dimension, RecombinationAlgorithm=3, **options))
     points = np.random.default_rng(1).random((60, 3)) ** 3 * (2, 1, dimension - 2)
     np.testing.assert_allclose(snapped(domain, 1, points), points, atol=1e-13)
+
+
+def test_probes_beside_cells_that_are_alone_of_their_size(monkeypatch):
+    """DOLFINx reads out of bounds in a tree of one leaf, which crashes or hangs only now and then."""
+    collide = dolfinx.geometry.compute_collisions_points
+
+    def checked(tree, points):
+        assert tree.num_bboxes > 1
+        return collide(tree, points)
+
+    monkeypatch.setattr(dolfinx.geometry, "compute_collisions_points", checked)
+    nodes = np.concatenate([-(3.0 ** np.arange(9, 0, -1)), np.arange(90.0), 90 + 3.0 ** np.arange(1, 9)])
+    cells = np.arange(len(nodes) - 1)[:, None] + [0, 1]
+    line = distribute_mesh(MPI.COMM_SELF, basix.CellType.interval, 1, cells, nodes[:, None])
+    points = np.outer(np.append(nodes[:20], nodes[-20:-1]) + 0.5, (1, 0, 0))
+    np.testing.assert_allclose(snapped(name_boundaries(line), 1, points), points, atol=1e-9)
 
 
 def test_probes_snap_to_the_nearest_point_of_a_curve(comm):
