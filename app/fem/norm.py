@@ -22,8 +22,9 @@ from fracrd.stepping.system import StepEquation
 
 _DEPTH = 1e-9  # of a species' peak so far; below it the error is absolute
 _ROUNDING = 1e-12  # of a species' size; a range this small is no pattern
-_NOISE = 2e-14  # of its size, or of the peak that its modes remember; what rounding leaves in a step
-_CANCELLING = 0.1  # of what a reaction's terms would each add in a step; their own errors are as large
+_NOISE = 2e-14  # rounding in a step; of its size, its reaction's terms, or the peak that its modes remember
+_CANCELLING = 1e-11  # of what a reaction's terms would each add in a step; the solves leave as much in them
+_OF_RATES = 0.1  # of what a reaction would add in a step
 # Of a later boundary value, and of what a later source would add in the first step. Both leave some twenty
 # e-foldings of a pulse's rise to be followed, so an estimate that is far too high still does no harm.
 _OF_VALUES, _OF_SOURCES = 1e-6, 1e-3
@@ -38,25 +39,18 @@ class FieldNorm:
         self, system: FieldSystem, tolerance: float, patterns: bool = True, times: Sequence[float] = ()
     ) -> None:
         """Without `patterns` there is no test of the range. `times` are samples at which sources may peak."""
-        self._residual, self._tolerance, self._patterns, self._times = (
-            system.residual,
-            tolerance,
-            patterns,
-            times,
-        )
+        self._residual, self._tolerance = system.residual, tolerance
+        self._patterns, self._times = patterns, times
         problem, count = system.problem, len(system.parts)
         self._space, self._comm = problem.space, problem.space.comm
         self._given = np.array([species.scale or 0.0 for species in problem.model.species])
         trees = [magnitude(species.reaction.tree) for species in problem.model.species]
         self._terms = Evaluator(trees, problem.names, Nodes(self._space))
         self._reacts = any(not tree.equals(0) for tree in trees)
-        self._peaks, self._from_sources, self._from_terms = (
-            np.zeros(count),
-            np.full(count, np.nan),
-            np.zeros(count),
-        )
+        self._peaks, self._from_terms, self._from_rates = np.zeros((3, count))
+        self._from_sources = np.full(count, np.nan)
         self._last, self._floors, self._allowed = [(0.0, 0.0)] * count, [0.0] * count, [1.0] * count
-        self._a, self._age, self._remembered = list[float](), 0, [0.0] * count
+        self._a, self._age, self._rounded = list[float](), 0, [0.0] * count
         self._remembers = np.array([not species.classical for species in problem.model.species])
 
     @property
@@ -79,7 +73,7 @@ class FieldNorm:
                 return math.inf
             floor, (size, span) = self._floors[row], self._last[row]
             size, span = max(size, least, most), max(span, least + most)
-            noise = max(_NOISE * max(size, floor, self._remembered[row]), _TINY)
+            noise = max(_NOISE * max(size, floor, self._rounded[row]), _TINY)
             allowed = self._allowed[row] = tolerance * max(size, floor) + noise
             worst = max(worst, (max(low, high) - forgiven * noise) / allowed)
             if self._patterns:
@@ -99,12 +93,17 @@ class FieldNorm:
         if np.isnan(self._from_sources[0]):
             self._from_sources = self._size_of_sources(equation)
         self._age += 1
-        self._remembered = (self._peaks * self._remembers).tolist()
         waiting = self._from_sources * (self._peaks < self._from_sources)
         floors = np.where(self._given > 0, self._given, np.maximum(_DEPTH * self._peaks, waiting))
         if self._reacts and (self._residual.a.tolist() != self._a or self._age >= _REFRESH):
-            self._from_terms = self._size_of_terms(equation, floors)
-        self._floors = np.maximum(floors, self._from_terms).tolist()
+            self._a, self._age = self._residual.a.tolist(), 0
+            last = equation.last.reshape(self._residual.shape)
+            self._from_terms = self._size_of_terms(last, equation.t)
+            least = min(_CANCELLING / self._tolerance, _OF_RATES) * self._from_terms
+            rates = self._size_of_rates(last, equation.t, np.maximum(floors, least))
+            self._from_rates = np.maximum(rates, least)
+        self._floors = np.maximum(floors, self._from_rates).tolist()
+        self._rounded = np.maximum(self._peaks * self._remembers, self._from_terms).tolist()
 
     def accept(self, values: np.ndarray) -> None:
         extremes = self._extremes(values, values, len(self._last))
@@ -115,11 +114,8 @@ class FieldNorm:
         return np.vstack([self._peaks, self._from_sources, np.transpose(self._last)])
 
     def restore(self, state: np.ndarray) -> None:
-        self._peaks, self._from_sources, self._last = (
-            state[0],
-            state[1],
-            list(map(tuple, state[2:].T.tolist())),
-        )
+        self._peaks, self._from_sources = state[:2]
+        self._last = list(map(tuple, state[2:].T.tolist()))
 
     def _extremes(self, error: np.ndarray, values: np.ndarray, rows: int) -> list[list[float]]:
         extremes = _extremes(error, values, rows)
@@ -146,10 +142,8 @@ class FieldNorm:
     def _damping(self, slopes: np.ndarray) -> np.ndarray:
         """|J_ii|, and −J_ij J_ji / (a_j + |J_jj|) for each species j that feeds back negatively."""
         residual = self._residual
-        entries, damping = (
-            dict(zip(residual.problem.reactions.pairs, slopes, strict=True)),
-            np.zeros(residual.shape),
-        )
+        entries = dict(zip(residual.problem.reactions.pairs, slopes, strict=True))
+        damping = np.zeros(residual.shape)
         for (i, j), entry in entries.items():
             if i == j:
                 damping[i] += abs(entry)
@@ -159,19 +153,30 @@ class FieldNorm:
                 )
         return damping
 
-    def _size_of_terms(self, equation: StepEquation, floors: np.ndarray) -> np.ndarray:
-        """A species that is absent counts with its floor, so that what it feeds has one too.
+    def _size_of_terms(self, last: np.ndarray, t: float) -> np.ndarray:
+        """What the reactions' terms would each add. Their rounding stays even where they cancel.
 
-        Its own is then settled, since a floor that fed itself could grow without end.
+        The slopes show the terms that cancel inside a function, as in max(u − 1, 0).
         """
-        self._a, self._age = self._residual.a.tolist(), 0
-        last, sizes = equation.last.reshape(self._residual.shape), np.array(self._last)[:, 0]
+        reactions, terms = self._residual.problem.reactions, self._terms(last, t).copy()
+        for (i, j), slopes in zip(reactions.pairs, reactions.slopes(last, t), strict=True):
+            np.fmax(terms[i], abs(slopes * last[j]), out=terms[i])
+        return self._response(terms, last)
+
+    def _size_of_rates(self, last: np.ndarray, t: float, floors: np.ndarray) -> np.ndarray:
+        """A part of what the reactions would add, net of the terms that cancel.
+
+        A species that is absent counts with its floor, so that what it feeds has one too. Its floor is fixed
+        from then on, since one that fed itself could grow without end.
+        """
+        sizes, present = np.array(self._last)[:, 0], self._terms(last, t).copy()
+        net = abs(self._residual.problem.reactions.values(last, t))
         found, settled = np.zeros(sizes.size), self._given > 0
         while True:
             counted = np.maximum(floors, found * settled)
             fields = np.where((sizes < counted)[:, None], counted[:, None], last)
-            terms = _CANCELLING * self._response(self._terms(fields, equation.t), fields)
-            found = np.where(settled, found, terms)
+            fed = _OF_RATES * self._response(net + abs(self._terms(fields, t) - present), fields)
+            found = np.where(settled, found, fed)
             absent = ~settled & (np.maximum(sizes, floors) < found)
             settled = settled | absent
             if settled.all() or not absent.any():
@@ -181,11 +186,8 @@ class FieldNorm:
         """A small part of what later sources bring, so that their first faint traces are not followed."""
         residual, problem = self._residual, self._residual.problem
         fields, sizes = equation.last.reshape(residual.shape), np.zeros(residual.shape[0])
-        loads, rates, strongest = (
-            Fields(self._space, len(fields)),
-            np.zeros(residual.shape),
-            np.zeros(residual.shape),
-        )
+        loads = Fields(self._space, len(fields))
+        rates, strongest = np.zeros(residual.shape), np.zeros(residual.shape)
         for t in self._times:
             problem.rates(fields, t, rates)
             loads.values[:] = 0

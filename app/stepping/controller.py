@@ -18,7 +18,7 @@ _MOST_CUT = 16.0
 _EARLY_ERROR = 0.01  # of the tolerance; an error made at time s has faded to about s/t by the time t
 _MOST_FAILURES = 40  # of Newton's method in a row; each quarters the step, so these span 24 decades
 _FIRST_REACTED = 0.02  # rate × the first of divided steps; competing reactions need their transient followed
-_DOUBLING = 2.3  # a divided step is cut to fit the grid, and twice that would never reach the next length
+_DOUBLING = 2.3  # a little over 2, so that a divided step that was cut to fit the grid can still double
 _HIGHER_ORDER = 0.7  # shortens BDF3's divided steps until they leave no more error than BDF2's
 _TRIALS = 50  # damped iterations, where a shorter step is no way out
 _MOST_FORCED = 400  # steps in a row that fail the test before the run is given up; a start needs up to 100
@@ -180,7 +180,7 @@ class EqualController(Controller):
 
     The solution begins like a power of the time s since the start. Steps of length τ √(s / `graded`) lose
     no order to that, and add as many steps as `graded` holds. A smaller `fading` needs a higher power.
-    With BDF3 for that time, far fewer steps are as accurate, but it is not stable for every drift.
+    BDF3 needs far fewer divided steps for the same accuracy, but it is not stable for every drift.
     """
 
     logged = False

@@ -1,4 +1,4 @@
-"""A stiffness that switches off must not leave Newton's method, or the error's scale, believing in it."""
+"""Neither a stiffness that has switched off nor terms that cancel may loosen the tests of a step."""
 
 import numpy as np
 import pytest
@@ -58,6 +58,33 @@ def test_a_stiff_oscillator_at_rest_still_follows_a_later_source():
     species = {"u": {"reaction": "-1e4*v"}, "v": {"reaction": "1e4*u - 10*v - (1 + erf(4*(t - 3)))"}}
     found = run({name: one | {"initial": 0} for name, one in species.items()}, {"tolerance": 1e-4})
     assert abs(1e4 * found[:, 0] - 1 - erf(4 * (TIMES - 3))).max() < 2e-3
+
+
+@pytest.mark.parametrize(
+    ("reaction", "partner", "exact"),
+    [
+        ("a + cos(3*t) - 1e5", {"initial": 1e5, "reaction": 0}, np.sin(3 * TIMES) / 3),
+        ("100*(a - 300)", {"initial": 300.01, "reaction": "300 - a"}, 1 - np.exp(-TIMES)),
+        ("10*(a - 1000)", {"initial": 1000.1, "reaction": "-u/10"}, np.sin(TIMES)),
+        ("1 + a*u - 10001*u", {"initial": 1e4, "reaction": 0}, 1 - np.exp(-TIMES)),
+    ],
+)
+def test_large_terms_that_cancel_do_not_loosen_the_tolerance(reaction, partner, exact):
+    found = run({"u": {"initial": 0, "reaction": reaction}, "a": partner}, {"tolerance": 1e-4})
+    assert abs(found - exact[:, None]).max() < 2e-3
+
+
+def test_a_net_flux_at_equilibrium_is_not_followed_into_rounding():
+    flux, common = "3e4*a - 7e4*b", {"alpha": 0.5, "diffusivity": 0.01, "initial": 0}
+    species = {
+        "a": common | {"initial": "1 + cos(pi*x)", "reaction": f"-({flux})"},
+        "b": common | {"diffusivity": 10, "reaction": flux},
+        "q": common | {"reaction": f"{flux} - 100*q"},
+    }
+    mesh = {"shape": "interval", "size": 1, "cells": 32, "degree": 2}
+    time, output = {"end": 6, "tolerance": 1e-6}, {"every": 1.5, "pictures": False}
+    results = fracrd.solve({"mesh": mesh, "species": species, "time": time, "output": output})
+    assert results.steps["t"].size < 1000
 
 
 @pytest.mark.filterwarnings("ignore:.*blows up")
