@@ -147,16 +147,18 @@ def facet_rules(space: Space, degree: int) -> list[tuple[np.ndarray, np.ndarray,
 
 def facet_batches(space: Space, facets: np.ndarray, degree: int) -> list[CellBatch]:
     """Batches for an integral over some of this rank's boundary facets. Collective."""
+    key = "facet batches", facets.tobytes(), degree
+    return space.cached(key, lambda: new_facet_batches(space, facets, degree))
 
-    def build() -> list[CellBatch]:
-        chosen = np.isin(cell_facets(space.mesh), facets)
-        return [
-            batch
-            for rule, column in zip(facet_rules(space, degree), chosen.T, strict=True)
-            for batch in cell_batches(space, *rule, cells=np.flatnonzero(column))
-        ]
 
-    return space.cached(("facet batches", facets.tobytes(), degree), build)
+def new_facet_batches(space: Space, facets: np.ndarray, degree: int) -> list[CellBatch]:
+    """The same without the space's cache, so that one rank may call it alone."""
+    chosen = np.isin(cell_facets(space.mesh), facets)
+    return [
+        batch
+        for rule, column in zip(facet_rules(space, degree), chosen.T, strict=True)
+        for batch in cell_batches(space, *rule, cells=np.flatnonzero(column))
+    ]
 
 
 def extremes(space: Space, values: np.ndarray) -> tuple[float, float]:

@@ -14,7 +14,7 @@ from dolfinx import la
 from petsc4py import PETSc
 
 from fracrd.expressions.formula import Formula
-from fracrd.fem.batches import CellBatch, cell_batches, facet_batches, quadrature_degree
+from fracrd.fem.batches import CellBatch, cell_batches, facet_batches, new_facet_batches, quadrature_degree
 from fracrd.fem.diffusion import Diffusion
 from fracrd.fem.flux_law import FluxLaw
 from fracrd.fem.integrand import Factors, Field, Integrand, Nodal
@@ -85,9 +85,9 @@ class SpeciesTransport:
             self.penalty.add_derivative(matrix, nodal, t, factors)
 
     def outflow(self, facets: np.ndarray, nodal: Nodal, t: float) -> float:
-        if (key := facets.tobytes()) not in self._watched:
+        if (key := facets.tobytes()) not in self._watched:  # two sides may share a key on some ranks only
             chosen = np.intersect1d(facets, self._outlets)
-            self._watched[key] = facet_batches(self._space, chosen, quadrature_degree(self._space))
+            self._watched[key] = new_facet_batches(self._space, chosen, quadrature_degree(self._space))
         parts = (self._outflow.values(batch, nodal, t) * batch.measure for batch in self._watched[key])
         return self._space.comm.allreduce(sum(float(part.sum()) for part in parts))
 

@@ -137,6 +137,17 @@ def test_a_root_in_a_velocity_is_not_cut_off_in_silence():
         )
 
 
+def test_fluxes_through_sides_that_only_some_ranks_can_tell_apart(tmp_path):
+    document = case(velocity=1, boundary={"left": {"value": 1}, "right": {"outflow": True}})
+    document["output"]["fluxes"] = ["right", "all"]
+    path = tmp_path / "column.toml"
+    path.write_text(tomli_w.dumps(document))
+    cli("run", path, "--out", tmp_path / "run", ranks=2, timeout=120)
+    alone, shared = fracrd.solve(path).summary, fracrd.load(tmp_path / "run").summary
+    for column in ("u_total@right", "u_total@all"):
+        assert shared[column] == pytest.approx(alone[column], abs=1e-8)
+
+
 def test_ranks_agree_on_a_front_and_on_a_failure(tmp_path):
     keys = {
         "diffusivity": "1e-4*(0.205 - t*x*y)",
