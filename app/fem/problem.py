@@ -69,6 +69,13 @@ class Problem:
         for check in self._roots:
             check(fields, t)
 
+    def restore_peaks(self, sizes: np.ndarray) -> None:
+        """Give `check` each species' greatest size so far. It excuses errors that are small beside that."""
+        peaks = dict(zip(self.names, sizes.tolist(), strict=True))
+        self.transport.restore_peaks(peaks)
+        for check in self._roots:
+            check.restore_peaks(peaks)
+
     def check_start(self, fields: np.ndarray, t: float = 0.0) -> None:
         """The first step needs every source at its time t."""
         self.check(fields, 0.0)

@@ -1,6 +1,6 @@
 """A condition on some coefficients that allows for the error of the computed species."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import product
 
 import basix
@@ -53,8 +53,12 @@ class Requirement:
         )
         self._peaks = dict.fromkeys(self.fields, 0.0)
 
+    def restore_peaks(self, peaks: Mapping[str, float]) -> None:
+        """Take over each species' greatest size so far, by name, from the run that is resumed."""
+        self._peaks = {field: peaks[field.species] for field in self.fields}
+
     def ranges(self, nodal: Nodal) -> dict[Field, float]:
-        """Each field's. Its greatest size so far is noted too. Collective."""
+        """Each field's greatest value less its least. Its greatest size so far is noted too. Collective."""
         ranges = {}
         for field in self.fields:
             low, high = extremes(self._space, nodal[field])

@@ -4,6 +4,7 @@ Ahead of a front the computed u dips below 0, so the solvers take the root of a 
 `RootCheck` ends a run that owes such a number to no error.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -69,6 +70,9 @@ class RootCheck:
         self._finite = Requirement(
             space, [formula], names, lambda rows: np.zeros(rows[0].shape), exact, where
         )
+
+    def restore_peaks(self, peaks: Mapping[str, float]) -> None:
+        self._finite.restore_peaks(peaks)
 
     def __call__(self, values: np.ndarray, t: float) -> None:
         local = self._space.with_ghosts(values)

@@ -59,6 +59,11 @@ class NegativeValues:
                 warn(self._comm, self._complaint(row, t, -depths[row]))
                 return
 
+    @property
+    def peaks(self) -> np.ndarray:
+        """Each species' greatest value in the initial data and in the states that were looked at."""
+        return self._sizes
+
     def state(self) -> np.ndarray:
         return np.array([self._sizes, self._watched])
 

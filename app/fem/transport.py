@@ -234,6 +234,10 @@ class TransportOperator:
         for check in self._checks:
             check(nodal, t)
 
+    def restore_peaks(self, peaks: Mapping[str, float]) -> None:
+        for check in self._checks:
+            check.restore_peaks(peaks)
+
     def _nodal(self, needed: Sequence[Field], fields: np.ndarray, moving: np.ndarray) -> Nodal:
         nodal = {}
         for field in dict.fromkeys(needed):

@@ -1,6 +1,6 @@
 """What is wrong with a species' transport coefficients, at the start or in a run."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from itertools import combinations
 
@@ -117,6 +117,10 @@ class TransportCheck:
                     self._pair = None
             self._walls(nodal, t)
             self.layers(nodal, t)
+
+    def restore_peaks(self, peaks: Mapping[str, float]) -> None:
+        for _, requirement, _ in self._required:
+            requirement.restore_peaks(peaks)
 
     def _requirement(self, formulas: Sequence[Formula], judge: Judge) -> Requirement:
         space, names = self._space, self._model.names

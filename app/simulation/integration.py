@@ -77,6 +77,9 @@ class Integration:
         warn_of_fine_detail(model, space, written)
         if not isinstance(start, np.ndarray) and "negative" in start:
             self._negative.restore(start["negative"])
+            problem.restore_peaks(self._negative.peaks)
+            if "initial/fields" not in start:
+                self._sizes = np.maximum(self._sizes, self._negative.peaks)
         self.balance_columns = list(self.at(self.stepper.time).balances)
 
     def _build_stepper(

@@ -172,3 +172,29 @@ def test_a_case_whose_name_is_not_utf8_runs_and_the_command_gives_its_own_advice
     assert "could not" not in cli(*words).stderr
     assert len(fracrd.load(words[-1]).fields["u"]) > 1
     assert "use --overwrite" in cli(*words, status=2).stderr
+
+
+@pytest.mark.parametrize("time", [{"step": 0.02}, {"tolerance": 1e-3}], ids=["step", "tolerance"])
+def test_a_resumed_run_still_excuses_the_root_of_a_species_that_has_run_out(tmp_path, time):
+    case = {
+        "mesh": {"shape": "interval", "cells": 16},
+        "species": {"u": {"initial": 1, "reaction": "-sqrt(u)"}},
+        "time": {"end": 3, **time},
+        "memory": {"horizon": 4} if "step" in time else {},
+        "output": {"pictures": False},
+    }
+    fracrd.run(case, tmp_path, quiet=True)
+    resumed = fracrd.resume(tmp_path, overrides={"time.end": 4}, quiet=True)
+    assert resumed.summary["u_mean"][-1] == pytest.approx(0, abs=1e-3)
+
+
+def test_a_resumed_run_does_not_warn_of_a_layer_in_a_species_that_has_decayed(tmp_path):
+    species = {"initial": 1, "diffusivity": 1e-5, "reaction": "-3*u", "boundary": {"left": {"value": 0}}}
+    case = {
+        "mesh": {"shape": "interval", "cells": 16},
+        "species": {"u": species},
+        "time": {"end": 3, "tolerance": 1e-3},
+        "output": {"pictures": False},
+    }
+    fracrd.run(case, tmp_path, quiet=True)
+    assert not fracrd.resume(tmp_path, overrides={"time.end": 4}, quiet=True).info["warnings"]
