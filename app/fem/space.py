@@ -69,6 +69,8 @@ class Space:
 
     def cached(self, key: Hashable, build: Callable[[], Built]) -> Built:
         """Build once for all integrations on this space. Collective, though a key may differ by rank."""
+        # An entry belongs to all ranks' keys together: two sides look alike to a rank that holds neither.
+        key = key, *self.comm.allgather(hash(key))
         known = self.comm.allreduce(key in self._cache, MPI.LAND)
         self._cache[key] = self._cache.pop(key) if known else build()
         if len(self._cache) > _CACHED:

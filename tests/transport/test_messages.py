@@ -137,8 +137,18 @@ def test_a_root_in_a_velocity_is_not_cut_off_in_silence():
         )
 
 
-def test_fluxes_through_sides_that_only_some_ranks_can_tell_apart(tmp_path):
-    document = case(velocity=1, boundary={"left": {"value": 1}, "right": {"outflow": True}})
+@pytest.mark.parametrize(
+    ("shape", "keys"),
+    [
+        ("interval", {"velocity": 1, "boundary": {"left": {"value": 1}, "right": {"outflow": True}}}),
+        ("rectangle", {"boundary": {"left": {"flux": "y < 0.1"}, "right": {"value": 0}}}),
+    ],
+    ids=["outflow", "patch"],
+)
+def test_fluxes_through_sides_that_only_some_ranks_can_tell_apart(tmp_path, shape, keys):
+    document = case(shape, **keys)
+    if shape == "rectangle":
+        document["mesh"] |= {"size": [8, 1], "cells": [16, 3]}  # so that one rank holds the whole left side
     document["output"]["fluxes"] = ["right", "all"]
     path = tmp_path / "column.toml"
     path.write_text(tomli_w.dumps(document))
