@@ -71,6 +71,7 @@ class Integration:
         initial = start if isinstance(start, np.ndarray) else start.get("initial/fields", start["now/fields"])
         self._negative = NegativeValues(problem, initial)
         self._problem, self._sizes = problem, abs(initial).max(axis=1, initial=0)
+        self._ended = False
         written = {
             name: one.initial for name, one in case.species.items() if isinstance(one.initial, Formula)
         }
@@ -98,7 +99,8 @@ class Integration:
         """The state at a time within the last step."""
         values, tallies, totals = self.stepper.at(t)
         self._negative.look(values, t)
-        if t >= self.case.time.end * (1 - SAME_TIME):
+        if t >= self.case.time.end * (1 - SAME_TIME) and not self._ended:  # a Simulation may go further
+            self._ended = True
             warn_of_thin_layers(self._problem, values, self._sizes, t)
         return State(
             t, values, self._balance.columns(tallies, totals, self._events.doses(t)) if self._balance else {}

@@ -107,3 +107,16 @@ def test_a_whole_power_of_a_negative_value_is_no_root():
     """u′ = −u³ from −1 has u = −1/√(1 + 2t)."""
     results = solve({"initial": -1, "reaction": "-u^where(t < 5, 3, 2)"})
     assert results.summary["u_mean"][-1] == pytest.approx(-1 / sqrt(3), rel=1e-3)
+
+
+def test_a_simulation_that_goes_beyond_the_end_warns_of_a_layer_once(caplog):
+    case = {
+        "mesh": {"shape": "interval", "cells": 16},
+        "species": {"u": {"diffusivity": 1e-6, "initial": 0, "boundary": {"left": {"value": 1}}}},
+        "time": {"end": 1, "step": 0.1},
+        "memory": {"horizon": 2},
+    }
+    simulation = fracrd.Simulation(case)
+    for _ in range(15):
+        simulation.advance()
+    assert caplog.text.count("changes within a layer") == 1
