@@ -10,7 +10,10 @@ from fracrd.expressions.program import AXES
 
 
 def equality_notes(case: Case) -> Iterator[str]:
-    """On a boundary, x == 0 picks a side. In the output, t == 1 picks a saved time."""
+    """Warnings of tests such as t == 1 or x == 0, which hold for no duration or volume.
+
+    They are fine on a boundary, where x == 0 picks a side, and in the output, where t == 1 picks a time.
+    """
     for table in ("species", "events", "output"):
         for key, formula in _formulas(getattr(case, table), table):
             if "=" not in formula.text:
@@ -29,14 +32,16 @@ def equality_notes(case: Case) -> Iterator[str]:
 
 
 def axis_notes(case: Case, axes: int) -> Iterator[str]:
-    """x^2 + y^2 may serve a line as well as a plane, but y alone can only be a slip there."""
-    missing, turned = set(AXES[axes:]), bool(case.mesh.symmetry) and axes == 2
+    """Warnings of a coordinate that the mesh lacks. On a line, x^2 + y^2 may be meant, but not y alone."""
+    missing, axisymmetric = set(AXES[axes:]), bool(case.mesh.symmetry) and axes == 2
     for table in ("species", "events", "output"):
         for key, formula in _formulas(getattr(case, table), table):
             used = formula.names & set(AXES)
-            if used & missing and (turned or used <= missing):
+            if used & missing and (axisymmetric or used <= missing):
                 own = (
-                    "x is the radius and y the axis" if turned else f"it has only {' and '.join(AXES[:axes])}"
+                    "x is the radius and y the axis"
+                    if axisymmetric
+                    else f"it has only {' and '.join(AXES[:axes])}"
                 )
                 yield f"{key}: {min(used & missing)} is 0 everywhere on this mesh, since {own}"
 

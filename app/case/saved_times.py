@@ -12,7 +12,7 @@ MAX_STATES = 1_000_000
 
 
 def asked_times(case: Case) -> np.ndarray:
-    """They rise. Listed ones may lie beyond the end."""
+    """In increasing order. Times that the case lists may lie beyond the end."""
     times, every, end, step = case.output.times, case.output.every, case.time.end, case.time.step
 
     def up_to(last: float) -> np.ndarray:

@@ -22,8 +22,8 @@ def preferred_scheme(model: Model, time: TimeTable, memory: MemoryTable, own_kap
         of_the_paper = time.scheme or time.start == "paper" or memory.method == "direct"
         if in_nonlinear_fluxes(model) and not (of_the_paper or memory.modes or memory.window):
             return "bdf"  # which divides the first steps, and so keeps the second order
-        leaks = _exchange_at_boundary(model) and not (own_kappa or time.start == "paper")
-        return time.scheme or ("newton" if model.caputo or varying or leaks else "stabilized")
+        exchanges = _exchange_at_boundary(model) and not (own_kappa or time.start == "paper")
+        return time.scheme or ("newton" if model.caputo or varying or exchanges else "stabilized")
     asked = {
         "time.scheme": time.scheme == "stabilized",
         "time.start": time.start == "paper",

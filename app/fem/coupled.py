@@ -78,12 +78,8 @@ class CoupledFactors:
             options = self._options
         direct = options["pc_type"] in ("lu", "asm") and "pc_factor_mat_solver_type" not in options
         matrix = jacobian.assemble(change, blocked=direct and not self._users)
-        self._a, self._w, self._diffusion, self._stiffness = (
-            residual.a,
-            residual.w,
-            residual.diffusion,
-            residual.stiffness,
-        )
+        self._a, self._w = residual.a, residual.w
+        self._diffusion, self._stiffness = residual.diffusion, residual.stiffness
         self._same = not residual.equation.extra_moving
         if options != self._options or matrix is not self._matrix:
             self._options, self._matrix = options, matrix

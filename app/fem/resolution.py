@@ -21,9 +21,9 @@ _PEAKED = {"exp", "tanh", "cosh", "erf", "erfc", "atan", "min", "max"}  # what n
 _REGIONS = {"<", "<=", ">", ">=", "sign", "floor"}
 _SAMPLES = 100_000  # about as many points look between the nodes of a small mesh
 _GREATEST_DEGREE = (0, 199, 29, 13)  # of their rule, by the dimension
-_AMOUNT = 0.03  # of the amount above or below the background: an error that is worth a word,
+_AMOUNT = 0.03  # of the amount above or below the background: an error that gets a warning,
 _SHAPE = 0.2  # provided that this share of it is in the wrong place, and the mesh not just coarse
-_UNSEEN = 1 / 3  # of a diffusivity's resistance, or of its integral
+_MISSED = 1 / 3  # of a diffusivity's resistance or of its integral: an error that gets a warning
 _SEALED = 1e-9  # of the greatest diffusivity, below which one counts as this much
 
 Spot = tuple[float, tuple[float, ...]]  # a size and its place
@@ -47,7 +47,7 @@ def warn_of_fine_detail(model: Model, space: Space, initial: Mapping[str, Formul
         key = f"species.{species.name}.diffusivity"
         trees = [formula.tree for formula in species.transport.diffusivities]
         for part in outermost(trees, fixed_parts(trees)):
-            if level_sets([part]) and (found := _once(space, key, part, _unseen)):
+            if level_sets([part]) and (found := _once(space, key, part, _missed_layer)):
                 warn(
                     space.comm,
                     f"{key}: jumps within cells near {place_in_words(space, found[1])}, where it has a layer "
@@ -121,7 +121,7 @@ def _misplaced(space: Space, tree: Node, facets: np.ndarray | None) -> Finding:
     return (abs(error) / amount, place) if wrong else None
 
 
-def _unseen(space: Space, tree: Node) -> Finding:
+def _missed_layer(space: Space, tree: Node) -> Finding:
     """A cell conducts about as its mean diffusivity does, whereas layers in series add up their 1/d."""
     comm, degree = space.comm, 2 * space.degree
     rules = resolved_rules(space, [tree], degree)
@@ -134,7 +134,7 @@ def _unseen(space: Space, tree: Node) -> Finding:
     seen = _by_cell(space, whole, [np.maximum(abs(Evaluator([tree], (), one)()[0]), least) for one in whole])
     for errors, sizes in ((resistance - volume**2 / exact, resistance), (seen - exact, exact)):
         share = abs(comm.allreduce(errors.sum())) / np.float64(comm.allreduce(sizes.sum()))
-        if _UNSEEN < share < np.inf:
+        if _MISSED < share < np.inf:
             spots = [_greatest(rule, np.repeat(abs(errors[rule.cells]), rule.shape[1])) for rule in rules]
             return share, max(comm.allgather(max(spots, default=_NOWHERE)))[1]
     return None

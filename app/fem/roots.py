@@ -1,7 +1,7 @@
 """Roots of the species in reactions and boundary fluxes, as in Hill's u^2.5 / (K + u^2.5).
 
 Ahead of a front the computed u dips below 0, so the solvers take the root of a negative number to be 0.
-`RootCheck` ends a run that owes such a number to no error.
+`RootCheck` ends the run if that number is more negative than the discretisation's error can explain.
 """
 
 from collections.abc import Mapping

@@ -50,7 +50,7 @@ class Schedule:
 def _with_events(times: np.ndarray, case: Case) -> np.ndarray:
     """The default times gain those of the events, or equal doses would show as peaks of unequal heights.
 
-    Not so before the first of them, from which on the steps are accurate.
+    Events before the first default time after 0 are left out, since the steps are accurate only from then on.
     """
     events = np.unique([t for event in case.events for t in event.time if times[1] < t < times[-1]])
     if case.output.every or case.output.times is not None or len(events) >= len(times):

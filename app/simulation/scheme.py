@@ -44,7 +44,7 @@ def _rates_jump(case: Case, problem: Problem) -> bool:
 
 
 def _stiff_transient(case: Case, problem: Problem, initial: np.ndarray) -> bool:
-    """Whether reactions that outrun the step begin out of balance, or are thrown out of it by a jump."""
+    """Whether reactions that are fast for the step begin out of balance, or meet a jump in the data."""
     assert case.time.step
     orders, count, soon = time_orders(problem), len(initial), 1e-12 * case.time.step
     spans, values = case.time.step**orders * (orders >= _SHARP), initial.copy()

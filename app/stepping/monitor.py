@@ -79,17 +79,19 @@ class StepMonitor:
         ).tolist()
         self._levels, self._seen, self._sampled, self._warned = np.empty(0), -1, 0, False
         self._known = self._dense_until = self.due = 0
-        self._doubts = [(0.0, 0)] * len(species)  # the worst reported state's error, and its step
-        self._state_named = False
+        self._state_errors = [(0.0, 0)] * len(species)  # the worst reported state's error, and its step
+        self._warned_of_state = False
 
     @property
-    def listens(self) -> bool:
-        """Whether `doubt` can still lead to a warning."""
-        return not (self._warned or self._state_named)
+    def may_warn_of_state(self) -> bool:
+        """Whether `note_state_errors` can still lead to a warning."""
+        return not (self._warned or self._warned_of_state)
 
-    def doubt(self, n: int, values: np.ndarray, errors: np.ndarray) -> None:
-        """The state of step n is reported with these errors. They wait until the sizes are known."""
-        self._doubts = [max(old, (new, n)) for old, new in zip(self._doubts, errors.tolist(), strict=True)]
+    def note_state_errors(self, n: int, values: np.ndarray, errors: np.ndarray) -> None:
+        """The state of step n is reported with these errors. They are judged once the sizes are known."""
+        self._state_errors = [
+            max(old, (new, n)) for old, new in zip(self._state_errors, errors.tolist(), strict=True)
+        ]
         if n == self._last:
             for row in range(len(values)):
                 self._judge_state(row, n, values)
@@ -219,15 +221,15 @@ class StepMonitor:
         )
 
     def _judge_state(self, row: int, n: int, values: np.ndarray) -> None:
-        (error, when), species = self._doubts[row], self._species[row]
+        (error, when), species = self._state_errors[row], self._species[row]
         size = max(self._sizes[row], species.scale)
         if (
-            not self.listens
+            not self.may_warn_of_state
             or error <= POOR_STATE * size
             or error <= self._floors(values, n * self._step)[row]
         ):
             return
-        self._state_named = True
+        self._warned_of_state = True
         jump = self._jumps[self._jumps.searchsorted(when, "right") - 1]
         warn(
             self._comm,

@@ -16,7 +16,7 @@ from fracrd.stepping.system import System
 _MISMATCH = 4.0  # a factorisation that is off by more needs too many iterations
 _USUAL, _MOST = 3, 12  # iterations that a new factorisation may need, and that a kept one is given
 _NEGLIGIBLE = 0.03  # of the allowed error; so small a correction may be rounding, and need not shrink
-_HIDDEN = 10  # of the allowed error; what is hidden is overestimated, as it leaves out any diffusion
+_HIDDEN = 10  # of the allowed error; `hidden_error` overestimates, as it leaves out any diffusion
 _RESTARTS = 4  # iterations with their own Jacobians, from where one that was too steep has stalled
 _PICARD_ROUND = 10  # iterations; each moves a front by up to a cell
 _SHORTEST = 1e-10  # share of a correction that the line search tries

@@ -10,7 +10,7 @@ from fracrd.ode.problem import InitialValueProblem
 # Samples over the whole span. The first costs about a third of a typical run, and the second a few runs.
 _COARSE, _FINE = 1_000, 10_000
 _MOST_VALUES, _FEWEST = 2e7, 200  # a large system gets fewer samples: about 0.2 s of them, but this many
-_WAVY = 0.02  # a fourth difference over the extent; a sine has this over one to two radians
+_WAVY = 0.02  # a fourth difference over the extent; a sine reaches it within one to two radians
 _BATCH = 64  # samples that are held and judged together
 
 

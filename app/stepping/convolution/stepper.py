@@ -7,8 +7,8 @@ import numpy as np
 
 from fracrd.errors import RunError
 from fracrd.parallel import warn
-from fracrd.stepping.convolution.aftermath import Aftermath, Scheme
 from fracrd.stepping.convolution.forcing import Forcing, StepData
+from fracrd.stepping.convolution.jump_errors import JumpErrors, Scheme
 from fracrd.stepping.convolution.past import Past
 from fracrd.stepping.convolution.smoothing import Smoothing
 from fracrd.stepping.convolution.system import Discretisation
@@ -49,7 +49,7 @@ class ConvolutionStepper:
         self._smoothing = Smoothing(system, past, jumps if self._settings.paper_start else np.r_[1, jumps])
         self._totals, self._data = Totals(system.tally_count, self._settings.step), StepData(0.0, None, None)
         self._reported: Snapshot | None = None
-        self._aftermath, self._doubted = Aftermath(system, past, forcing), 0
+        self._jump_errors, self._estimated = JumpErrors(system, past, forcing), 0
         self.steps, self.unscaled_kappa = 0, False
 
     @property
@@ -61,14 +61,14 @@ class ConvolutionStepper:
         return self._snapshot().values
 
     def at(self, t: float) -> Snapshot:
-        """Only a state that is asked for is judged for lying too near a jump."""
+        """The last step's state. Unlike `values`, this also estimates its error if it follows a jump."""
         snapshot = self._snapshot()
-        if self._doubted != self.steps and self._monitor.listens:
-            self._doubted = self.steps
+        if self._estimated != self.steps and self._monitor.may_warn_of_state:
+            self._estimated = self.steps
             with np.errstate(all="ignore"):
-                errors = self._aftermath.errors(self.steps, self._scheme, self._data, self._smoothing.lag)
+                errors = self._jump_errors.estimate(self.steps, self._scheme, self._data, self._smoothing.lag)
             if errors is not None:
-                self._monitor.doubt(self.steps, self._past.now.values, errors)
+                self._monitor.note_state_errors(self.steps, self._past.now.values, errors)
         return snapshot
 
     def _snapshot(self) -> Snapshot:
@@ -133,7 +133,7 @@ class ConvolutionStepper:
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         """What is not part of the past or of the scheme."""
         self.steps, self.unscaled_kappa = int(state["step"]), bool(state.get("unscaled_kappa", True))
-        self._doubted = self.steps
+        self._estimated = self.steps
         if "monitor" in state:
             self._monitor.restore(state["monitor"])
             self._totals.rows[:] = state["totals"]

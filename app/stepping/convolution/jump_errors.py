@@ -28,7 +28,7 @@ class Scheme(Repeatable, Protocol):
         """About the largest |∂f/∂u| over the weight of the time derivative."""
 
 
-class Aftermath:
+class JumpErrors:
     def __init__(self, system: Discretisation, past: Past, forcing: Forcing) -> None:
         settings, self._system, self._past = past.settings, system, past
         self._jumps = np.union1d(
@@ -38,8 +38,8 @@ class Aftermath:
         self._source_jumps = steps_of(forcing.sources.switches, settings.step)
         self._orders = np.array([law.order if settings.caputo else 1 - law.order for law in settings.laws])
 
-    def errors(self, n: int, scheme: Scheme, data: StepData, lag: np.ndarray | None) -> np.ndarray | None:
-        """For each species, or None if step n is not in doubt. `lag` is that of `Smoothing`. Collective."""
+    def estimate(self, n: int, scheme: Scheme, data: StepData, lag: np.ndarray | None) -> np.ndarray | None:
+        """For each species, or None if no jump can have spoilt step n. `lag` is `Smoothing`'s. Collective."""
         later, past = int(self._jumps.searchsorted(n, "right")), self._past
         if not later or n - self._jumps[later - 1] >= STEPS:
             return None
