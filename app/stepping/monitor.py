@@ -1,6 +1,6 @@
 """A cheap estimate of a run's error at equal steps, from the differences of its own solution.
 
-A step of BDF2 is off by about ∇³u/2, and a stabilized one by κτ ∇²u more. These errors are sampled and added
+A step of BDF2 counts as off by ∇³u/2, and a stabilized one by κτ ∇²u more. These errors are sampled and added
 up. Most of their sum is a shift in time, so it grows and shrinks with the solution's speed. Its peak is held
 against the species' largest value. The first steps after a jump in the data are left out: their differences
 are large at any step, and their errors fade. They count only where such a state is reported.
@@ -122,13 +122,16 @@ class StepMonitor:
             self.due = max(min(stop for stop in stops if stop >= n) - 3, n + 1)
 
     def state(self) -> np.ndarray:
-        return np.array(
-            [*self._errors, *self._worst, *self._sizes, *self._speeds, self._sampled, self._warned]
-        )
+        sums = [*self._errors, *self._worst, *self._sizes, *self._speeds, self._sampled, self._warned]
+        return np.array([*sums, *np.ravel(self._state_errors), self._warned_of_state])
 
     def restore(self, state: np.ndarray) -> None:
-        self._errors, self._worst, self._sizes, self._speeds = state[:-2].reshape(4, -1).tolist()
-        self._sampled, self._warned = int(state[-2]), bool(state[-1])
+        sums, of_states = np.split(state, [4 * len(self._species) + 2])
+        self._errors, self._worst, self._sizes, self._speeds = sums[:-2].reshape(4, -1).tolist()
+        self._sampled, self._warned = int(sums[-2]), bool(sums[-1])
+        if of_states.size:  # a checkpoint may lack them
+            self._state_errors = [(error, int(n)) for error, n in of_states[:-1].reshape(-1, 2).tolist()]
+            self._warned_of_state = bool(of_states[-1])
 
     def _sample(self, n: int, age: int, values: np.ndarray, damping: np.ndarray) -> None:
         sizes, sums = _differences(self._levels, n)

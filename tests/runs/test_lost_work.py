@@ -11,10 +11,13 @@ import sys
 import numpy as np
 import pytest
 from features import assert_same
+from mpi4py import MPI
 from reference import brusselator, line
 from support import DATA, cli, python
 
 import fracrd
+from fracrd.case.source import open_case
+from fracrd.simulation.integration import Integration, build_space
 
 CASE = line(brusselator(), size=20, memory={"horizon": 2}, output={"pictures": False, "every": 0.25})
 WAVE = ["run", DATA / "wave.toml", "--set=output.pictures=false"]
@@ -198,3 +201,21 @@ def test_a_resumed_run_does_not_warn_of_a_layer_in_a_species_that_has_decayed(tm
     }
     fracrd.run(case, tmp_path, quiet=True)
     assert not fracrd.resume(tmp_path, overrides={"time.end": 4}, quiet=True).info["warnings"]
+
+
+def test_a_checkpoint_keeps_the_error_of_a_state_that_is_yet_to_be_warned_of(caplog):
+    species = {"u": {"initial": 0, "boundary": {"left": {"value": "t > 1"}}}}
+    case = open_case(line(species, size=1, step=0.02, end=2)).validated()
+    space = build_space(case, MPI.COMM_SELF)
+
+    def take(steps, start=None):
+        integration = Integration(case, space, start)
+        for _ in range(steps):
+            integration.stepper.advance(case.time.end, 1)
+            integration.at(integration.stepper.time)
+        return integration.state()
+
+    state = take(57)
+    assert not caplog.records
+    take(43, state)
+    assert "the state at t = 1.02 lies within" in caplog.text
