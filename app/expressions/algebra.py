@@ -110,3 +110,21 @@ def _simplify(op: str, args: tuple[Node, ...]) -> Node:
     if (op == "+" and a.equals(0)) or (op == "*" and a.equals(1)):
         return b
     return _fold(op, args)
+
+
+def magnitude(tree: Node) -> Node:
+    """The tree as it would be if none of its sums cancelled."""
+    plain: dict[Node, Node] = {}
+
+    def rule(node: Node, args: tuple[Node, ...]) -> Node:
+        if node.op in ("+", "-", "*"):
+            return Node("*" if node.op == "*" else "+", args)
+        if node.op == "/":
+            return Node("/", (args[0], Node("abs", node.args[1:])))
+        return (
+            args[0]
+            if node.op == "neg"
+            else plain.setdefault(node, node if node.equals(0) else Node("abs", (node,)))
+        )
+
+    return rewrite(tree, rule)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fracrd.expressions.algebra import derivative, substitute
+from fracrd.expressions.algebra import derivative, magnitude, substitute
 from fracrd.expressions.equalities import holds_on_stretches
 from fracrd.expressions.program import Program
 from fracrd.expressions.samples import switching_points
@@ -20,6 +20,7 @@ _JUMPS = {"<", "<=", ">", ">=", "sign", "floor"}
 _SAMPLES, _MOST_SAMPLES = 2048, 2_000_000
 _ZOOM = 2.0 ** -np.arange(10, 50)  # distances from a zero or an extremum, as shares of the run
 _AROUND = np.array([-1e-3, -1e-14, 1e-14, 1e-3])  # relative distances at which a jump or a kink must show
+_ROUNDING = 1e-14  # of the terms of a sum
 _KEPT = 16  # searches that are remembered, since a fit runs the same inlet again and again
 Curve = Callable[[np.ndarray], np.ndarray]
 
@@ -82,7 +83,7 @@ class _Scan:
                 samples[node] = self._visit(node, inherited)
             else:  # beside a species or a coordinate, a gentle extremum may become a sharp one
                 for arg in (arg for arg in node.args if arg in samples and node.op in ("+", "-", "*", "/")):
-                    self.peaks.append(_extrema(samples[arg], _curve(arg)(samples[arg])) * [[1], [0.1]])
+                    self.peaks.append(_extrema_of(arg, samples[arg]) * [[1], [0.1]])
         used = (arg for node in walk(trees) if node not in samples for arg in node.args)
         self.outermost = {node for node in (*trees, *used) if node in samples}  # of the parts in t alone
 
@@ -118,7 +119,7 @@ class _Scan:
             times = np.unique(np.r_[times, before, after])
         else:
             times = self._with_turns(node, times)
-        self.peaks.append(_extrema(times, curve(times)))
+        self.peaks.append(_extrema_of(node, times))
         return times
 
     def _with_turns(self, node: Node, times: np.ndarray) -> np.ndarray:
@@ -175,11 +176,19 @@ def _plain(times: np.ndarray) -> np.ndarray:
     return np.where(abs(short - times) <= 6 * np.spacing(times), short, times)
 
 
-def _extrema(times: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _extrema_of(node: Node, times: np.ndarray) -> np.ndarray:
+    """Where the node's terms cancel, their rounding is not taken for extrema."""
+    values = _curve(node)(times)
+    found = _extrema(times, values)
+    return _extrema(times, values, _ROUNDING * _curve(magnitude(node))(times)) if found.size else found
+
+
+def _extrema(times: np.ndarray, values: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarray:
     """Each extremum's time, and its width half way to the nearer of its neighbours' levels."""
-    times, values = times[np.isfinite(values)], values[np.isfinite(values)]
+    finite, least = np.isfinite(values), np.fmax(1e-11 * abs(values), noise)
+    times, values, least = times[finite], values[finite], least[finite]
     moves = np.diff(values)
-    moving = np.flatnonzero(abs(moves) > 1e-11 * np.maximum(abs(values[1:]), abs(values[:-1])))
+    moving = np.flatnonzero(abs(moves) > np.maximum(least[1:], least[:-1]))
     turns = np.flatnonzero(np.diff(np.sign(moves[moving])))
     first, last = moving[turns] + 1, moving[turns + 1]  # of the level top
     ends, widths = np.r_[0, first, len(times) - 1], np.empty(turns.size)

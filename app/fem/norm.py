@@ -13,7 +13,7 @@ import numpy as np
 from mpi4py import MPI
 from numba import njit
 
-from fracrd.expressions.tree import Node, rewrite
+from fracrd.expressions.algebra import magnitude
 from fracrd.fem.points import Evaluator, Nodes
 from fracrd.fem.space import Fields
 from fracrd.fem.system import FieldSystem
@@ -98,8 +98,11 @@ class FieldNorm:
         if self._reacts and (self._residual.a.tolist() != self._a or self._age >= _REFRESH):
             self._a, self._age = self._residual.a.tolist(), 0
             last = equation.last.reshape(self._residual.shape)
-            self._from_terms = self._size_of_terms(last, equation.t)
+            terms = self._terms_at(last, equation.t)
+            self._from_terms = self._response(terms, last)
             least = min(_CANCELLING / self._tolerance, _OF_RATES) * self._from_terms
+            if (oscillating := self._oscillating()) is not None:
+                least = np.maximum(least, _OF_RATES * self._response(terms * oscillating, last))
             rates = self._size_of_rates(last, equation.t, np.maximum(floors, least))
             self._from_rates = np.maximum(rates, least)
         self._floors = np.maximum(floors, self._from_rates).tolist()
@@ -129,10 +132,10 @@ class FieldNorm:
         The reactions damp them as at the step's guess, or as at the `fields` that they belong to.
         """
         residual, sizes = self._residual, np.empty(len(rates))
-        damping = self._damping(residual.slopes)
+        damping = self._damping(residual.slopes).sum(axis=0)
         if fields is not None:
             there = residual.problem.reactions.slopes(fields, residual.equation.t)
-            damping = np.maximum(damping, self._damping(there))
+            damping = np.maximum(damping, self._damping(there).sum(axis=0))
         for row, rate in enumerate(np.where(np.isfinite(rates), abs(rates), 0)):
             losses = 0 if row in residual.closed else residual.diffusion[row]
             sizes[row] = (rate / (residual.a[row] * (1 + losses) + damping[row])).max(initial=0)
@@ -140,28 +143,35 @@ class FieldNorm:
         return sizes
 
     def _damping(self, slopes: np.ndarray) -> np.ndarray:
-        """|J_ii|, and −J_ij J_ji / (a_j + |J_jj|) for each species j that feeds back negatively."""
+        """|J_ii|, and apart from it Σ −J_ij J_ji / (a_j + |J_jj|) over the j that feed back negatively."""
         residual = self._residual
         entries = dict(zip(residual.problem.reactions.pairs, slopes, strict=True))
-        damping = np.zeros(residual.shape)
+        damping = np.zeros((2, *residual.shape))
         for (i, j), entry in entries.items():
             if i == j:
-                damping[i] += abs(entry)
+                damping[0, i] += abs(entry)
             elif (j, i) in entries:
-                damping[i] += np.maximum(-entry * entries[j, i], 0) / (
+                damping[1, i] += np.maximum(-entry * entries[j, i], 0) / (
                     residual.a[j] + abs(entries.get((j, j), 0))
                 )
         return damping
 
-    def _size_of_terms(self, last: np.ndarray, t: float) -> np.ndarray:
-        """What the reactions' terms would each add. Their rounding stays even where they cancel.
+    def _oscillating(self) -> np.ndarray | None:
+        """Where the reactions could oscillate within the step, or None if that is nowhere. Collective.
 
-        The slopes show the terms that cancel inside a function, as in max(u − 1, 0).
+        One species is then another's slope, as in a constraint of index 2. A shorter step would raise its
+        error, so its terms count as if they did not cancel.
         """
+        own, feedback = self._damping(self._residual.slopes)
+        found = feedback > own + self._residual.a[:, None]
+        return found if self._comm.allreduce(bool(found.any()), MPI.LOR) else None
+
+    def _terms_at(self, last: np.ndarray, t: float) -> np.ndarray:
+        """The reactions if nothing cancelled. The slopes show what does so inside, as in max(u − 1, 0)."""
         reactions, terms = self._residual.problem.reactions, self._terms(last, t).copy()
         for (i, j), slopes in zip(reactions.pairs, reactions.slopes(last, t), strict=True):
             np.fmax(terms[i], abs(slopes * last[j]), out=terms[i])
-        return self._response(terms, last)
+        return terms
 
     def _size_of_rates(self, last: np.ndarray, t: float, floors: np.ndarray) -> np.ndarray:
         """A part of what the reactions would add, net of the terms that cancel.
@@ -198,24 +208,6 @@ class FieldNorm:
                 sizes[row] = np.fmax(sizes[row], _OF_VALUES * abs(sides.values(t)).max(initial=0))
         self._comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
         return np.maximum(np.where(sizes < math.inf, sizes, 0), _OF_SOURCES * self._response(strongest))
-
-
-def magnitude(tree: Node) -> Node:
-    """The tree as it would be if none of its sums cancelled."""
-    plain: dict[Node, Node] = {}
-
-    def rule(node: Node, args: tuple[Node, ...]) -> Node:
-        if node.op in ("+", "-", "*"):
-            return Node("*" if node.op == "*" else "+", args)
-        if node.op == "/":
-            return Node("/", (args[0], Node("abs", node.args[1:])))
-        return (
-            args[0]
-            if node.op == "neg"
-            else plain.setdefault(node, node if node.equals(0) else Node("abs", (node,)))
-        )
-
-    return rewrite(tree, rule)
 
 
 @njit("float64[:, ::1](float64[::1], float64[::1], int64)", cache=True, fastmath={"reassoc", "nsz"})

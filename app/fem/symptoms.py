@@ -3,7 +3,7 @@
 import numpy as np
 from mpi4py import MPI
 
-from fracrd.fem.norm import magnitude
+from fracrd.expressions.algebra import magnitude
 from fracrd.fem.points import Evaluator, Nodes
 from fracrd.fem.problem import Problem
 from fracrd.parallel import warn

@@ -19,6 +19,12 @@ def run(species, time, *, cells=4, end=6):
     return np.array([results.state(index + 1)["u"] for index in range(TIMES.size)])
 
 
+def steps(species, tolerance):
+    mesh = {"shape": "interval", "size": 1, "cells": 32, "degree": 2}
+    time, output = {"end": 6, "tolerance": tolerance}, {"every": 1.5, "pictures": False}
+    return fracrd.solve({"mesh": mesh, "species": species, "time": time, "output": output}).steps["t"].size
+
+
 @pytest.mark.parametrize("stiffness", [1e8, 1e12])
 @pytest.mark.parametrize(
     ("options", "error"),
@@ -60,6 +66,17 @@ def test_a_stiff_oscillator_at_rest_still_follows_a_later_source():
     assert abs(1e4 * found[:, 0] - 1 - erf(4 * (TIMES - 3))).max() < 2e-3
 
 
+@pytest.mark.parametrize(("frequency", "tolerance"), [(1e3, 1e-4), (1e4, 1e-4), (1e4, 1e-6)])
+def test_a_stiff_oscillator_at_rest_takes_long_steps(frequency, tolerance):
+    reactions = {"u": f"-{frequency}*v", "v": f"{frequency}*u - 10*v - (1 + erf(4*(t - 3)))"}
+    assert steps({name: {"initial": 0, "reaction": one} for name, one in reactions.items()}, tolerance) < 500
+
+
+def test_the_rounding_of_a_source_is_not_taken_for_pulses():
+    source = "(t^3*(2 + cos(t*x + 1e-6)) - t^3*(2 + cos(t*x - 1e-6)))/2e-6"
+    assert steps({"u": {"initial": 1, "reaction": source}}, 1e-4) < 200
+
+
 @pytest.mark.parametrize(
     ("reaction", "partner", "exact"),
     [
@@ -81,10 +98,7 @@ def test_a_net_flux_at_equilibrium_is_not_followed_into_rounding():
         "b": common | {"diffusivity": 10, "reaction": flux},
         "q": common | {"reaction": f"{flux} - 100*q"},
     }
-    mesh = {"shape": "interval", "size": 1, "cells": 32, "degree": 2}
-    time, output = {"end": 6, "tolerance": 1e-6}, {"every": 1.5, "pictures": False}
-    results = fracrd.solve({"mesh": mesh, "species": species, "time": time, "output": output})
-    assert results.steps["t"].size < 1000
+    assert steps(species, 1e-6) < 1000
 
 
 @pytest.mark.filterwarnings("ignore:.*blows up")
