@@ -178,9 +178,7 @@ def _plain(times: np.ndarray) -> np.ndarray:
 
 def _extrema_of(node: Node, times: np.ndarray) -> np.ndarray:
     """Where the node's terms cancel, their rounding is not taken for extrema."""
-    values = _curve(node)(times)
-    found = _extrema(times, values)
-    return _extrema(times, values, _ROUNDING * _curve(magnitude(node))(times)) if found.size else found
+    return _extrema(times, _curve(node)(times), _ROUNDING * _curve(magnitude(node))(times))
 
 
 def _extrema(times: np.ndarray, values: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarray:

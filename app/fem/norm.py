@@ -97,14 +97,7 @@ class FieldNorm:
         floors = np.where(self._given > 0, self._given, np.maximum(_DEPTH * self._peaks, waiting))
         if self._reacts and (self._residual.a.tolist() != self._a or self._age >= _REFRESH):
             self._a, self._age = self._residual.a.tolist(), 0
-            last = equation.last.reshape(self._residual.shape)
-            terms = self._terms_at(last, equation.t)
-            self._from_terms = self._response(terms, last)
-            least = min(_CANCELLING / self._tolerance, _OF_RATES) * self._from_terms
-            if (oscillating := self._oscillating()) is not None:
-                least = np.maximum(least, _OF_RATES * self._response(terms * oscillating, last))
-            rates = self._size_of_rates(last, equation.t, np.maximum(floors, least))
-            self._from_rates = np.maximum(rates, least)
+            self._from_terms, self._from_rates = self._size_of_reactions(equation, floors)
         self._floors = np.maximum(floors, self._from_rates).tolist()
         self._rounded = np.maximum(self._peaks * self._remembers, self._from_terms).tolist()
 
@@ -126,16 +119,9 @@ class FieldNorm:
             self._comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
         return extremes.tolist()
 
-    def _response(self, rates: np.ndarray, fields: np.ndarray | None = None) -> np.ndarray:
-        """About what these rates would add to each species in this step; too little rather than too much.
-
-        The reactions damp them as at the step's guess, or as at the `fields` that they belong to.
-        """
+    def _response(self, rates: np.ndarray, damping: np.ndarray) -> np.ndarray:
+        """About what these rates would add to each species in this step; too little rather than too much."""
         residual, sizes = self._residual, np.empty(len(rates))
-        damping = self._damping(residual.slopes).sum(axis=0)
-        if fields is not None:
-            there = residual.problem.reactions.slopes(fields, residual.equation.t)
-            damping = np.maximum(damping, self._damping(there).sum(axis=0))
         for row, rate in enumerate(np.where(np.isfinite(rates), abs(rates), 0)):
             losses = 0 if row in residual.closed else residual.diffusion[row]
             sizes[row] = (rate / (residual.a[row] * (1 + losses) + damping[row])).max(initial=0)
@@ -156,36 +142,45 @@ class FieldNorm:
                 )
         return damping
 
-    def _oscillating(self) -> np.ndarray | None:
-        """Where the reactions could oscillate within the step, or None if that is nowhere. Collective.
+    def _size_of_reactions(self, equation: StepEquation, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What their terms would add if none cancelled, and the floor that the reactions give each species.
 
-        One species is then another's slope, as in a constraint of index 2. A shorter step would raise its
-        error, so its terms count as if they did not cancel.
+        The damping is as at the step's guess, or as at the fields that the rates belong to if that is more.
         """
-        own, feedback = self._damping(self._residual.slopes)
-        found = feedback > own + self._residual.a[:, None]
-        return found if self._comm.allreduce(bool(found.any()), MPI.LOR) else None
+        residual, reactions = self._residual, self._residual.problem.reactions
+        last, t = equation.last.reshape(residual.shape), equation.t
+        present, slopes = self._terms(last, t).copy(), reactions.slopes(last, t)
+        terms = present.copy()
+        for (i, j), slope in zip(reactions.pairs, slopes, strict=True):
+            np.fmax(terms[i], abs(slope * last[j]), out=terms[i])  # what cancels inside, as in max(u − 1, 0)
+        own, feedback = self._damping(residual.slopes)
+        at_guess = own + feedback
+        damping = np.maximum(at_guess, self._damping(slopes).sum(axis=0))
+        from_terms = self._response(terms, damping)
+        least = min(_CANCELLING / self._tolerance, _OF_RATES) * from_terms
+        # In an oscillation within the step, one species is another's slope, as in a constraint of index 2.
+        # A shorter step would raise its error, so its terms count as if they did not cancel.
+        oscillating = feedback > own + residual.a[:, None]
+        least = np.maximum(least, _OF_RATES * self._response(terms * oscillating, damping))
+        rates = self._size_of_rates(last, t, np.maximum(floors, least), present, at_guess)
+        return from_terms, np.maximum(rates, least)
 
-    def _terms_at(self, last: np.ndarray, t: float) -> np.ndarray:
-        """The reactions if nothing cancelled. The slopes show what does so inside, as in max(u − 1, 0)."""
-        reactions, terms = self._residual.problem.reactions, self._terms(last, t).copy()
-        for (i, j), slopes in zip(reactions.pairs, reactions.slopes(last, t), strict=True):
-            np.fmax(terms[i], abs(slopes * last[j]), out=terms[i])
-        return terms
-
-    def _size_of_rates(self, last: np.ndarray, t: float, floors: np.ndarray) -> np.ndarray:
-        """A part of what the reactions would add, net of the terms that cancel.
+    def _size_of_rates(
+        self, last: np.ndarray, t: float, floors: np.ndarray, present: np.ndarray, at_guess: np.ndarray
+    ) -> np.ndarray:
+        """A part of what the reactions would add, net of the `present` terms that cancel.
 
         A species that is absent counts with its floor, so that what it feeds has one too. Its floor is fixed
         from then on, since one that fed itself could grow without end.
         """
-        sizes, present = np.array(self._last)[:, 0], self._terms(last, t).copy()
-        net = abs(self._residual.problem.reactions.values(last, t))
+        reactions, sizes = self._residual.problem.reactions, np.array(self._last)[:, 0]
+        net = abs(reactions.values(last, t))
         found, settled = np.zeros(sizes.size), self._given > 0
         while True:
             counted = np.maximum(floors, found * settled)
             fields = np.where((sizes < counted)[:, None], counted[:, None], last)
-            fed = _OF_RATES * self._response(net + abs(self._terms(fields, t) - present), fields)
+            damping = np.maximum(at_guess, self._damping(reactions.slopes(fields, t)).sum(axis=0))
+            fed = _OF_RATES * self._response(net + abs(self._terms(fields, t) - present), damping)
             found = np.where(settled, found, fed)
             absent = ~settled & (np.maximum(sizes, floors) < found)
             settled = settled | absent
@@ -207,7 +202,8 @@ class FieldNorm:
             for row, sides in residual.prescribed.items():
                 sizes[row] = np.fmax(sizes[row], _OF_VALUES * abs(sides.values(t)).max(initial=0))
         self._comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
-        return np.maximum(np.where(sizes < math.inf, sizes, 0), _OF_SOURCES * self._response(strongest))
+        added = self._response(strongest, self._damping(residual.slopes).sum(axis=0))
+        return np.maximum(np.where(sizes < math.inf, sizes, 0), _OF_SOURCES * added)
 
 
 @njit("float64[:, ::1](float64[::1], float64[::1], int64)", cache=True, fastmath={"reassoc", "nsz"})
