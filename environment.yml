@@ -17,6 +17,7 @@ dependencies:
   - scipy=1.18.1
   - python-gmsh=4.15.2
   - meshio=5.3.5
+  - scikit-image=0.26.0
   # Cases and the command line
   - click=8.5.0
   - pydantic=2.14.1
@@ -28,6 +29,7 @@ dependencies:
   - openpyxl=3.1.5
   - pillow=12.3.0
   - python-dateutil=2.9.0.post0
+  - python-libsbml=5.21.1
   - tifffile=2026.9.20
   # Pictures
   - imageio-ffmpeg=0.6.0
