@@ -1,7 +1,7 @@
 """One species' equation."""
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from fracrd.expressions.formula import Formula
 from fracrd.memory.kernel import Kernel, Term, Value, kernels
@@ -36,6 +36,10 @@ class Species:
         riemann-liouville:   ∂u/∂t = f + A g,   where K ∗ g = u
 
     `reaction` includes −removal × u, and `removal` also thins the memory.
+
+    The species lives on the groups in `domain`, or on the whole mesh; or, if it has a `volume`, in a pool.
+    `interfaces` has the permeability of each membrane within that domain.
+    A `steady` species has no time derivative. Nor has a `guest`, whose values come from another compartment.
     """
 
     name: str
@@ -47,6 +51,12 @@ class Species:
     removal: Formula
     initial_rate: Formula
     scale: float | None
+    domain: tuple[str, ...] = ()
+    volume: float | None = None
+    partition: Formula | None = None
+    interfaces: Mapping[str, Formula] = field(default_factory=dict)
+    steady: bool = False
+    guest: bool = False
 
     @property
     def memory_formulas(self) -> list[Formula]:

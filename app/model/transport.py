@@ -96,9 +96,10 @@ class Transport:
 class Boundary:
     """One side's condition: a prescribed `value`, the whole inflow `flux`, or a free `outflow`.
 
-    With none of them the side is closed.
+    With none of them the side is closed. A flux that `adds_to` a group of facets overrides no other side.
     """
 
     value: Formula | None = None
     flux: Formula | None = None
     outflow: bool = False
+    adds_to: str | None = None

@@ -1,0 +1,1 @@
+"""Where the species live: the compartments, and the transfers of values between them."""

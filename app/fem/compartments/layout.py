@@ -1,0 +1,49 @@
+"""Where each species lies in the flat array of all unknowns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fracrd.fem.space.space import Space
+from fracrd.model.geometry import Place
+
+
+@dataclass(frozen=True, eq=False)
+class Compartment:
+    """A mesh or submesh with its finite elements, and the species on it. A pool has one node.
+
+    `parent_cells` has, for each local cell, the cell of the whole mesh that it is or bounds.
+    """
+
+    place: Place
+    space: Space
+    names: tuple[str, ...]
+    parent_cells: np.ndarray
+
+
+class Layout:
+    """The compartments follow one another, and within each, the species' rows of owned nodal values.
+
+    `names` and `parts` are in that order. `whole` is the case's mesh, from which the compartments are taken.
+    """
+
+    def __init__(self, whole: Space, compartments: Sequence[Compartment]) -> None:
+        self.whole = whole
+        self.compartments = list(compartments)
+        self._homes = {name: one for one in compartments for name in one.names}
+        self.names = list(self._homes)
+        ends = np.cumsum([0, *(one.space.owned for one in self._homes.values())]).tolist()
+        self.parts = list(map(slice, ends, ends[1:]))
+        self.size = ends[-1]
+
+    def home(self, name: str) -> Compartment:
+        return self._homes[name]
+
+    def rows(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """Each species' view of the unknowns."""
+        flat = values.reshape(-1)
+        return {name: flat[part] for name, part in zip(self.names, self.parts, strict=True)}
+
+    def join(self, rows: Mapping[str, np.ndarray]) -> np.ndarray:
+        return np.concatenate([rows[name] for name in self.names])
