@@ -13,12 +13,14 @@ from fracrd.case.functions import file_notes
 from fracrd.case.schema import Case
 from fracrd.errors import InputError
 from fracrd.fem.checks.symptoms import NegativeValues
+from fracrd.fem.compartments.layout import Compartment, Layout
 from fracrd.fem.solvers.options import warn_of_outside_options
 from fracrd.fem.space.space import Space
 from fracrd.fem.systems.balance import Balance
 from fracrd.fem.systems.problem import Problem
 from fracrd.fem.terms.events import Events
 from fracrd.meshes.domain import Domain
+from fracrd.model.geometry import Place
 from fracrd.parallel import warn
 from fracrd.simulation.budget import check_budget, shape_size
 from fracrd.simulation.divided_steps import DividedStepper
@@ -56,6 +58,8 @@ class Integration:
         self.case = case
         self.space = space
         model = case.equations()
+        cells = np.arange(len(space.functions.dofmap.list))
+        self.layout = Layout(space, [Compartment(Place("cells"), space, tuple(model.names), cells)])
         start = initial_fields(case, space) if start is None else start
         self.scheme = case.scheme if isinstance(start, np.ndarray) else _stored_scheme(case, start)
         self._regularization = Regularization(case, model, space, start, explicit=self.scheme != "bdf")
