@@ -12,6 +12,7 @@ from fracrd.case.tables.mesh import AXIS_COUNTS, MeshTable
 from fracrd.case.values import Scope, constant
 from fracrd.errors import InputError
 from fracrd.expressions.algebra import substitute
+from fracrd.expressions.definitions import expanded
 from fracrd.expressions.formula import known_names
 from fracrd.expressions.parser import CALLED, canonical, parse
 from fracrd.expressions.program import AXES, Program
@@ -46,7 +47,8 @@ def argument_ranges(name: str, document: Mapping[str, Any], scope: Scope) -> lis
     known = known_names(scope.parameters, scope.functions)
     found = []
     for call in calls:
-        args = [substitute(arg, known | {"t": symbol("time")}) for arg in call.args[1:]]
+        args = [expanded(arg, scope.definitions) for arg in call.args[1:]]
+        args = [substitute(arg, known | {"t": symbol("time")}) for arg in args]
         if others := sorted((used := symbols(*args)) - {*AXES, "time"}):
             raise InputError(
                 f"is called on {others[0].removeprefix(CALLED)}, whose range is not known beforehand; "

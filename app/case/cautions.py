@@ -3,9 +3,8 @@
 from collections.abc import Iterator
 
 from fracrd.case.schema import Case
-from fracrd.case.tables.base import Table
+from fracrd.case.tables.base import keyed_formulas
 from fracrd.expressions.equalities import isolated_equalities
-from fracrd.expressions.formula import Formula
 from fracrd.expressions.program import AXES
 
 
@@ -15,8 +14,8 @@ def equality_notes(case: Case) -> Iterator[str]:
     They are fine on a boundary, where x == 0 picks a side, and in the output, where t == 1 picks a time.
     """
     for table in ("species", "events", "output"):
-        for key, formula in _formulas(getattr(case, table), table):
-            if "=" not in formula.text:
+        for key, formula in keyed_formulas(getattr(case, table), table):
+            if "=" not in formula.text and not case.definitions:
                 continue
             tested = isolated_equalities(formula.tree, ("t", *AXES))
             subject = f"{key}: {formula.text[:60]!r}"
@@ -37,7 +36,7 @@ def axis_notes(case: Case, axes: int) -> Iterator[str]:
     missing = set(AXES[axes:])
     axisymmetric = bool(case.mesh.symmetry) and axes == 2
     for table in ("species", "events", "output"):
-        for key, formula in _formulas(getattr(case, table), table):
+        for key, formula in keyed_formulas(getattr(case, table), table):
             used = formula.names & set(AXES)
             if used & missing and (axisymmetric or used <= missing):
                 own = (
@@ -46,14 +45,3 @@ def axis_notes(case: Case, axes: int) -> Iterator[str]:
                     else f"it has only {' and '.join(AXES[:axes])}"
                 )
                 yield f"{key}: {min(used & missing)} is 0 everywhere on this mesh, since {own}"
-
-
-def _formulas(value: object, key: str) -> Iterator[tuple[str, Formula]]:
-    if isinstance(value, Formula):
-        yield key, value
-    elif isinstance(value, Table):
-        yield from _formulas({name: item for name, item in value if name in value.model_fields_set}, key)
-    elif isinstance(value, dict | tuple | list):
-        for name, item in value.items() if isinstance(value, dict) else enumerate(value):
-            if not isinstance(item, float):
-                yield from _formulas(item, f"{key}.{name}")

@@ -1,4 +1,4 @@
-"""The names that a case defines: its parameters, functions and species."""
+"""The names that a case defines: its parameters, functions, definitions and species."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -14,24 +14,30 @@ from fracrd.case.faults import CaseFault, describe
 from fracrd.case.functions import samples_of
 from fracrd.case.tables.base import KeyFault
 from fracrd.case.tables.functions import FunctionTable
-from fracrd.case.values import Scope, constant
+from fracrd.case.values import Scope, constant, expression_text
 from fracrd.data.tabulation import tabulate
 from fracrd.errors import InputError
+from fracrd.expressions.definitions import expanded, read_definitions
 from fracrd.expressions.formula import RESERVED
 from fracrd.expressions.parser import BUILT_IN, CALLED, canonical, parse
 from fracrd.expressions.samples import Samples
-from fracrd.expressions.tree import symbols
+from fracrd.expressions.tree import Node, symbols
 
-_KINDS = ("parameters", "functions", "species")
+_KINDS = ("parameters", "functions", "species", "definitions")
 
 
 def build_scope(document: Mapping[str, Any], folder: Path) -> Scope:
-    """Parameters and functions may be defined by one another, in any order."""
+    """Parameters, functions and definitions may be defined by one another, in any order."""
     tables = {kind: document.get(kind, {}) for kind in _KINDS}
     _check_names(tables)
     parameters: dict[str, float] = {}
     functions: dict[str, Samples] = {}
-    needs = _dependencies(document)
+    texts = {}
+    for name, written in tables["definitions"].items():
+        with _blamed("definitions", name, written):
+            texts[name] = expression_text(written)
+    definitions = read_definitions(texts, tables["functions"])
+    needs = _dependencies(document, definitions)
     bounded = []
     try:
         order = list(TopologicalSorter(needs).static_order())
@@ -41,7 +47,7 @@ def build_scope(document: Mapping[str, Any], folder: Path) -> Scope:
     for name in (name for name in order if name not in python):
         kind = "functions" if name in tables["functions"] else "parameters"
         used = {other: parameters[other] for other in needs[name] if other in parameters}
-        scope = Scope(used, (), folder, functions)
+        scope = Scope(used, (), folder, functions, definitions)
         written = tables[kind][name]
         with _blamed(kind, name, written):
             if called := set(needs[name]) & set(python):
@@ -53,7 +59,7 @@ def build_scope(document: Mapping[str, Any], folder: Path) -> Scope:
                 functions[name] = samples_of(table)
                 bounded += [name] * (table.beyond == "refuse")
     ordered = {name: parameters[name] for name in tables["parameters"]}
-    scope = Scope(ordered, tuple(tables["species"]), folder, functions)
+    scope = Scope(ordered, tuple(tables["species"]), folder, functions, definitions)
     for name in python:  # over the range that the case needs, which the parameters decide
         with _blamed("functions", name, None):
             if ranges := argument_ranges(name, document, scope):
@@ -73,6 +79,12 @@ def as_tables(functions: Mapping[str, Any], scope: Scope) -> dict[str, Any]:
 
     known = {name: table for name, table in functions.items() if name in scope.functions}
     return {name: sampled(scope.functions[name]) if callable(f) else f for name, f in known.items()}
+
+
+def in_order_of_use(definitions: Mapping[str, Any], scope: Scope) -> dict[str, Any]:
+    """So that the first fault is reported in the definition that has it, not in one that uses that."""
+    spelling = {canonical(name): name for name in definitions}
+    return {spelling[name]: definitions[spelling[name]] for name in scope.definitions}
 
 
 @contextmanager
@@ -98,7 +110,7 @@ def _check_reach(samples: Samples, ranges: list[tuple[float, float]]) -> None:
             )
 
 
-def _dependencies(document: Mapping[str, Any]) -> dict[str, list[str]]:
+def _dependencies(document: Mapping[str, Any], definitions: Mapping[str, Node]) -> dict[str, list[str]]:
     """For each parameter and function, those that its definition uses."""
     parameters = document.get("parameters", {})
     functions = document.get("functions", {})
@@ -113,7 +125,9 @@ def _dependencies(document: Mapping[str, Any]) -> dict[str, list[str]]:
     needs = {}
     for (kind, name), values in texts.items():
         try:
-            trees = [parse(value, functions) for value in values if isinstance(value, str)]
+            trees = [
+                expanded(parse(value, functions), definitions) for value in values if isinstance(value, str)
+            ]
         except InputError as error:
             raise InputError(f"{kind}.{name}: {error}") from None
         needs[name] = [spelling[used] for used in sorted(symbols(*trees)) if used in spelling]

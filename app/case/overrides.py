@@ -19,6 +19,8 @@ _REPLACES = {
     r"output\.times": "every",
     r"memory\.tolerance": "modes window",
     r"memory\.(modes|window)": "tolerance",
+    r"species\.[^.]+\.domain": "volume",
+    r"species\.[^.]+\.volume": "domain",
     r"species\.[^.]+\.memory": "alpha tempering",
     r"species\.[^.]+\.(alpha|tempering)": "memory",
     r"species\.[^.]+\.memory\.\d+\.alpha": "rate",

@@ -1,6 +1,6 @@
 """A whole case: its tables, and the checks between them."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import (
@@ -22,15 +22,18 @@ from fracrd.case.tables.species import SpeciesTable
 from fracrd.case.tables.time import MAX_STEPS, MemoryTable, TimeTable
 from fracrd.case.values import (
     LISTED,
+    OfSolution,
     Whole,
     choice,
     scope_of,
 )
+from fracrd.expressions.tree import Node
 from fracrd.model.meaning import check_meaning
 from fracrd.model.model import Event, Model
 
 FORMAT = 2
 MAX_SPECIES = 200
+_MESH_OF_POOLS = {"shape": "interval", "cells": 1, "degree": 1}
 
 
 class ModelTable(Table):
@@ -47,13 +50,15 @@ class Case(Table):
     format: Whole = FORMAT
     """The version of the case file's format."""
     mesh: MeshTable
-    """The domain and its cells."""
+    """The domain and its cells. A case whose species are all well-mixed pools needs none."""
     model: ModelTable = written({})
     """What holds for all species."""
     parameters: dict[str, float] = {}
     """Names for numbers, or for expressions in other parameters. Any expression can use them."""
     functions: dict[str, FunctionTable] = {}
     """Tables and images that expressions call by name."""
+    definitions: dict[str, OfSolution] = {}
+    """Names for expressions in the species, x, y, z and t. A key can use those whose names it allows."""
     species: Annotated[dict[str, SpeciesTable], Field(min_length=1, max_length=MAX_SPECIES)]
     """A table for each species, under its name."""
     events: Annotated[tuple[EventTable, ...], LISTED] = written([])
@@ -69,6 +74,15 @@ class Case(Table):
     fit: FitTable | None = None
     """The free parameters and the measurements for `fracrd fit`. A run does not use them."""
     _jumping_tables: tuple[str, ...] = ()
+    _definitions: dict[str, Node] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _pools_need_no_mesh(cls, case: Any) -> Any:
+        tables = case.get("species", {}).values() if isinstance(case, dict) else ()
+        if tables and all(isinstance(table, dict) and "volume" in table for table in tables):
+            return {"mesh": _MESH_OF_POOLS} | case
+        return case
 
     @field_validator("time")
     @classmethod
@@ -91,7 +105,8 @@ class Case(Table):
         self._jumping_tables = tuple(
             name for name, table in tables if any((np.diff(axis) == 0).any() for axis in table.axes)
         )
-        choose_scheme(self, self._jumping_tables)
+        self._definitions = dict(scope_of(info).definitions)
+        choose_scheme(self, self._jumping_tables, self._definitions)
         if self.time.step:
             horizon = self.memory.horizon or self.time.end
             if horizon < self.time.end * (1 - 1e-12):
@@ -107,7 +122,11 @@ class Case(Table):
 
     @property
     def scheme(self) -> str:
-        return choose_scheme(self, self._jumping_tables)
+        return choose_scheme(self, self._jumping_tables, self._definitions)
+
+    @property
+    def only_pools(self) -> bool:
+        return all(table.volume for table in self.species.values())
 
     @property
     def horizon_steps(self) -> int:

@@ -4,16 +4,17 @@ It looks at how the case is written, and never at a parameter's value, the initi
 fit or a sweep keeps its scheme, and an extended run has the scheme of a fresh one.
 """
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
-from fracrd.case.tables.base import KeyFault
+from fracrd.case.tables.base import KeyFault, keyed_formulas
 from fracrd.case.tables.species import SpeciesTable
+from fracrd.expressions.definitions import expanded
 from fracrd.expressions.formula import Formula
-from fracrd.expressions.parser import CALLED, INSIDE, canonical, parse
+from fracrd.expressions.parser import CALLED, INSIDE, canonical, parse, species_of
 from fracrd.expressions.program import AXES
-from fracrd.expressions.tree import Node, symbol, symbols, walk
+from fracrd.expressions.tree import NONLOCAL, Node, symbol, symbols, walk
 
 if TYPE_CHECKING:
     from fracrd.case.schema import Case
@@ -21,14 +22,21 @@ if TYPE_CHECKING:
 _JUMPING = {"<", "<=", ">", ">=", "==", "!=", "sign", "floor"}
 _GENTLE = {"symbol", "+", "-", "neg", "*", "/", "sin", "cos"}  # these alone make no pulse out of t
 _HIGHEST_POWER = 4  # nor do these, unlike sin(t)^100
+# The keys of a species that the paper's schemes lack, with the feature that a refusal names.
+_KEYS_OF_BDF = {
+    "domain": "compartments",
+    "volume": "pools",
+    "partition": "partition coefficients",
+    "interface": "membranes",
+}
 
 
-def choose_scheme(case: "Case", jumping_tables: Collection[str]) -> str:
+def choose_scheme(case: "Case", jumping_tables: Collection[str], definitions: Mapping[str, Node]) -> str:
     """`stabilized`, `newton` or `bdf`. A key that asks for a scheme which cannot run the case is refused.
 
-    `jumping_tables` are the names of the functions that have a jump.
+    `jumping_tables` are the names of the functions that have a jump. `definitions` are as parsed.
     """
-    written = _Written(case)
+    written = _Written(case, definitions)
     asking = _keys_of_the_paper(case)
     if asking:
         _check_the_papers_schemes(case, asking[0], written)
@@ -37,6 +45,7 @@ def choose_scheme(case: "Case", jumping_tables: Collection[str]) -> str:
     if not asking and (
         not case.time.step
         or case.events
+        or written.beyond_the_paper()
         or not all(map(written.one_power_law, case.species.values()))
         or written.flux_uses(written.species)  # the paper's start has only the order 2α for such a flux
         or written.jumps_in_time(jumping_tables)
@@ -67,7 +76,8 @@ def _check_the_papers_schemes(case: "Case", key: str, written: "_Written") -> No
             key, "needs equal steps; give time.step in place of time.tolerance, or leave this key out"
         )
     model = case.equations()
-    lacking = [f"such memory or removal as that of {one.name}" for one in model.species if not one.power_law]
+    lacking = written.beyond_the_paper()
+    lacking += [f"such memory or removal as that of {one.name}" for one in model.species if not one.power_law]
     for feature in lacking + ["events"] * bool(case.events):
         raise KeyFault(key, f"belongs to the paper's schemes, which have no {feature}; leave this key out")
     if case.time.scheme == "bdf":
@@ -83,9 +93,27 @@ def _check_the_papers_schemes(case: "Case", key: str, written: "_Written") -> No
 class _Written:
     """The case's expressions with the parameters left as names, so that a factor of 0 hides no term."""
 
-    def __init__(self, case: "Case") -> None:
+    def __init__(self, case: "Case", definitions: Mapping[str, Node]) -> None:
         self._case = case
+        self._definitions = definitions
         self.species = {canonical(name) for name in case.species}
+
+    def beyond_the_paper(self) -> list[str]:
+        """The features of the case that only `bdf` has, whatever the memory."""
+        found = []
+        for name, table in self._case.species.items():
+            found += [
+                f"{feature} (species.{name}.{key})"
+                for key, feature in _KEYS_OF_BDF.items()
+                if key in table.model_fields_set and getattr(table, key)
+            ]
+        for key, formula in keyed_formulas(self._case.species, "species"):
+            for node in walk([self._tree(formula)]):
+                if node.op in NONLOCAL:
+                    found.append(f"{node.op}(…) ({key})")
+                elif species_of(node.name) != node.name:
+                    found.append(f"{node.name.partition(':')[0]}(…) ({key})")
+        return found
 
     def one_power_law(self, table: SpeciesTable) -> bool:
         """Whether the memory is the paper's for all values of the parameters."""
@@ -179,7 +207,7 @@ class _Written:
         return symbols(*map(self._tree, formulas))
 
     def _tree(self, formula: Formula) -> Node:
-        return _parsed(formula.text, tuple(self._case.functions))
+        return expanded(_parsed(formula.text, tuple(self._case.functions)), self._definitions)
 
 
 _parsed = lru_cache(maxsize=256)(parse)  # a fit validates the same texts again and again

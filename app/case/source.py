@@ -13,7 +13,7 @@ import tomli_w
 from pydantic import ValidationError
 
 from fracrd.case.faults import describe
-from fracrd.case.names import as_tables, build_scope
+from fracrd.case.names import as_tables, build_scope, in_order_of_use
 from fracrd.case.overrides import apply_overrides
 from fracrd.case.schema import FORMAT, Case
 from fracrd.case.text import read_toml
@@ -54,7 +54,11 @@ class Source:
                 f"format: this fracrd reads case formats 1 and {FORMAT}, not {repr(version)[:20]}"
             )
         scope = build_scope(document, self.folder)
-        named = {"parameters": scope.parameters, "functions": as_tables(document.get("functions", {}), scope)}
+        named = {
+            "parameters": scope.parameters,
+            "functions": as_tables(document.get("functions", {}), scope),
+            "definitions": in_order_of_use(document.get("definitions", {}), scope),
+        }
         try:
             return Case.model_validate(document | named, context=scope)
         except ValidationError as error:

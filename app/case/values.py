@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any
@@ -14,7 +14,7 @@ from fracrd.expressions.formula import Formula
 from fracrd.expressions.parser import MINUS_SIGNS
 from fracrd.expressions.program import AXES
 from fracrd.expressions.samples import Samples
-from fracrd.expressions.tree import number
+from fracrd.expressions.tree import Node, number
 
 
 @dataclass(frozen=True)
@@ -23,9 +23,23 @@ class Scope:
     species: tuple[str, ...]
     folder: Path  # what the case's paths are relative to
     functions: Mapping[str, Samples] = field(default_factory=dict)
+    definitions: Mapping[str, Node] = field(default_factory=dict)  # as parsed, with the parameters as names
+
+    def read(self, text: str, variables: Collection[str] = (), *extra: str) -> Formula:
+        """An expression in the variables, and in those of "species" and "noise" that are named."""
+        species = self.species if "species" in extra else ()
+        return Formula.read(
+            text,
+            self.parameters,
+            [*species, *variables],
+            "noise" in extra,
+            self.functions,
+            self.definitions,
+            species,
+        )
 
 
-def _text(value: Any) -> str:
+def expression_text(value: Any) -> str:
     if isinstance(value, str):
         return value
     if isinstance(value, bool) or not isinstance(value, int | float):
@@ -36,10 +50,10 @@ def _text(value: Any) -> str:
 
 
 def constant(value: Any, scope: Scope) -> float:
-    text = _text(value)
+    text = expression_text(value)
     if not isinstance(value, str):
         return float(value)
-    return Formula.read(text, scope.parameters, functions=scope.functions).tree.value
+    return scope.read(text).tree.value
 
 
 def scope_of(info: ValidationInfo) -> Scope:
@@ -75,11 +89,10 @@ def _column(value: Any) -> str | int:
 def read_formula(value: Any, info: ValidationInfo, *extra: str) -> Formula:
     """An expression in x, y and z, and in those of "t", "species" and "noise" that are named."""
     scope = scope_of(info)
-    text = _text(value)
+    text = expression_text(value)
     if not isinstance(value, str):
         return Formula(text, number(value))
-    variables = [*(scope.species if "species" in extra else ()), *AXES, *(["t"] if "t" in extra else [])]
-    return Formula.read(text, scope.parameters, variables, "noise" in extra, scope.functions)
+    return scope.read(text, [*AXES, "t"] if "t" in extra else AXES, *extra)
 
 
 def choice(*choices: str) -> BeforeValidator:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fracrd.expressions.parser import parse
 from fracrd.expressions.program import Program
-from fracrd.expressions.tree import Node, number, rewrite, symbols
+from fracrd.expressions.tree import NONLOCAL, Node, number, rewrite, symbols
 
 ZERO = number(0)
 ONE = number(1)
@@ -54,7 +54,7 @@ _template = cache(parse)
 
 def substitute(root: Node, values: Mapping[str, Node]) -> Node:
     """Replace symbols, and work out every part that has become constant."""
-    return rewrite(root, lambda node, args: _fold(node.op, args) if args else values.get(node.name, node))
+    return rewrite(root, lambda node, args: _refold(node, args) if args else values.get(node.name, node))
 
 
 def settled(root: Node) -> Node:
@@ -63,7 +63,7 @@ def settled(root: Node) -> Node:
     def rule(node: Node, args: tuple[Node, ...]) -> Node:
         if node.holder:
             return number(node.holder[0])
-        return _fold(node.op, args) if args else node
+        return _refold(node, args) if args else node
 
     return rewrite(root, rule)
 
@@ -109,6 +109,11 @@ def _lookup_slope(node: Node, slopes: tuple[Node, ...]) -> Node:
             partial = Node("lookup", (replace(leaf, slopes=leaf.slopes | 1 << axis), *args))
             total = _simplify("+", (total, _simplify("*", (partial, slope))))
     return total
+
+
+def _refold(node: Node, args: tuple[Node, ...]) -> Node:
+    """Even the integral of a constant needs the mesh."""
+    return node.with_args(args) if node.op in NONLOCAL else _fold(node.op, args)
 
 
 def _fold(op: str, args: tuple[Node, ...]) -> Node:

@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 
 from fracrd.errors import InputError, suggest
 from fracrd.expressions.algebra import derivative, substitute
-from fracrd.expressions.parser import CALLED, INSIDE, NOISE, canonical, parse, units_advice
+from fracrd.expressions.definitions import expanded
+from fracrd.expressions.parser import CALLED, INSIDE, NOISE, canonical, parse, species_of, units_advice
 from fracrd.expressions.program import AXES, Program
 from fracrd.expressions.samples import Samples
-from fracrd.expressions.tree import Node, number, symbol, symbols, walk
+from fracrd.expressions.tree import NONLOCAL, Node, number, symbol, symbols, walk
 
 RESERVED = (*AXES, "t", "pi")
 
@@ -27,10 +28,26 @@ class Formula:
         variables: Collection[str] = (),
         noisy: bool = False,
         functions: Mapping[str, Samples] | None = None,
+        definitions: Mapping[str, Node] | None = None,
+        species: Collection[str] = (),
     ) -> "Formula":
+        """`species` are those of the `variables` that are fields: they have gradients and integrals."""
         functions = functions or {}
+        definitions = definitions or {}
         known = known_names(parameters, functions) | {canonical(name): symbol(name) for name in variables}
-        tree = parse(text, functions)
+        written = parse(text, functions)
+        tree = expanded(written, definitions)
+        spelling = {canonical(name): name for name in species}
+        for node in walk([tree]):
+            if node.op in NONLOCAL and not species:
+                raise InputError(f"{node.op}(…) can stand only in a key that may use the species")
+            if node.op == "symbol" and (name := species_of(node.name)) != node.name:
+                function = node.name.partition(":")[0]
+                if not species:
+                    raise InputError(f"{function}(…) can stand only in a key that may use the species")
+                if name not in spelling:
+                    raise InputError(f"{function}({name}): there is no such species{suggest(name, species)}")
+                known[node.name] = symbol(f"{function}:{spelling[name]}")
         for call in (node for node in walk([tree]) if node.op == "lookup"):
             name = call.args[0].name
             samples = known[call.args[0].name].samples
@@ -45,7 +62,13 @@ class Formula:
                 raise InputError(f"{name} is a function; give it arguments, as in {name}(t) or {name}(x, y)")
             if not name.startswith(NOISE):
                 allowed = ", ".join([*variables, "pi and the parameters"])
-                hint = suggest(name, [*variables, *parameters]) if name not in RESERVED else ""
+                for used in sorted(symbols(written) & definitions.keys()):
+                    if name in symbols(definitions[used]):
+                        shown = f"inside({name.removeprefix(INSIDE)})" if name.startswith(INSIDE) else name
+                        raise InputError(
+                            f"the definition {used} uses {shown}, but this key can use {allowed}"
+                        )
+                hint = suggest(name, [*variables, *parameters, *definitions]) if name not in RESERVED else ""
                 if name == "e" and not hint:
                     hint = "; write exp(a) for e^a, or define e under [parameters]"
                 hint = (hint or f"; this key can use {allowed}") + units_advice(name) * (len(name) > 1)

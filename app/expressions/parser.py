@@ -7,14 +7,16 @@ from collections.abc import Collection
 from functools import reduce
 
 from fracrd.errors import InputError, suggest
-from fracrd.expressions.program import UNARY
-from fracrd.expressions.tree import Node, number, symbol
+from fracrd.expressions.program import AXES, UNARY
+from fracrd.expressions.tree import NONLOCAL, Node, number, symbol
 
 MAX_LENGTH = 20_000
 MAX_NESTING = 100
 NOISE = "noise()"  # each call becomes its own symbol: this, then a count
 INSIDE = "inside:"  # inside(NAME) becomes a symbol: this, then the name
 CALLED = "function:"  # NAME(…) of the case becomes a lookup in a symbol: this, then the name
+MOBILE = "mobile:"  # mobile(u) becomes a symbol: this, then the species' name
+GRADIENTS = tuple(f"grad_{axis}:" for axis in AXES)  # and so do grad_x(u), grad_y(u) and grad_z(u)
 
 MINUS_SIGNS = "−–—‐‑‒﹣－"
 _PASTED = str.maketrans(
@@ -37,10 +39,16 @@ _ALIASES = {"ln": "log"} | {f"arc{name[1:]}": name for name in UNARY if re.match
 _ARITY = dict.fromkeys(set(UNARY) - {"neg", "digamma"}, 1) | {"atan2": 2, "where": 3, "noise": 0}
 FUNCTIONS = sorted([*_ARITY, "min", "max"])
 BUILT_IN = {*FUNCTIONS, *_ALIASES, "inside"}
+# A function of the case may have one of these names, and then takes its place.
+_OF_A_SPECIES = ("mobile", "grad_x", "grad_y", "grad_z", "grad2")
+_REPLACEABLE = (*_OF_A_SPECIES, *NONLOCAL)
 # Functions that people try, and the keys that do what they meant.
 _MEANT = {
     "mod fmod rem": "the remainder of a/b is a - b*floor(a/b)",
-    "grad gradient nabla": "drift up a gradient is the species' key taxis, and down one cross_diffusion",
+    "grad gradient nabla": "a gradient's components are grad_x(u), grad_y(u) and grad_z(u); drift up a "
+    "gradient is the species' key taxis, and down one cross_diffusion",
+    "int integrate sum total": "the integral over a domain is integral(…)",
+    "avg average": "the mean over a domain is mean(…)",
     "div divergence": "transport has the species' keys diffusivity, velocity, taxis and cross_diffusion",
     "laplace laplacian lap": "diffusion has the species' keys diffusivity and cross_diffusion",
     "interp interp1d interpolate table image": "name a table or an image in [functions], and call that name",
@@ -68,6 +76,11 @@ def canonical(name: str) -> str:
     return unicodedata.normalize("NFKC", name)
 
 
+def species_of(name: str) -> str:
+    """The species in a symbol for mobile(u) or a gradient. Any other symbol is left as it is."""
+    return name.partition(":")[2] if name.startswith((MOBILE, *GRADIENTS)) else name
+
+
 def parse(text: str, functions: Collection[str] = ()) -> Node:
     """`functions` are the names that the case defines."""
     if len(text) > MAX_LENGTH:
@@ -86,7 +99,9 @@ class _Parser:
         self.functions = functions
         found = [(str(match.lastgroup), match[0]) for match in _TOKEN.finditer(text)]
         self.tokens = [(kind, "^" if word == "**" else word) for kind, word in found] + [("end", "")]
-        self.position = self.depth = self.noises = 0
+        self.position = 0
+        self.depth = 0
+        self.noises = 0
 
     @property
     def ahead(self) -> str:
@@ -138,11 +153,14 @@ class _Parser:
 
     def call(self, name: str) -> Node:
         if name == "inside":
-            return self.region()
+            self.expect("(")
+            return symbol(INSIDE + self.group("inside takes the name or the number of a cell group"))
+        if name in _REPLACEABLE and name not in self.functions:
+            return self.over_a_domain(name) if name in NONLOCAL else self.of_a_species(name)
         name = _ALIASES.get(name, name)
         if name not in FUNCTIONS and name not in self.functions:
             advice = _ADVICE.get(name.lower())
-            hint = f"; {advice}" if advice else suggest(name, [*FUNCTIONS, *self.functions])
+            hint = f"; {advice}" if advice else suggest(name, [*FUNCTIONS, *_REPLACEABLE, *self.functions])
             hint = hint or f"; for a product, write {name}*(…), and for measured values use [functions]"
             raise InputError(f"unknown function {name!r}{hint}")
         self.expect("(")
@@ -165,16 +183,40 @@ class _Parser:
             return symbol(f"{NOISE}{self.noises}")
         return Node(name, tuple(args))
 
-    def region(self) -> Node:
-        """A cell group's name, which may be quoted, or its number."""
+    def of_a_species(self, function: str) -> Node:
         self.expect("(")
+        argument = self.expression(0) if self.ahead != ")" else number(0)
+        if argument.op != "symbol" or not argument.name.isidentifier() or self.ahead == ",":
+            raise InputError(f"{function} takes the name of one species, as in {function}(u)")
+        self.expect(")")
+        if function != "grad2":
+            return symbol(f"{function}:{argument.name}")
+        slopes = [symbol(prefix + argument.name) for prefix in GRADIENTS]
+        return reduce(lambda a, b: Node("+", (a, b)), (Node("*", (slope, slope)) for slope in slopes))
+
+    def over_a_domain(self, function: str) -> Node:
+        usage = f"{function} takes an expression, and may take a group's name: {function}(u, nucleus)"
+        self.expect("(")
+        if self.ahead == ")":
+            raise InputError(usage)
+        integrand = self.expression(0)
+        if self.ahead != ",":
+            self.expect(")")
+            return Node(function, (integrand,))
+        self.take()
+        if "," in (group := self.group(usage)):
+            raise InputError(usage)
+        return Node(function, (integrand,), name=group)
+
+    def group(self, usage: str) -> str:
+        """A group's name, which may be quoted, or its number, up to the closing bracket."""
         words = []
         while self.ahead not in (")", ""):
             words.append(self.take())
         self.expect(")")
         if not (name := "".join(words).strip("'\"")):
-            raise InputError("inside takes the name or the number of a cell group")
-        return symbol(INSIDE + name)
+            raise InputError(usage)
+        return name
 
     def complaint(self, wants_operand: bool = False) -> str:
         kind, word = self.tokens[self.position]

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from fracrd.expressions.samples import Samples
 
+NONLOCAL = ("integral", "mean")
+
 
 @dataclass(frozen=True, eq=False, repr=False, slots=True)
 class Node:
@@ -14,6 +16,8 @@ class Node:
     a bit set for each axis along which it is differentiated. The other arguments are the call's.
 
     A `setting` is a leaf that acts as a number, but reads it from its `holder` at each evaluation.
+
+    An `integral` or a `mean` of its argument has the `name` of the group that it is taken over, or none.
     """
 
     op: str
@@ -29,7 +33,7 @@ class Node:
 
     def with_args(self, args: tuple["Node", ...]) -> "Node":
         """The same operation on other arguments, or the node itself if they are its own."""
-        return self if args == self.args else Node(self.op, args)
+        return self if args == self.args else Node(self.op, args, name=self.name)
 
 
 def number(value: float) -> Node:
@@ -72,6 +76,15 @@ def fingerprint(*roots: Node) -> Hashable:
 
 def symbols(*roots: Node) -> set[str]:
     return {node.name for node in walk(roots) if node.op == "symbol"}
+
+
+def local_symbols(*roots: Node) -> set[str]:
+    """The symbols outside of integrals and means."""
+
+    def rule(node: Node, args: tuple[Node, ...]) -> Node:
+        return number(0) if node.op in NONLOCAL else node.with_args(args)
+
+    return symbols(*(rewrite(root, rule) for root in roots))
 
 
 def largest_parts(roots: Sequence[Node], names: Collection[str]) -> list[Node]:

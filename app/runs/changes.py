@@ -67,9 +67,11 @@ def check_changes(before: Case, after: Case, reached: float) -> None:
 
 
 def _is_new(key: str, before: Case) -> bool:
-    """A parameter or function that the past did not know, as for a later event."""
+    """A parameter, function or definition that the past did not know, as for a later event."""
     table, _, rest = key.partition(".")
-    return table in ("parameters", "functions") and rest.partition(".")[0] not in getattr(before, table)
+    return table in ("parameters", "functions", "definitions") and rest.partition(".")[0] not in getattr(
+        before, table
+    )
 
 
 def _past(case: Case, reached: float) -> dict[str, object]:

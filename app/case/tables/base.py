@@ -1,5 +1,6 @@
 """What all tables share: unknown keys are refused, and a fault names its key."""
 
+from collections.abc import Iterator
 from typing import Annotated, Any, ClassVar
 
 from pydantic import (
@@ -13,6 +14,7 @@ from fracrd.case.values import (
     Real,
 )
 from fracrd.errors import InputError, suggest
+from fracrd.expressions.formula import Formula
 
 Positive = Annotated[Real, Field(gt=0)]
 NonNegative = Annotated[Real, Field(ge=0)]
@@ -50,3 +52,17 @@ class Table(BaseModel):
         for key in keys.split():
             if key in self.model_fields_set:
                 raise KeyFault(key, cause)
+
+
+def keyed_formulas(value: object, *keys: str) -> Iterator[tuple[str, Formula]]:
+    """Each formula that is written in a table or a list, with its dotted key after `keys`."""
+    if isinstance(value, Formula):
+        yield ".".join(keys), value
+    elif isinstance(value, Table):
+        yield from keyed_formulas(
+            {name: item for name, item in value if name in value.model_fields_set}, *keys
+        )
+    elif isinstance(value, dict | tuple | list):
+        for name, item in value.items() if isinstance(value, dict) else enumerate(value):
+            if not isinstance(item, float):
+                yield from keyed_formulas(item, *keys, str(name))

@@ -4,19 +4,21 @@ from typing import Annotated, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from fracrd.case.tables.base import KeyFault, NonNegative, Positive, written
+from fracrd.case.tables.base import KeyFault, NonNegative, Positive, keyed_formulas, written
+from fracrd.case.tables.compartments import CompartmentKeys
 from fracrd.case.tables.initial import Initial
 from fracrd.case.tables.memory_terms import Order, TermTable
-from fracrd.case.tables.transport import TransportKeys
 from fracrd.case.values import OfSolution, OfSpace
 from fracrd.expressions.formula import Formula
-from fracrd.expressions.tree import Node, number, symbol
+from fracrd.expressions.parser import INSIDE, NOISE
+from fracrd.expressions.program import AXES
+from fracrd.expressions.tree import Node, local_symbols, number, symbol
 from fracrd.model.species import MemoryTerm, Species
 
 _ONE_OR_MORE = BeforeValidator(lambda value: [value] if isinstance(value, dict) else value)
 
 
-class SpeciesTable(TransportKeys):
+class SpeciesTable(CompartmentKeys):
     synonyms = {
         **dict.fromkeys(["α", "order"], "alpha"),
         **dict.fromkeys(["σ", "sigma"], "tempering"),
@@ -24,7 +26,7 @@ class SpeciesTable(TransportKeys):
         **dict.fromkeys(["kernel", "cutoff", "rate", "weight"], "memory"),
         **dict.fromkeys(["decay", "degradation"], "removal"),
         **dict.fromkeys(["source", "production", "f"], "reaction"),
-        **TransportKeys.synonyms,
+        **CompartmentKeys.synonyms,
     }
     initial: Initial
     """The values at t = 0. An expression in x, y and z; or `{ run = "DIR" }` for the last state of the
@@ -59,6 +61,15 @@ class SpeciesTable(TransportKeys):
             raise KeyFault("removal", f"is {self.removal.constant:g}; growth belongs in the reaction")
         return self
 
+    @model_validator(mode="after")
+    def _a_pool_has_no_place(self) -> Self:
+        if self.volume:
+            for key, formula in keyed_formulas(self):
+                names = local_symbols(formula.tree)
+                if any(name in AXES or name.startswith((INSIDE, NOISE)) for name in names):
+                    raise KeyFault(key, "a well-mixed pool has no place, so no x, y, z, inside() or noise()")
+        return self
+
     def equation(self, name: str, caputo: bool) -> Species:
         key = f"species.{name}"
         reaction = self.reaction
@@ -77,4 +88,8 @@ class SpeciesTable(TransportKeys):
             self.removal,
             self.initial_rate,
             self.scale,
+            domain=self.domain or (),
+            volume=self.volume,
+            partition=self.partition,
+            interfaces={name: table.permeability for name, table in self.interface.items()},
         )

@@ -12,7 +12,7 @@ from fracrd.data.tables import FileTable, GivenTable
 from fracrd.data.tables.columns import Columns, left_out
 from fracrd.errors import InputError
 from fracrd.expressions.algebra import derivative, substitute
-from fracrd.expressions.formula import Formula, known_names
+from fracrd.expressions.formula import known_names
 from fracrd.expressions.parser import INSIDE, NOISE, parse
 from fracrd.expressions.program import AXES, Program
 from fracrd.expressions.tree import Node, number, symbol, symbols
@@ -102,17 +102,18 @@ class ColumnReader:
             names = symbols(parse(plain, scope.functions)) - stand_ins
         except InputError as error:
             raise InputError(self._misspelt(text, str(error))) from None
-        known = set(known_names(scope.parameters, scope.functions))
+        known = {*known_names(scope.parameters, scope.functions), *scope.definitions}
         for shared in sorted(names & known):
             if self._table.has_heading(shared):
+                kind = "definition" if shared in scope.definitions else "parameter"
                 raise InputError(
-                    f'{shared} is both a parameter and a heading; rename one, or write column("{shared}")'
+                    f'{shared} is both a {kind} and a heading; rename one, or write column("{shared}")'
                 )
         self.mentioned[name] = names & known
         headings = sorted(names - known)
         if any(heading.startswith((NOISE, INSIDE)) for heading in headings):
             raise InputError("noise() and inside() cannot be used here")
-        formula = Formula.read(plain, scope.parameters, [*stand_ins, *headings], functions=scope.functions)
+        formula = scope.read(plain, [*stand_ins, *headings])
         return substitute(formula.tree, {heading: self._column(heading) for heading in headings})
 
     def _misspelt(self, text: str, fault: str) -> str:

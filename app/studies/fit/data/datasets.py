@@ -71,7 +71,8 @@ def _names(written: Any, source: Source) -> set[str]:
 
 def _check_fixed(mentioned: Mapping[str, Iterable[str]], source: Source, free: Collection[str]) -> None:
     """The data are read once, so a free parameter in them would keep its starting value there."""
-    definitions = {canonical(name): value for name, value in source.document["parameters"].items()}
+    named = source.document["parameters"] | source.document.get("definitions", {})
+    definitions = {canonical(name): value for name, value in named.items()}
     for key, names in mentioned.items():
         reached = sorted(names)
         for name in reached:

@@ -10,6 +10,7 @@ from fracrd.case.calls import expressions_in
 from fracrd.case.names import build_scope
 from fracrd.case.source import Source
 from fracrd.errors import InputError, RunError
+from fracrd.expressions.definitions import expanded
 from fracrd.expressions.parser import canonical
 from fracrd.expressions.program import AXES
 from fracrd.expressions.tree import symbols
@@ -52,8 +53,10 @@ class Experiment:
         for table in data.values():
             if table.last_time > case.time.end * (1 + 1e-12):
                 raise InputError(f"time.end: must reach {table.last_time:.13g}, the last time of {table.key}")
-        tables = {key: table for key, table in own.document.items() if key not in ("parameters", "fit")}
-        mentioned = symbols(*expressions_in(tables, list(scope.functions)))
+        inert = ("parameters", "definitions", "fit")
+        tables = {key: table for key, table in own.document.items() if key not in inert}
+        trees = expressions_in(tables, list(scope.functions))
+        mentioned = symbols(*(expanded(tree, scope.definitions) for tree in trees))
         self.run_parameters = [name for name in scope.parameters if canonical(name) in mentioned]
         columns = pool.columns(own)
         axes = AXES[: pool.runner.space(case).mesh.geometry.dim]

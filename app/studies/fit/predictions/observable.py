@@ -39,6 +39,8 @@ class Observable:
                 raise InputError(f"the species {name} needs a place: give x, or use {name}_mean or {name}@0")
             if name in scope.parameters and name in self._names:
                 raise InputError(f"{name} is both a parameter and a column of the run; rename one")
+            if name in scope.definitions and name in self._names:
+                raise InputError(f"{name} is both a definition and a column of the run; rename one")
         try:
             used = self._read(scope).names
         except InputError as error:
@@ -80,7 +82,7 @@ class Observable:
 
     def _read(self, scope: Scope) -> Formula:
         variables = [*self._names, *(AXES if self._placed else ())]
-        return Formula.read(self._parsed, scope.parameters, variables, functions=scope.functions)
+        return scope.read(self._parsed, variables)
 
 
 def _separated(tree: Node, placed: Collection[str]) -> tuple[list[Node], dict[str, Node]]:
