@@ -39,6 +39,14 @@ class Model:
         carried = any(species.name in other.transport.cross_diffusion for other in self.species)
         return carried or not species.transport.immobile
 
+    def follows_time(self, species: Species) -> bool:
+        """Whether t stands in a steady species' equation, or in that of a steady one on which it depends."""
+        steady = {one.name: one for one in self.species if one.steady and not one.guest}
+        reached = {species.name} & steady.keys()
+        while more := set().union(*(steady[name].uses for name in reached & steady.keys())) - reached:
+            reached |= more
+        return "t" in reached
+
     @property
     def formulas(self) -> list[Formula]:
         return [formula for species in self.species for formula in species.formulas]

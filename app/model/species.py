@@ -73,6 +73,11 @@ class Species:
         sides = [part for side in self.boundary.values() for part in (side.value, side.flux) if part]
         return [self.reaction, *sides, *self.transport.formulas, *self.memory_formulas]
 
+    @property
+    def uses(self) -> set[str]:
+        """The names on which its equation depends: species, coordinates and t."""
+        return self.transport.partners.union(*(formula.names for formula in self.formulas))
+
     def kernels(self, value_of: Callable[[Formula], Value] | None = None) -> list[Kernel]:
         """K_l for each derivative l + 1. A memory that varies needs `value_of` for its formulas.
 

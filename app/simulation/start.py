@@ -37,6 +37,8 @@ def _of_reactions(
     for row, memory in enumerate(memories if problem.model.caputo else ()):
         weights[row] = sum(rate**n * kernel.laplace(rate) for n, kernel in enumerate(memory.typical, 1))
     ahead = values + _AHEAD * problem.reactions.values(values, soon) / weights
+    steady = [species.steady for species in problem.model.species]
+    ahead[steady] = values[steady]
     problem.impose(ahead, soon)
     peaks = np.max(
         [abs(problem.reactions.slopes(u, soon)).max(axis=1, initial=0) for u in (values, ahead)], axis=0
@@ -45,6 +47,7 @@ def _of_reactions(
     bounds = np.zeros((count, count))
     for pair, peak in zip(problem.reactions.pairs, peaks, strict=True):
         bounds[pair] = peak
+    bounds[steady] = 0
     return float(abs(np.linalg.eigvals(np.minimum(bounds / weights, 1e300))).max())
 
 

@@ -94,6 +94,7 @@ class FieldStepper(VariableStepper):
             balance_size=balance.size if balance else 0,
             growth=growth,
             passes_over=self._hides if system.hidden else None,
+            resumed=not isinstance(start, np.ndarray),
         )
         self.compile_loops()
         if isinstance(start, np.ndarray):

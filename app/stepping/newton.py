@@ -64,6 +64,10 @@ class Newton:
             return change
         return self._damped(safe(), norm, trials) if trials else None
 
+    def renew(self) -> None:
+        """Let the next solve begin with a new factorisation."""
+        self._wasted = math.inf
+
     def _stalled(self, change: np.ndarray, norm: IterationNorm) -> bool:
         """Whether the corrections are small only because the Jacobian is that of a stiffer place."""
         hidden = self._system.hidden_error(change, self.last_correction)
@@ -114,7 +118,7 @@ class Newton:
             if found is not None:
                 return found
         found = self._picard(change, norm, trials) if trials > _PICARD_ROUND else None
-        self._wasted = math.inf  # the last Jacobian may belong to a wild iterate
+        self.renew()  # the last Jacobian may belong to a wild iterate
         return found
 
     def _picard(self, change: np.ndarray, norm: IterationNorm, trials: int) -> np.ndarray | None:

@@ -19,7 +19,7 @@ class StepEquation:
         M (rate + a d) + 𝐀 (moving + w d) = F(guess + d, t)
 
     `a` and `w` have an entry for each part. An ODE has M = 1 and 𝐀 = 0. Solving for the change keeps
-    its digits when the step is very short.
+    its digits when the step is very short. A steady part has a = 0 and rate = 0.
     """
 
     t: float

@@ -38,7 +38,10 @@ class NegativeValues:
     def __init__(self, problem: Problem, initial: np.ndarray) -> None:
         self._problem, self._comm = problem, problem.space.comm
         self._sizes, depths = self._extremes(initial)
-        self._reacts = np.array([species.reaction.constant != 0 for species in problem.model.species])
+        # A steady species' initial data are a guess, and say nothing of its sign.
+        self._reacts = np.array(
+            [species.reaction.constant != 0 and not species.steady for species in problem.model.species]
+        )
         self._watched = self._reacts & (depths <= _ROUNDING * self._sizes)
         # What starts at 0 and has only a given sink, as the head around a well does, is no concentration.
         given = [species.reaction.names.isdisjoint(problem.names) for species in problem.model.species]

@@ -43,6 +43,7 @@ class CoupledFactors:
         self._solver = LinearSolver(user_options)
         self._matrix: PETSc.Mat = None
         self._same = False  # whether the present step has the weights that were factorised
+        self._factorised = False
         self._a = self._w = self._diffusion = self._stiffness = np.zeros(1)  # at the last factorisation
         self._linear = jacobian.problem.linear
         space = jacobian.problem.space
@@ -71,12 +72,12 @@ class CoupledFactors:
     def try_out(self) -> None:
         """Refuse bad options before the run begins."""
         self.factorise(np.zeros(self._residual.shape).ravel())
-        self._a = 0 * self._a
+        self._factorised = False
 
     def mismatch(self) -> float:
         residual = self._residual
         equation = residual.equation
-        if not self._a.all():
+        if not self._factorised:
             return math.inf
         uniform = not (equation.regions or equation.extra_moving) and all(
             isinstance(weight, float) for weight in (*equation.a, *equation.w)
@@ -85,16 +86,27 @@ class CoupledFactors:
         self._same = unchanged and uniform
         if not unchanged and self.cost <= _CHEAP:
             return math.inf
-        ratios = (1 + residual.diffusion + self._stiffness * self._a / residual.a) / (
+        shrinkage = self._shrinkage()
+        ratios = (1 + residual.diffusion + self._stiffness * shrinkage) / (
             1 + self._diffusion + self._stiffness
         )
+        if residual.any_steady:  # a flux may act through a steady species, and not show on the diagonal
+            ratios = np.r_[ratios, shrinkage]
         return max(ratios.max(), 1 / ratios.min())
+
+    def _shrinkage(self) -> np.ndarray:
+        """Each species' a in the factors over its present one. It is 1 for a steady species."""
+        residual = self._residual
+        if not residual.any_steady:
+            return self._a / residual.a
+        return np.divide(self._a, residual.a, out=np.ones(len(residual.a)), where=~residual.steady)
 
     def factorise(self, change: np.ndarray, rough: bool = False) -> None:
         """With `rough`, a single cycle may take the place of each solve."""
         residual = self._residual
         profile = replace(coupled_profile(residual), rough=rough)
         matrix = self._jacobian.assemble(change, not self._solver.user_options and takes_blocks(profile))
+        self._factorised = True
         self._a = residual.a
         self._w = residual.w
         self._diffusion = residual.diffusion
@@ -108,7 +120,7 @@ class CoupledFactors:
         self._solver.factorise(matrix, profile, coarsen)
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        scaled = right if self._same else right * (self._a / self._residual.a)[:, None]
+        scaled = right if self._same else right * self._shrinkage()[:, None]
         self._jacobian.scaled(scaled, self._right)
         if self._solver.direct:
             self._solver.solve(self._right, self._solution)

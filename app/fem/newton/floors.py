@@ -32,6 +32,7 @@ _CANCELLING = 1e-11  # of what a reaction's terms would each add in a step; the 
 _OF_VALUES, _OF_SOURCES = 1e-6, 1e-3
 _SHARE = 0.1  # of a quantity, that is small beside it and yet well above its noise
 _REFRESH = 8  # steps of one length between two looks at the reactions
+_UNMOVED = 1e100  # stands for a guest's a, since its rates are added to another compartment's species
 
 
 class Floors:
@@ -81,10 +82,8 @@ class Floors:
         self._mirrors = np.array([places.get((j, i), -1) for i, j in places], np.int64)
         loops = strong_components(self._pairs, count)[self._pairs]
         self._one_way = loops[:, 0] != loops[:, 1]
-        # The slowest mode between walls decays this many times more slowly than the fastest.
-        across = problem.space.dofs ** (2 / problem.space.dimension)
         closed = set(residual.conserving) - set(residual.prescribed)
-        self._leaks = np.array([0 if row in closed else 1 / across for row in range(count)])
+        self._leaks = np.array([0 if row in closed else 1 / residual.spread for row in range(count)])
         # In the Riemann–Liouville form, the modes' rounding only moves a closed species about.
         self._keeps_mean = self._remembers & (self._leaks == 0) & (not model.caputo)
         self.by_mean: list[int] = []  # such species that may regrow, and are now uniform and below rounding
@@ -148,14 +147,16 @@ class Floors:
         """Refuse to go on with growth that began below the rounding of a species' modes."""
         self.by_mean = []
         for row in self._watched:
-            size, rounding = sizes[row], _ROUNDING * self.peaks[row]
+            size = sizes[row]
+            rounding = _ROUNDING * self.peaks[row]
             if self._keeps_mean[row] and ranges[row] < _SHARE * size and self.tolerance * size < rounding:
                 self.by_mean.append(row)
                 rounding = ranges[row]
             magnified = max(rounding, self._magnified[row] * self.growth[row])
             self._magnified[row] = magnified if magnified > _SHARE * size else 0.0
             if self._magnified[row] > _DEPTH * self.peaks[row]:
-                name, t = self.residual.problem.names[row], self.residual.equation.t
+                name = self.residual.problem.names[row]
+                t = self.residual.equation.t
                 raise RunError(
                     f"{name} has fallen to the rounding of its memory, about 1e-14 of its peak, "
                     f"so its new growth at t = {t:g} cannot be followed"
@@ -171,7 +172,8 @@ class Floors:
 
     def restore(self, sizes: np.ndarray, state: np.ndarray) -> None:
         self.sizes = sizes.copy()
-        self.peaks[:], self._from_sources[:] = state[:2]
+        self.peaks[:] = state[0]
+        self._from_sources[:] = state[1]
         self._errors[:] = state[2:4]
         self._magnified[:] = state[4]
 
@@ -196,13 +198,15 @@ class Floors:
     def _look_at_reactions(self, equation: StepEquation, floors: np.ndarray) -> None:
         """A species that is absent counts with its floor, so that what it feeds has one too."""
         residual = self.residual
-        fields, slopes = equation.guess.reshape(residual.shape), residual.slopes
+        fields = equation.guess.reshape(residual.shape)
+        slopes = residual.slopes
         if (absent := self.sizes < floors).any():
             fields = np.where(absent[:, None], np.maximum(fields, floors[:, None]), fields)
             slopes = residual.problem.reactions.slopes(fields, equation.t)
         found = self._responses(self._terms(fields, equation.t), slopes, fields)
         count = len(floors)
         self._from_terms, oscillating, self._kept = found[: 3 * count].reshape(3, count)
+        self._kept[residual.steady] = 0
         gains, later_gains = found[3 * count :].reshape(2, -1)
         self._gains = gains * self._one_way
         if self._gains.any():
@@ -216,9 +220,14 @@ class Floors:
         np.maximum(self._from_reactions, _fed(seeds, self._pairs, later_gains), out=self._from_reactions)
 
     def _responses(self, terms: np.ndarray, slopes: np.ndarray, fields: np.ndarray) -> np.ndarray:
-        a = self.residual.a
-        losses = a * self.residual.diffusion * self._leaks
-        found = _responses(terms, slopes, fields, self._pairs, self._mirrors, a, a / self._reach(), losses)
+        residual = self.residual
+        a = residual.a_scale
+        losses = a * residual.diffusion * self._leaks
+        later_a = a / self._reach()
+        if residual.any_steady:
+            a = np.where(residual.guests, _UNMOVED, a)
+            later_a = np.where(residual.steady, a, later_a)
+        found = _responses(terms, slopes, fields, self._pairs, self._mirrors, a, later_a, losses)
         if self._comm.size > 1:
             self._comm.Allreduce(MPI.IN_PLACE, found, MPI.MAX)
         return found
@@ -288,7 +297,8 @@ def _responses(
     for k, (i, j) in enumerate(pairs):
         for node in range(nodes if i != j and mirrors[k] >= 0 else 0):
             feedback[i, node] += max(-slopes[k, node] * slopes[mirrors[k], node], 0) / (a[j] + own[j, node])
-    of_species, of_pairs = np.zeros((3, count)), np.zeros((2, len(pairs)))
+    of_species = np.zeros((3, count))
+    of_pairs = np.zeros((2, len(pairs)))
     for i in range(count):
         for node in range(nodes):
             share = 1 / (a[i] + losses[i] + own[i, node] + feedback[i, node])
@@ -319,7 +329,8 @@ def _fed(seeds: np.ndarray, pairs: np.ndarray, gains: np.ndarray) -> np.ndarray:
         settled = True
         for k, (i, j) in enumerate(pairs):
             if gains[k] * fed[j] > fed[i]:
-                fed[i], settled = gains[k] * fed[j], False
+                fed[i] = gains[k] * fed[j]
+                settled = False
         if settled:
             return fed if np.isfinite(fed).all() else direct
     return direct

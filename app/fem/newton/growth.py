@@ -41,7 +41,8 @@ class FieldGrowth:
             return np.zeros((residual.shape[0], 0))
         scaled = self._slopes(equation)
         scaled[:, :-1] /= residual.nodal_a[self._rows]
-        scaled[:, -1] /= residual.a[self._rows]
+        scaled[:, -1] /= residual.a_scale[self._rows]
+        scaled[residual.steady[self._rows]] = 0
         orders = np.log2(derivative_ratios(self._memories, step.slope, step.slope / 2))
         found = self._spectra.rates(scaled, step.slope, orders, self._floors.driven)
         rates = np.where(found[:, :-1] > 0, found[:, :-1], found[:, -1:] * self._only_mixed(found))

@@ -43,7 +43,8 @@ class SplitFactors:
 
     @staticmethod
     def suits(residual: Residual) -> bool:
-        return residual.shape[0] <= MOST_IN_A_BLOCK or not residual.problem.reactions.pairs
+        few = residual.shape[0] <= MOST_IN_A_BLOCK or not residual.problem.reactions.pairs
+        return few and not residual.any_steady
 
     @property
     def name(self) -> str:

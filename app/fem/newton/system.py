@@ -138,7 +138,7 @@ class FieldSystem:
         sample = slice(None, None, 1 + slopes.shape[1] * count**2 // 10**6)
         matrices = np.tile(np.eye(count), (slopes[:, sample].shape[1], 1, 1))
         for (i, j), values in zip(self.problem.reactions.pairs, slopes, strict=True):
-            matrices[:, i, j] -= (values / residual.nodal_a[i])[sample]
+            matrices[:, i, j] -= (values / residual.nodal_a[i])[sample] * (residual.a[i] > 0)
         return not self._comm.allreduce(bool((np.linalg.slogdet(matrices)[0] < 0).any()))
 
     def balance_rates(self, change: np.ndarray) -> np.ndarray:

@@ -38,7 +38,9 @@ class Jacobian:
         self._pattern: PETSc.Mat | None = None
         self._matrices: dict[bool, PETSc.Mat] = {}
         boundaries = self.problem.boundaries
-        conserving = filter(self.problem.transport.conserves, range(count))
+        conserving = [
+            row for row in range(count) if self.problem.transport.conserves(row) and not residual.steady[row]
+        ]
         self._conservation = Conservation(self._space, {row: boundaries[row].nodes for row in conserving})
         self._assembled_sums: dict[tuple[int, int], np.ndarray] = {}
         self._rounding = sorted({*residual.drifting, *residual.varying} & {*residual.conserving})
@@ -150,7 +152,7 @@ class Jacobian:
         residual = self.residual
         fields = residual.fields(change)
         rows = np.nan_to_num(abs(residual(change)), posinf=0).reshape(residual.shape)
-        diagonal = (residual.a * (1 + residual.diffusion))[:, None] * residual.mass_diagonal
+        diagonal = (residual.a_scale * (1 + residual.diffusion))[:, None] * residual.mass_diagonal
         diagonal += abs(residual.own_slopes()) * residual.mass_diagonal
         for row, sides in residual.prescribed.items():
             diagonal[row, sides.nodes] = 1

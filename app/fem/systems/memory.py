@@ -21,7 +21,7 @@ from fracrd.model.capacity import capacity
 from fracrd.model.meaning import NO_INITIAL_RATE
 from fracrd.parallel import blame
 from fracrd.stepping.bdf.caputo import Caputo
-from fracrd.stepping.bdf.derivatives import Derivative
+from fracrd.stepping.bdf.derivatives import Derivative, Steady
 from fracrd.stepping.bdf.higher_caputo import HigherCaputo
 from fracrd.stepping.bdf.riemann_liouville import Removal, RiemannLiouville
 
@@ -43,6 +43,8 @@ class FieldMemory:
 
     def derivative(self) -> Derivative:
         species = self._species
+        if species.steady:
+            return Steady(tested=self._problem.model.follows_time(species))
         found = self._kernels(1e-300)
         if species.caputo:
             return self._caputo(found)

@@ -21,6 +21,8 @@ class Residual:
     `a` and `w` are the largest weights, `stiffness` is the largest |∂f/∂u| / a of a species' own reaction,
     and `diffusion` the largest diagonal entry of w𝐀 over that of aM.
 
+    A `steady` species has a = 0, so both ratios are taken to its `a_scale`, which is also its `nodal_a`.
+
     After a call, `iterate` has its fields, and `without_transport` its result less 𝐀 g.
     """
 
@@ -31,6 +33,11 @@ class Residual:
         self.problem = problem
         self.region_masses = region_masses
         self.shape = count, space.owned
+        self.steady = np.array([species.steady for species in problem.model.species])
+        self.guests = np.array([species.guest for species in problem.model.species])
+        self.any_steady = bool(self.steady.any())
+        # The slowest mode between walls decays about this many times more slowly than the fastest.
+        self.spread = space.dofs ** (2 / space.dimension)
         self._comm = space.comm
         self._nodal = Fields(space, count)
         self._total = Fields(space, count)
@@ -61,7 +68,19 @@ class Residual:
 
     @property
     def diffusion(self) -> np.ndarray:
-        return self.w * self._transport_rates / self.a
+        return self.w * self._transport_rates / self.a_scale
+
+    @property
+    def a_scale(self) -> np.ndarray:
+        """A rate by which to scale each species' rows: its a, unless it is steady.
+
+        Then it is that of its transport's slowest mode, or else that of its own reaction, or else 1.
+        """
+        if not self.any_steady:
+            return self.a
+        rates = self.a + self.steady * self.w * self._transport_rates / self.spread
+        reacts = (self._own_peaks > 0) & (self._own_peaks < np.inf)
+        return np.where(rates > 0, rates, np.where(reacts, self._own_peaks, 1.0))
 
     def trial_equation(self, fields: np.ndarray) -> StepEquation:
         """A step on which to try out a solver."""
@@ -92,7 +111,10 @@ class Residual:
             self._comm.Allreduce(MPI.IN_PLACE, peaks, MPI.MAX)
         self.a = peaks[0]
         self.w = peaks[1]
-        self.stiffness = peaks[2] / self.a
+        self._own_peaks = peaks[2]
+        self.stiffness = peaks[2] / self.a_scale
+        if self.any_steady:
+            self.nodal_a = np.where(self.a[:, None] == 0, self.a_scale[:, None], self.nodal_a)
         return start.ravel()
 
     def _stacked(self, weights: Sequence[Value]) -> np.ndarray:

@@ -9,10 +9,14 @@ import numpy as np
 from fracrd.fem.systems.residual import Residual
 
 _STIFF = 8  # a slope that is this many times too steep begins to hide the error
+_TINY = 1e-100  # keeps the ratio of two slopes finite
 
 
 class FactoredSlopes:
-    """For each unknown, 1 + |∂F/∂u| / (aM) as the factors have it. All methods are collective."""
+    """For each unknown, 1 + |∂F/∂u| / (aM) as the factors have it. All methods are collective.
+
+    A steady species has no a to measure against, so it has |∂F/∂u| / M plus its transport's slowest rate.
+    """
 
     def __init__(self, residual: Residual) -> None:
         problem = residual.problem
@@ -30,7 +34,8 @@ class FactoredSlopes:
         """The factors are those of the Jacobian at this change."""
         if not self._linear:
             slopes = self._slopes(change)
-            self._kept = slopes if self._comm.allreduce(slopes.max(initial=0), max) > _STIFF else None
+            stiff = self._residual.any_steady or self._comm.allreduce(slopes.max(initial=0), max) > _STIFF
+            self._kept = slopes if stiff else None
 
     def note_guess(self) -> None:
         """The factors have the reactions' slopes at the step's guess."""
@@ -66,4 +71,9 @@ class FactoredSlopes:
                     total[i, flux.nodes] += weights * abs(slopes)
         for row, sides in residual.prescribed.items():
             total[row, sides.nodes] = 0
-        return 1 + total / residual.a[:, None]
+        slopes = 1 + total / residual.a_scale[:, None]
+        if residual.any_steady:
+            least = residual.a + residual.diffusion * residual.a_scale / residual.spread + _TINY
+            slopes[residual.steady] = (total + least[:, None])[residual.steady]
+            slopes[residual.guests] = 1
+        return slopes

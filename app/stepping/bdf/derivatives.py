@@ -35,6 +35,8 @@ class Derivative:
 
     carries = False  # whether it has auxiliary quantities
     amplifies = False  # whether a small error in the change is a large one in an auxiliary quantity
+    steady = False  # whether there is no derivative at all
+    tested = True  # whether the part's local error limits the steps
 
     def __init__(self, storage: Value = 1.0) -> None:
         self._storage = storage
@@ -81,3 +83,21 @@ class Derivative:
             carried.rows[:] = state[f"{prefix}{name}/fields"]
         for name, memory in self._memories.items():
             memory.restore({key: state[f"{prefix}{name}/{key}"] for key in memory.state()})
+
+
+class Steady(Derivative):
+    """No derivative: the part solves 𝐀 u = F at every time.
+
+    It is then as accurate as the parts on which it depends. Only if it also follows the time itself must it
+    be `tested`, for the sake of the values between two steps.
+    """
+
+    steady = True
+
+    def __init__(self, tested: bool = False) -> None:
+        super().__init__()
+        self.tested = tested
+
+    def propose(self, step: BdfStep, until: float, equation: StepEquation) -> None:
+        equation.rate[self._part] = 0
+        equation.a[self.index] = 0.0

@@ -17,6 +17,7 @@ from fracrd.stepping.bdf.differences import BdfStep, Differences, bdf_step
 from fracrd.stepping.bdf.growth import GrowthTest
 from fracrd.stepping.bdf.timeline import SAME_TIME, Timeline
 from fracrd.stepping.newton import Newton
+from fracrd.stepping.steady import SteadySolver
 from fracrd.stepping.stepper import Snapshot
 from fracrd.stepping.system import ErrorNorm, StepEquation, StepPath, System
 
@@ -45,12 +46,14 @@ class VariableStepper:
         span: float | None = None,
         passes_over: Callable[[StepPath], bool] | None = None,
         growth: GrowthTest | None = None,
+        resumed: bool = False,
     ) -> None:
         """`derivatives` has an entry for each part of the system, and `jump(t)` is what a break does to them.
 
         `tolerance` is that of the modes. Newton's method leaves `iteration_share` of the allowed error.
         `span` is the time scale of the run, if that is not the timeline's end.
         A step that `passes_over` something between its ends is tried again, shorter.
+        Steady parts of `initial` are a guess, and are solved for unless the run is about to be `resumed`.
         """
         self._system = system
         self._derivatives = derivatives
@@ -81,7 +84,12 @@ class VariableStepper:
 
         for index, (derivative, part) in enumerate(zip(derivatives, system.parts, strict=True)):
             derivative.attach(index, part, self._unknowns, make, horizon)
+        self._untested = [system.parts[one.index] for one in derivatives if not one.tested]
+        steady = [one.index for one in derivatives if one.steady]
+        self._steady = SteadySolver(system, norm, steady) if steady else None
         self._apply_jump()
+        if not resumed:
+            self._make_consistent()
         norm.accept(self._values)
 
     @property
@@ -149,7 +157,7 @@ class VariableStepper:
             return math.inf
         if self._controller.forced:  # the solution is not smooth, so shorter steps would not help
             return self.length
-        return self.length / max(self._norm(self._unknowns.rows[1], self._values), 1)
+        return self.length / max(self._norm(self._tested(self._unknowns.rows[1]), self._values), 1)
 
     def _attempt(self, stop: float) -> bool:
         system = self._system
@@ -182,7 +190,7 @@ class VariableStepper:
         difference = change if equation.shift is None else change + equation.shift
 
         def error(order: int | None = None) -> float:
-            return self._error(values, difference, auxiliaries, step.order, order)
+            return self._error(values, self._tested(difference), auxiliaries, step.order, order)
 
         if not controller.error_test(t, error):
             return False
@@ -199,6 +207,7 @@ class VariableStepper:
         controller.adapt(error)
         if until == stop and self._timeline.breaks_at(stop):
             self._apply_jump()
+            self._make_consistent()
         self._norm.accept(self._values)
         return True
 
@@ -237,13 +246,21 @@ class VariableStepper:
         early = self._controller.early
         # An early error in an integral is small beside its later value, which grows like a power of the time.
         slack = math.sqrt(self._reached / early) if self._reached < early else 1.0
-        difference = self._unknowns.rows[row] if order else change
+        difference = self._tested(self._unknowns.rows[row]) if order else change
         size = self._norm(difference, values)
         for index, carried in auxiliaries:
             error = (carried.differences.rows[row] if order else carried.change) * carried.relevance
             own = self._norm.auxiliary(index, error, carried.size, carried.factor)
             size = max(size, own * slack if carried.fades else own)
         return self._growth.error(difference, values, row - 1, size / row) if self._growth else size / row
+
+    def _tested(self, difference: np.ndarray) -> np.ndarray:
+        """With 0 in the parts that the error test leaves out."""
+        if self._untested:
+            difference = difference.copy()
+            for part in self._untested:
+                difference[part] = 0
+        return difference
 
     def _accept(self, step: BdfStep, change: np.ndarray, difference: np.ndarray, until: float) -> None:
         balance_rates = self._system.balance_rates(change)
@@ -271,6 +288,12 @@ class VariableStepper:
                 self._values[part] = multiply(self._values[part])
                 self._derivatives[index].bleach(multiply)
             self._values[part] += dose
+
+    def _make_consistent(self) -> None:
+        """Solve for the steady parts, on the later side of a start or a break."""
+        if self._steady:
+            self._values = self._steady.solve(self._values, self.time * (1 + _MARGIN) + 1e-300)
+            self._newton.renew()
 
     def state(self) -> dict[str, np.ndarray]:
         rows = self._unknowns.rows.reshape(len(self._unknowns.rows), *self._shape)
