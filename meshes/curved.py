@@ -99,6 +99,41 @@ def disk(cells: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     return triangles, np.column_stack([nodes.real, nodes.imag])
 
 
+def with_shells(
+    cells: np.ndarray, nodes: np.ndarray, cell: basix.CellType, degree: int, radii: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A unit disk or ball as the core of the first radius, within shells that reach each of the others.
+
+    Each facet of the core is drawn out into prisms, whose nodes lie on the rays through its own. So a shell
+    may be far thinner than its cells are curved. A prism is cut into simplices by the order of its vertices'
+    numbers, on which its neighbours agree.
+    """
+    if len(radii) == 1:
+        return cells, radii[0] * nodes
+    dimension = nodes.shape[1]
+    weights = _node_weights(degree, cell)
+    node_with = np.zeros((degree + 1,) * (dimension + 1), int)
+    node_with[tuple(weights.T)] = np.arange(len(weights))
+
+    vertices = cells[:, : dimension + 1]
+    outer = np.isclose(np.linalg.norm(nodes[vertices], axis=2), 1, rtol=1e-12, atol=0)
+    rim = np.flatnonzero(outer.sum(axis=1) == dimension)
+    facets = np.argsort(np.where(outer, vertices, len(nodes))[rim], axis=1)[:, :dimension]
+
+    # A node is known by the core's node on its ray, and by its level, of which each shell has `degree`.
+    keys = []
+    for last in range(dimension):  # the facet's vertices up to this one below, and from this one on above
+        feet = facets[:, [*range(last + 1), *range(last, dimension)]]
+        in_core = weights @ np.eye(dimension + 1, dtype=int)[feet]
+        rays = cells[rim[:, None], node_with[tuple(np.moveaxis(in_core, 2, 0))]]
+        levels = degree * np.arange(len(radii) - 1)[:, None, None] + weights[:, last + 1 :].sum(axis=1)
+        keys.append((levels * len(nodes) + rays).reshape(-1, len(weights)))
+    used, numbers = np.unique(np.concatenate([cells, *keys]), return_inverse=True)
+    level, ray = np.divmod(used, len(nodes))
+    distances = np.interp(level / degree, np.arange(len(radii)), radii)
+    return numbers.reshape(-1, len(weights)), distances[:, None] * nodes[ray]
+
+
 def _subdivide(count: int) -> np.ndarray:
     """The count² parts of a triangle: their corners' barycentric coordinates, times count."""
     i, j = np.indices((count, count)).reshape(2, -1)

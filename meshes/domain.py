@@ -38,7 +38,8 @@ class Ancestry(NamedTuple):
 class Domain:
     """`boundaries` and `regions` hold sorted local facets and cells, under the same names on every rank.
 
-    `periods` holds the length of each wrapped axis, which starts at 0. With a `symmetry`, x is the radius.
+    `periods` holds the length of each wrapped axis, which starts at the `origin`. That is a shape's lowest
+    corner, or its centre if it is round. With a `symmetry`, x is the radius.
     `refusals` says, under "boundary" and "cell group", why a name from the file cannot be used. `warnings`
     are what a user should hear about the file. The mesh has no ghost cells.
     """
@@ -51,6 +52,7 @@ class Domain:
     refusals: dict[str, dict[str, str]] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     ancestry: Ancestry | None = None
+    origin: tuple[float, ...] = (0.0, 0.0, 0.0)
 
     def facets(self, name: str) -> np.ndarray:
         """This rank's facets of a boundary."""
@@ -77,7 +79,7 @@ class Domain:
             if _spelling(known) == _spelling(name):
                 raise MeshError(f"'{name}' {refusal}")
         reason = ", which is a boundary" if name in self.boundaries else ""
-        groups = list_names(self.regions) or "none; they come from a mesh file"
+        groups = list_names(self.regions) or "none; they come from a mesh file or from mesh.layers"
         raise MeshError(f"there is no cell group '{name}'{reason}; this mesh has {groups}")
 
 

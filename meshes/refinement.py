@@ -23,10 +23,12 @@ from fracrd.meshes.domain import (
 )
 
 _ROUNDING = 1e-9  # of a round shape's radius
+_BATCH = 2**12  # cells at a time
+_MOST_MISSED = 0.03  # of a shell's thickness at any point; the error of its volume is far less
 
 
 class FirstMesh:
-    """A domain's cells in their original order. `radius` is a round shape's. Collective."""
+    """A domain's cells in their original order. `radius` is a round shape's, or its core's. Collective."""
 
     def __init__(self, domain: Domain, radius: float | None = None) -> None:
         mesh = domain.mesh
@@ -53,6 +55,15 @@ class FirstMesh:
             name: whole(np.isin(np.arange(len(nodes)), own)) for name, own in domain.regions.items()
         }
 
+    @cached_property
+    def in_shell(self) -> np.ndarray:
+        """Whether each cell lies outside the core of a round shape."""
+        farthest = self.radii(self.nodes[:, : len(self.corners)]).max(axis=1)
+        return farthest > (1 + _ROUNDING) * (self._radius or np.inf)
+
+    def radii(self, x: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(x - self.domain.origin[: x.shape[-1]], axis=-1)
+
     def weights(self, reference: np.ndarray) -> np.ndarray:
         """Each vertex's share in some points of the reference cell, on a last axis."""
         return _tabulate(coordinate_element(self.cell, 1), reference)
@@ -64,13 +75,24 @@ class FirstMesh:
         x = nodes[:, :1] + _tabulate(self.element, reference) @ (nodes - nodes[:, :1])
         if self._radius is None:
             return x
-        # The gap between a cell and the true boundary is closed, and fades toward the inner vertices.
-        outer = np.linalg.norm(nodes[:, : len(self.corners)], axis=2) > (1 - _ROUNDING) * self._radius
-        weights = self.weights(reference) * outer[:, None]
+        centre = np.array(self.domain.origin[: x.shape[2]])
+        return centre + self._rounded(x - centre, roots, reference, self._radius)
+
+    def _rounded(self, x: np.ndarray, roots: np.ndarray, reference: np.ndarray, radius: float) -> np.ndarray:
+        """Points moved so that the core's surface and those of the shells about it are exactly round."""
+        nodes = self.nodes[roots] - self.domain.origin[: x.shape[2]]
+        radii = np.linalg.norm(nodes[:, : len(self.corners)], axis=2)
+        weights = self.weights(reference)
+        # In a shell, the radius is linear between the vertices.
+        shell = self.in_shell[roots]
+        x[shell] *= weights[shell] @ radii[shell, :, None] / np.linalg.norm(x[shell], axis=2, keepdims=True)
+        # In the core, the gap to the true surface is closed, and fades toward the inner vertices.
+        outer = (radii > (1 - _ROUNDING) * radius) & ~shell[:, None]
+        weights = weights * outer[:, None]
         total = weights.sum(axis=2, keepdims=True)
         near = total[..., 0] > _ROUNDING
         foot = (_tabulate(self.element, weights / np.maximum(total, _ROUNDING) @ self.corners) @ nodes)[near]
-        gap = foot * (self._radius / np.linalg.norm(foot, axis=1, keepdims=True) - 1)
+        gap = foot * (radius / np.linalg.norm(foot, axis=1, keepdims=True) - 1)
         x[near] += total[near] ** (self.element.degree + 1) * gap
         return x
 
@@ -118,13 +140,38 @@ class Refinement:
         """With each cell's diameter halved so many times. Cells that are no simplices are all halved once."""
         if not self.simplices:
             return Refinement(self.first, halved(self.leaves))
+        finer = self._bisected(np.ceil(self.dimension * halvings).astype(int))
+        while (astray := finer._off_their_shells()).any():
+            finer = finer._bisected(astray.astype(int))
+        return finer
+
+    def _off_their_shells(self) -> np.ndarray:
+        """The cells that miss the curve of a shell by a notable share of its thickness.
+
+        In the first mesh, both faces of a shell miss it alike. Once they are divided differently, such cells
+        would change a thin shell's thickness, or fold over.
+        """
+        first = self.first
+        astray = first.in_shell[self.leaves.roots]
+        cells = np.flatnonzero(astray)
+        between = coordinate_element(first.cell, first.element.degree + 1).points
+        for start in range(0, len(cells), _BATCH):
+            batch = cells[start : start + _BATCH]
+            drawn = _tabulate(first.element, between) @ self.points(first.element.points, batch)
+            radii = first.radii(first.nodes[self.leaves.roots[batch], : len(first.corners)])
+            true = first.weights(between) @ first.weights(self.leaves.reference[batch]) @ radii[..., None]
+            missed = abs(first.radii(drawn) - true[..., 0]).max(axis=1)
+            astray[batch] = missed > _MOST_MISSED * np.ptp(radii, axis=1)
+        return astray
+
+    def _bisected(self, times: np.ndarray) -> "Refinement":
         points = np.zeros((self.leaves.vertices.max() + 1, self.corners.shape[2]))
         points[self.leaves.vertices] = self.corners
         periods = self.first.domain.periods
         if periods:
             points = _aligned(points)
+            points -= points.min(axis=0)
             periods = {axis: points[:, axis].max() for axis in periods}
-        times = np.ceil(self.dimension * halvings).astype(int)
         return Refinement(self.first, bisected(self.leaves, points, times, periods))
 
     def faces(self, name: str) -> np.ndarray:
@@ -181,7 +228,7 @@ def _aligned(points: np.ndarray) -> np.ndarray:
     """Coordinates that differ only by rounding become equal, and have few enough bits for exact midpoints."""
     aligned = np.empty_like(points)
     for axis, column in enumerate(points.T):
-        unit = 2.0 ** (np.ceil(np.log2(column.max())) - 42)
+        unit = 2.0 ** (np.ceil(np.log2(abs(column).max())) - 42)
         values, where = np.unique(column, return_inverse=True)
         starts = np.diff(values, prepend=-np.inf) > unit
         aligned[:, axis] = np.rint(values[starts] / unit)[np.cumsum(starts) - 1][where] * unit

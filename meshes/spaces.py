@@ -7,7 +7,7 @@ from dolfinx.fem import FunctionSpace
 
 from fracrd.meshes.domain import Domain
 
-_ROUNDING = 1e-12  # of a node's coordinate, relative to the period
+_ROUNDING = 1e-12  # of a node's coordinate, relative to the greatest
 _MPI_TAG = 1107
 
 
@@ -31,17 +31,19 @@ def renumbered_space(space: FunctionSpace, index_map: IndexMap, nodes: np.ndarra
 def node_coordinates(domain: Domain, space: FunctionSpace) -> np.ndarray:
     """The (owned + ghost, 3) places of the nodes. A periodic node is given on the low side."""
     x = space.tabulate_dof_coordinates()
-    _fold(domain, x)
+    fold(domain, x)
     return x
 
 
-def _fold(domain: Domain, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Put the nodes of periodic sides at exactly 0. Returns those of the low and of the high sides."""
+def fold(domain: Domain, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Put the nodes of periodic sides exactly on the low ones. Returns those of the low and of the high."""
     low, high = np.zeros((2, len(x)), bool)
     for axis, period in domain.periods.items():
-        at_start = x[:, axis] < _ROUNDING * period
-        at_end = x[:, axis] > (1 - _ROUNDING) * period
-        x[at_start | at_end, axis] = 0.0
+        start = domain.origin[axis]
+        rounding = _ROUNDING * (abs(start) + period)
+        at_start = x[:, axis] < start + rounding
+        at_end = x[:, axis] > start + period - rounding
+        x[at_start | at_end, axis] = start
         low |= at_start
         high |= at_end
     return low, high
@@ -53,7 +55,7 @@ def _merge_periodic_nodes(domain: Domain, space: FunctionSpace) -> tuple[IndexMa
 
     comm = domain.mesh.comm
     x = space.tabulate_dof_coordinates()
-    low, image = _fold(domain, x)
+    low, image = fold(domain, x)
     old_map = space.dofmap.index_map
     kept = np.flatnonzero(~image[: old_map.size_local])
     starts = np.cumsum([0, *comm.allgather(len(kept))])

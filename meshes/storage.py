@@ -56,6 +56,7 @@ def mesh_arrays(domain: Domain, space: FunctionSpace) -> dict[str, np.ndarray]:
         "symmetry": domain.symmetry,
         "refusals": domain.refusals,
         "periods": list(domain.periods.items()),
+        "origin": domain.origin,
         "rows": {name: [size[name] for size in sizes] for name in arrays},
     }
     return arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
@@ -89,6 +90,7 @@ def restore_mesh(
         local_cells(mesh, groups("regions")),
         header.get("symmetry"),
         header.get("refusals", {}),
+        origin=tuple(header.get("origin", Domain.origin)),
     )
     space = lagrange_space(domain, degree)
 

@@ -91,6 +91,7 @@ def _box(document: Mapping[str, Any], scope: Scope) -> np.ndarray:
             box[: len(mesh.size), 1] = mesh.size
         else:
             box[: 2 if mesh.shape == "disk" else 3] = -mesh.size[0], mesh.size[0]
+        box[: len(mesh.origin)] += np.reshape(mesh.origin, (-1, 1))
     except ValidationError as error:
         raise CaseFault(describe(error, document.get("mesh"), "mesh")) from None
     except MeshError as error:

@@ -12,7 +12,7 @@ from fracrd.expressions.parser import canonical
 # Setting a key withdraws the case's keys that it stands in place of. One with a dot is in another table.
 _REPLACES = {
     r"mesh\.shape": "file boundary_file",
-    r"mesh\.file": "shape size cells periodic",
+    r"mesh\.file": "shape size cells periodic origin layers",
     r"time\.step": "tolerance max_step",
     r"time\.tolerance": "step start scheme memory.modes memory.window memory.method",
     r"output\.every": "times",

@@ -28,8 +28,9 @@ class GridInterpolant:
         cells = grid.cells[:, perm_vtk(CellType[name], nodes)]
         self._axes = max(basix.geometry(cell).shape[1], np.flatnonzero(grid.points.any(axis=0))[-1] + 1)
         mesh = distribute_mesh(MPI.COMM_SELF, cell, degree, cells, grid.points[:, : self._axes])
-        periods = {axis: float(grid.points[:, axis].max()) for axis in map(AXES.index, periodic)}
-        self._domain, self._space = Domain(mesh, {}, periods), equispaced_space(mesh, degree)
+        periods = {axis: float(np.ptp(grid.points[:, axis])) for axis in map(AXES.index, periodic)}
+        self._domain = Domain(mesh, {}, periods, origin=tuple(grid.points.min(axis=0)))
+        self._space = equispaced_space(mesh, degree)
         self.order = np.empty(self._space.dofmap.index_map.size_local, int)
         self.order[self._space.dofmap.list] = cells[mesh.topology.original_cell_index]
 

@@ -65,7 +65,8 @@ class Waves:
 
         wrapped = points.copy()
         for axis, period in periods.items():
-            wrapped[wrapped[:, axis] > period * (1 - 1e-10), axis] = 0
+            start = points[:, axis].min()
+            wrapped[wrapped[:, axis] - start > period * (1 - 1e-9), axis] = start
         self._kept, numbers = weld(wrapped)
         corners = numbers[self._simplices.corners[sound]]
         count = self._dimension + 1

@@ -22,9 +22,12 @@ def shape_size(mesh: MeshTable) -> tuple[float, int]:
     """A built-in shape's nodes and dimension, before it is built."""
     if mesh.shape in AXIS_COUNTS:
         return math.prod(cells * mesh.degree + 1.0 for cells in mesh.cells), len(mesh.cells)
+    across = mesh.cells[0] * mesh.degree
+    # The spheres of nodes about the core of a shape in layers.
+    levels = across / 2 * math.log(mesh.size[0] / min(mesh.layers.values(), default=mesh.size[0]))
     if mesh.shape == "ball":
-        return 4 / 3 * (mesh.cells[0] * mesh.degree + 0.5) ** 3, 3
-    return (0.9 if mesh.shape == "disk" else 3.6) * (mesh.cells[0] * mesh.degree) ** 2, 2
+        return 4 / 3 * (across + 0.5) ** 3 + 4 * across**2 * levels, 3
+    return (0.9 if mesh.shape == "disk" else 3.6) * across**2 + 3 * across * levels, 2
 
 
 def history_bytes(case: Case, nodes: float) -> tuple[str, float]:

@@ -26,8 +26,9 @@ def build_domain(settings: MeshTable, comm: MPI.Comm) -> Domain:
 
 def first_mesh(settings: MeshTable, domain: Domain) -> FirstMesh:
     """The domain of these settings, ready to be refined."""
-    is_round = settings.shape and settings.shape not in AXIS_COUNTS
-    return FirstMesh(domain, settings.size[0] if is_round else None)
+    if settings.file or settings.shape in AXIS_COUNTS:
+        return FirstMesh(domain)
+    return FirstMesh(domain, min(settings.layers.values(), default=settings.size[0]))
 
 
 def _read_or_build(settings: MeshTable, comm: MPI.Comm) -> Domain:
@@ -40,5 +41,12 @@ def _read_or_build(settings: MeshTable, comm: MPI.Comm) -> Domain:
     periodic = tuple(sorted({AXES.index(axis) for axis in settings.periodic}))
     with blame("mesh"):
         return build_shape(
-            comm, str(settings.shape), settings.size, settings.cells, settings.degree, periodic
+            comm,
+            str(settings.shape),
+            settings.size,
+            settings.cells,
+            settings.degree,
+            periodic,
+            settings.origin,
+            settings.layers,
         )

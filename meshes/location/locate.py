@@ -40,7 +40,8 @@ def wrap(domain: Domain, points: np.ndarray) -> np.ndarray:
     """The points, moved by whole periods into the mesh."""
     points = np.array(points, dtype=float)
     for axis, period in domain.periods.items():
-        points[:, axis] %= period
+        start = domain.origin[axis]
+        points[:, axis] = start + (points[:, axis] - start) % period
     return points
 
 

@@ -41,7 +41,7 @@ def test_an_override_reaches_into_a_list():
         ({"end": 20}, "as in time.end"),
         ({"events.0.time": 1}, "the case has no events"),
         ({"output.times": "0.1,0.5"}, r"as in \[0.1, 0.5\]"),
-        ({"mesh.size": [-5, 5]}, r"size = 10, and \(x - 5\)"),
+        ({"mesh.size": [-5, 5]}, "size = 10 and origin = -5"),
         ({"species.u.diffusion": 1}, "did you mean 'diffusivity'"),
         ({"species.u.boundary.left": 0}, "a side takes { value"),
         ({"species.u.initial": "e^x"}, r"write exp\(a\)"),

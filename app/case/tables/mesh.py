@@ -1,5 +1,6 @@
 """The `[mesh]` table."""
 
+from itertools import cycle
 from typing import Annotated, Any, Self
 
 from pydantic import (
@@ -19,20 +20,37 @@ from fracrd.case.values import (
 )
 from fracrd.errors import InputError
 from fracrd.expressions.program import AXES
+from fracrd.meshes.layers import THINNEST, THINNEST_SHELL
 
 AXIS_COUNTS = {"interval": 1, "rectangle": 2, "box": 3}  # the other shapes are round
 # Along each axis, where a tolerance refines them.
 _FIRST_CELLS = {"interval": 32, "rectangle": 16, "disk": 16, "sphere": 8, "box": 4, "ball": 4}
+_COORDINATES = AXIS_COUNTS | {"disk": 2, "sphere": 3, "ball": 3}
+_FROM_LAYERS = object()  # the default size of a shape in layers
+_THIN = "a membrane with a permeability can stand for it"
+_FARTHEST = 1e6  # origin, in units of the size; the cells then still have six digits and more
 
 
 class MeshTable(Table):
-    synonyms = {"length": "size", "radius": "size", "order": "degree", "path": "file"}
+    synonyms = {
+        "length": "size",
+        "radius": "size",
+        "order": "degree",
+        "path": "file",
+        "centre": "origin",
+        "center": "origin",
+    }
     shape: Annotated[str, choice(*AXIS_COUNTS, "disk", "sphere", "ball")] | None = None
     """A built-in shape: `interval`, `rectangle`, `box`, `disk`, `sphere` (a surface) or `ball` (a solid)."""
     file: Location | None = None
     """A mesh file, relative to the case file, in place of `shape`."""
     boundary_file: Location | None = None
     """A second mesh file with the tagged facets, whose groups take the place of the boundaries in `file`."""
+    origin: Annotated[tuple[Real, ...], LISTED] = written([0])
+    """The shape's lowest corner, or its centre if it is round."""
+    layers: dict[str, Real] = {}
+    """Cell groups of a shape, each with the x or the radius at which it ends: `{ core = 5.1, shell = 6.35 }`.
+    The last gives the size, if `size` does not."""
     size: Annotated[tuple[Annotated[Real, Field(ge=1e-30, le=1e30)], ...], LISTED] = written([1])
     """The shape's length, or one length for each axis. For a round shape it is the radius."""
     cells: Annotated[tuple[Annotated[Whole, Field(ge=1, le=10**9)], ...], LISTED] = written([])
@@ -57,6 +75,8 @@ class MeshTable(Table):
         shape = str(table.get("shape")).strip().lower()
         if shape in _FIRST_CELLS and "cells" not in table:
             table = {"cells": _FIRST_CELLS[shape], "tolerance": 1e-3 if shape == "interval" else 1e-2} | table
+        if table.get("layers"):
+            table = {"size": _FROM_LAYERS} | table
         return {"degree": 3} | table if "tolerance" in table else table
 
     @property
@@ -64,14 +84,48 @@ class MeshTable(Table):
         """Whether the mesh is a shape's own, so that more `cells` give a finer one."""
         return not (self.file or self.tolerance)
 
+    @field_validator("origin")
+    @classmethod
+    def _a_point(cls, origin: tuple[float, ...], info: ValidationInfo) -> tuple[float, ...]:
+        shape = info.data.get("shape")
+        axes = _COORDINATES.get(shape or "", 1)
+        if shape and len(origin) not in (1, axes):
+            raise InputError(f"the {shape} takes one number{f' or {axes}' * (axes > 1)}, not {len(origin)}")
+        return origin * axes if len(origin) == 1 else origin
+
+    @field_validator("layers")
+    @classmethod
+    def _in_order(cls, layers: dict[str, float], info: ValidationInfo) -> dict[str, float]:
+        shape = info.data.get("shape")
+        if layers and shape == "sphere":
+            raise InputError('the sphere is only a surface; the solid is shape = "ball"')
+        start = _start(info)
+        reach = max(map(abs, [start, *layers.values()]))
+        before = f"the {shape or 'shape'} starts"
+        for name, end in layers.items():
+            if end <= start:
+                raise KeyFault(
+                    name,
+                    f"ends at {end:g}, but {before} at {start:g}; list the layers in order, each with the "
+                    f"{'x' if shape in AXIS_COUNTS else 'radius'} at which it ends, and not its thickness",
+                )
+            least = max(THINNEST * reach, 0 if shape in AXIS_COUNTS else THINNEST_SHELL * end)
+            if end - start < least:
+                raise KeyFault(name, f"is {end - start:.3g} thick, and the least is {least:.3g}; {_THIN}")
+            start = end
+            before = f"{name} before it ends"
+        return layers
+
     @field_validator("size", mode="before")
     @classmethod
-    def _no_ends(cls, size: Any, info: ValidationInfo) -> Any:
+    def _a_length(cls, size: Any, info: ValidationInfo) -> Any:
+        if size is _FROM_LAYERS:
+            return max(info.data["layers"].values()) - _start(info) if "layers" in info.data else 1
         ends = isinstance(size, list) and len(size) == 2 and all(type(one) in (int, float) for one in size)
-        if ends and info.data.get("shape") == "interval" and size[0] <= 0 < size[1]:
+        if ends and info.data.get("shape") == "interval" and size[0] < size[1]:
             raise InputError(
-                f"is a length, and not two ends; the interval starts at 0, so write size = "
-                f"{size[1] - size[0]:g}" + (f", and (x - {-size[0]:g}) in place of x" if size[0] else "")
+                f"is a length, and not two ends; write size = {size[1] - size[0]:g}"
+                + (f" and origin = {size[0]:g}" if size[0] else "")
             )
         return size
 
@@ -89,9 +143,12 @@ class MeshTable(Table):
         if (self.shape is None) == (self.file is None):
             raise InputError("give either shape or file")
         if self.file:
+            self.refuse("origin layers", "it goes with mesh.shape; a file has its own places and cell groups")
             self.refuse("size cells", "a mesh file sets its own size and cells")
         elif self.boundary_file:
             raise KeyFault("boundary_file", "it goes with mesh.file; a shape has its own boundaries")
+        else:
+            self._check_places()
         for axis in self.periodic:
             if axis not in AXES[: AXIS_COUNTS.get(self.shape or "", 0)]:
                 raise KeyFault("periodic", f"the {self.shape or 'mesh file'} has no {axis} axis to wrap")
@@ -105,4 +162,24 @@ class MeshTable(Table):
                 )
             if "x" in self.periodic:
                 raise KeyFault("periodic", f"with {self.symmetry} symmetry x is the radius, and cannot wrap")
+            if self.origin[0] < 0:
+                raise KeyFault(
+                    "origin", f"with {self.symmetry} symmetry x is the radius, and cannot be negative"
+                )
         return self
+
+    def _check_places(self) -> None:
+        if any(abs(start) > _FARTHEST * size for start, size in zip(self.origin, cycle(self.size))):
+            raise KeyFault(
+                "origin", f"is over {_FARTHEST:g} times the size, so rounding would spoil the cells"
+            )
+        start = self.origin[0] if self.shape in AXIS_COUNTS else 0
+        end = start + self.size[0]
+        for name, last in self.layers.items():
+            if last - end > THINNEST * max(abs(start), abs(end)):
+                raise KeyFault(f"layers.{name}", f"ends at {last:g}, but mesh.size ends the shape at {end:g}")
+
+
+def _start(info: ValidationInfo) -> float:
+    """The x or the radius at which the first layer starts."""
+    return info.data.get("origin", [0])[0] if info.data.get("shape") in AXIS_COUNTS else 0

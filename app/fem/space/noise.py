@@ -6,6 +6,7 @@ import numpy as np
 
 from fracrd.fem.space.space import Space
 from fracrd.meshes.domain import bounding_box, coordinate_element
+from fracrd.meshes.spaces import fold
 
 
 def position_keys(points: np.ndarray, extent: float) -> np.ndarray:
@@ -39,8 +40,7 @@ def nodal_noise(space: Space, seed: int, stream: str) -> np.ndarray:
     points = np.zeros((3, corners[..., 0].size))
     points[: corners.shape[2]] = corners.reshape(-1, corners.shape[2]).T
     extent = max(space.comm.allgather(abs(points).max(initial=0)))
-    for axis, period in domain.periods.items():
-        points[axis, np.isclose(points[axis], period, rtol=1e-12, atol=0)] = 0
+    fold(domain, points.T)
     at_vertices = weights @ noise(points, extent, seed, stream).reshape(*corners.shape[:2], 1)
     nodes = space.functions.element.basix_element.points
     values = (
