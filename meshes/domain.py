@@ -1,8 +1,6 @@
 """A mesh with its named boundaries, regions and periodic axes."""
 
-import re
-import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -18,9 +16,12 @@ from fracrd.meshes import MeshError
 from fracrd.meshes.distribution.exchange import fetch_rows
 from fracrd.meshes.distribution.partition import assign_ranks
 from fracrd.meshes.distribution.slender import LONG, create_sorted, long_axis
+from fracrd.meshes.names import SIDES, find_name, list_names
 
-SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
-_MOST_LISTED = 24  # names in a message, which should stay one line
+INNER = (
+    "lies inside the mesh, with the species on both sides. A condition needs it on one side only, so give "
+    "the species a `domain`; for a membrane, use the species' `interface` table"
+)
 
 
 class Ancestry(NamedTuple):
@@ -42,6 +43,8 @@ class Domain:
     corner, or its centre if it is round. With a `symmetry`, x is the radius.
     `refusals` says, under "boundary" and "cell group", why a name from the file cannot be used. `warnings`
     are what a user should hear about the file. The mesh has no ghost cells.
+
+    `interfaces` has the inner facets of a file's groups. One between two ranks is listed on both.
     """
 
     mesh: Mesh
@@ -53,11 +56,14 @@ class Domain:
     warnings: tuple[str, ...] = ()
     ancestry: Ancestry | None = None
     origin: tuple[float, ...] = (0.0, 0.0, 0.0)
+    interfaces: dict[str, np.ndarray] = field(default_factory=dict)
 
     def facets(self, name: str) -> np.ndarray:
         """This rank's facets of a boundary."""
-        if name in self.boundaries:
-            return self.boundaries[name]
+        if (found := find_name(name, self.boundaries)) is not None:
+            return self.boundaries[found]
+        if name in self.interfaces:
+            raise MeshError(f"'{name}' {INNER}")
         known = list_names(self.boundaries) or "no boundary at all"
         if refusal := self.refusals.get("boundary", {}).get(name):
             raise MeshError(f"'{name}' {refusal}")
@@ -69,28 +75,14 @@ class Domain:
 
     def cells(self, name: str) -> np.ndarray:
         """This rank's cells of a group. As in an expression, spaces and quotes in the name do not count."""
-        matches = [known for known in self.regions if _spelling(known) == _spelling(name)]
-        if name in matches or len(matches) == 1:
-            return self.regions[name if name in matches else matches[0]]
-        if matches:
-            choices = " or ".join(f"'{known}'" for known in matches)
-            raise MeshError(f"'{name}' is ambiguous, as it could be {choices}; give the group's number")
-        for known, refusal in self.refusals.get("cell group", {}).items():
-            if _spelling(known) == _spelling(name):
-                raise MeshError(f"'{name}' {refusal}")
+        if (found := find_name(name, self.regions)) is not None:
+            return self.regions[found]
+        refusals = self.refusals.get("cell group", {})
+        if refused := find_name(name, refusals):
+            raise MeshError(f"'{name}' {refusals[refused]}")
         reason = ", which is a boundary" if name in self.boundaries else ""
         groups = list_names(self.regions) or "none; they come from a mesh file or from mesh.layers"
         raise MeshError(f"there is no cell group '{name}'{reason}; this mesh has {groups}")
-
-
-def _spelling(name: str) -> str:
-    return re.sub(r"""[\s'"]""", "", unicodedata.normalize("NFKC", name))
-
-
-def list_names(names: Iterable[str]) -> str:
-    names = list(names)
-    rest = len(names) - _MOST_LISTED
-    return ", ".join(names[:_MOST_LISTED]) + (f" and {rest} more" if rest > 0 else "")
 
 
 def coordinate_element(cell: basix.CellType, degree: int) -> Any:
@@ -164,22 +156,33 @@ def cell_facets(mesh: Mesh) -> np.ndarray:
     return mesh.topology.connectivity(tdim, tdim - 1).array.reshape(-1, count)
 
 
-def exterior_facets(mesh: Mesh) -> np.ndarray:
-    """Facets of one cell only. In 1D, DOLFINx 0.11's own list also holds the vertices between ranks."""
-    facet_map = mesh.topology.index_map(mesh.topology.dim - 1)
-    cells = dolfinx.la.vector(facet_map, dtype=np.int32)
+def cells_at_facets(mesh: Mesh) -> np.ndarray:
+    """The number of cells at each local facet, on all ranks together."""
+    cells = dolfinx.la.vector(mesh.topology.index_map(mesh.topology.dim - 1), dtype=np.int32)
     cells.array[:] = np.bincount(cell_facets(mesh).ravel(), minlength=len(cells.array))
     cells.scatter_reverse(dolfinx.la.InsertMode.add)
-    return np.flatnonzero(cells.array[: facet_map.size_local] == 1).astype(np.int32)
+    cells.scatter_forward()
+    return cells.array.copy()
+
+
+def exterior_facets(mesh: Mesh) -> np.ndarray:
+    """Facets of one cell only. In 1D, DOLFINx 0.11's own list also holds the vertices between ranks."""
+    return np.flatnonzero(cells_at_facets(mesh) == 1).astype(np.int32)
 
 
 def facets_of_faces(mesh: Mesh, groups: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Local facets from faces. Face n·c + i is facet i of the n of cell c, as given to `distribute_mesh`."""
+    """Local facets from faces. Face n·c + i is facet i of the n of cell c, as given to `distribute_mesh`.
+
+    A group must hold an inner facet's faces in both of its cells.
+    """
     facets = cell_facets(mesh)
     count = facets.shape[1]
-    cells, sides = np.nonzero(np.isin(facets, exterior_facets(mesh)))
-    faces = mesh.topology.original_cell_index[cells] * count + sides
-    return {name: np.sort(facets[cells, sides][np.isin(faces, group)]) for name, group in groups.items()}
+    cells = local_cells(mesh, {name: faces // count for name, faces in groups.items()})
+    numbers = mesh.topology.original_cell_index
+    return {
+        name: np.unique(facets[own][np.isin(numbers[own, None] * count + np.arange(count), groups[name])])
+        for name, own in cells.items()
+    }
 
 
 def local_cells(mesh: Mesh, groups: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -50,7 +50,10 @@ class FirstMesh:
             np.unique(vertices, return_inverse=True)[1].reshape(vertices.shape),
             np.tile(self.corners, (len(order), 1, 1)),
         )
-        self.faces = {name: whole(np.isin(cell_facets(mesh), own)) for name, own in domain.boundaries.items()}
+        self.faces, self.inner_faces = (
+            {name: whole(np.isin(cell_facets(mesh), own)) for name, own in groups.items()}
+            for groups in (domain.boundaries, domain.interfaces)
+        )
         self.regions = {
             name: whole(np.isin(np.arange(len(nodes)), own)) for name, own in domain.regions.items()
         }
@@ -176,7 +179,10 @@ class Refinement:
 
     def faces(self, name: str) -> np.ndarray:
         """For each cell and each of its facets, whether that is in a boundary."""
-        within = self.first.faces[name][self.leaves.roots]
+        return self._faces_within(self.first.faces[name])
+
+    def _faces_within(self, flags: np.ndarray) -> np.ndarray:
+        within = flags[self.leaves.roots]
         cells = np.flatnonzero(within.any(axis=1))
         facets = np.array(basix.topology(self.first.cell)[self.dimension - 1])
         weights = self.first.weights(self.leaves.reference[cells])
@@ -198,11 +204,14 @@ class Refinement:
         within = first.weights(lattice)[node, None] @ self.leaves.reference[cell]
         nodes = first.place(self.leaves.roots[cell], within)[:, 0]
         mesh = distribute_mesh(comm, first.cell, degree, cells[slice(*share(comm, len(cells)))], nodes)
-        faces = {name: np.flatnonzero(self.faces(name)) for name in first.faces}
-        regions = {name: np.flatnonzero(flags[self.leaves.roots]) for name, flags in first.regions.items()}
-        boundaries = facets_of_faces(mesh, faces)
+        boundaries, interfaces = (
+            facets_of_faces(mesh, {name: np.flatnonzero(self._faces_within(faces[name])) for name in faces})
+            for faces in (first.faces, first.inner_faces)
+        )
+        members = {name: np.flatnonzero(flags[self.leaves.roots]) for name, flags in first.regions.items()}
+        regions = local_cells(mesh, members)
         return self.adopt(
-            replace(first.domain, mesh=mesh, boundaries=boundaries, regions=local_cells(mesh, regions))
+            replace(first.domain, mesh=mesh, boundaries=boundaries, interfaces=interfaces, regions=regions)
         )
 
     def adopt(self, domain: Domain) -> Domain:

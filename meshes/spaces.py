@@ -28,6 +28,12 @@ def renumbered_space(space: FunctionSpace, index_map: IndexMap, nodes: np.ndarra
     return FunctionSpace(space.mesh, space.ufl_element(), merged)
 
 
+def global_nodes(space: FunctionSpace) -> np.ndarray:
+    """For each local cell, its nodes' numbers over all ranks."""
+    index_map = space.dofmap.index_map
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])[space.dofmap.list]
+
+
 def node_coordinates(domain: Domain, space: FunctionSpace) -> np.ndarray:
     """The (owned + ghost, 3) places of the nodes. A periodic node is given on the low side."""
     x = space.tabulate_dof_coordinates()

@@ -1,7 +1,7 @@
 """A domain and its numbering of unknowns as plain arrays, one part per rank, readable on any ranks."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import basix
@@ -29,10 +29,14 @@ def mesh_arrays(domain: Domain, space: FunctionSpace) -> dict[str, np.ndarray]:
     node_map = mesh.geometry.index_map()
     facets = cell_facets(mesh).ravel()
     first_face = mesh.comm.scan(len(facets)) - len(facets)
-    marks = [np.empty((0, 2), np.int64)]
-    for number, boundary in enumerate(domain.boundaries.values()):
-        faces = first_face + np.flatnonzero(np.isin(facets, boundary))
-        marks.append(np.column_stack([np.full_like(faces, number), faces]))
+
+    def marks(groups: Mapping[str, np.ndarray]) -> np.ndarray:
+        rows = [np.empty((0, 2), np.int64)]
+        for number, group in enumerate(groups.values()):
+            faces = first_face + np.flatnonzero(np.isin(facets, group))
+            rows.append(np.column_stack([np.full_like(faces, number), faces]))
+        return np.concatenate(rows)
+
     first_cell = first_face // cell_facets(mesh).shape[1]
     members = [np.empty((0, 2), np.int64)]
     for number, cells in enumerate(domain.regions.values()):
@@ -41,7 +45,8 @@ def mesh_arrays(domain: Domain, space: FunctionSpace) -> dict[str, np.ndarray]:
         "nodes": geometry.x[: node_map.size_local, : geometry.dim].copy(),
         "cells": _global_numbers(node_map, geometry.dofmaps[0]),
         "dofs": _global_numbers(space.dofmap.index_map, space.dofmap.list),
-        "boundaries": np.concatenate(marks),
+        "boundaries": marks(domain.boundaries),
+        "interfaces": marks(domain.interfaces),
         "regions": np.concatenate(members),
     }
     # With every part's sizes in the header, a reader opens only the parts that it needs.
@@ -52,6 +57,7 @@ def mesh_arrays(domain: Domain, space: FunctionSpace) -> dict[str, np.ndarray]:
         "geometry_degree": geometry.cmaps[0].degree,
         "degree": space.ufl_element().degree,
         "boundaries": list(domain.boundaries),
+        "interfaces": list(domain.interfaces),
         "regions": list(domain.regions),
         "symmetry": domain.symmetry,
         "refusals": domain.refusals,
@@ -91,6 +97,7 @@ def restore_mesh(
         header.get("symmetry"),
         header.get("refusals", {}),
         origin=tuple(header.get("origin", Domain.origin)),
+        interfaces=facets_of_faces(mesh, groups("interfaces")),
     )
     space = lagrange_space(domain, degree)
 

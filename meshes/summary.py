@@ -5,7 +5,8 @@ import dolfinx
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from fracrd.meshes.domain import SIDES, Domain, cell_facets, coordinate_element, list_names
+from fracrd.meshes.domain import Domain, cell_facets, coordinate_element
+from fracrd.meshes.names import BUILT_IN, list_names
 from fracrd.meshes.rows import components
 
 _BATCH = 2**13  # cells at a time
@@ -30,6 +31,7 @@ def describe(domain: Domain) -> str:
         f"{kind}, {_cells(mesh)}, {size} {measure(domain):.6g}, "
         f"{'1 piece' if pieces == 1 else f'{pieces:,} separate pieces'}; "
         f"boundaries: {_titles(mesh, domain.boundaries)}; cell groups: {_titles(mesh, domain.regions)}"
+        + (f"; interfaces: {_titles(mesh, domain.interfaces)}" if domain.interfaces else "")
     )
 
 
@@ -85,11 +87,10 @@ def count_pieces(mesh: Mesh) -> int:
 def _titles(mesh: Mesh, groups: dict[str, np.ndarray]) -> str:
     """The names, with a number in brackets after the name of the same group."""
     names = list(groups)
-    built_in = {"all", *(side for pair in SIDES for side in pair)}
     repeats = [k > 0 and np.array_equal(groups[name], groups[names[k - 1]]) for k, name in enumerate(names)]
     titles: list[str] = []
     for k, repeated in enumerate(np.all(mesh.comm.allgather(repeats), axis=0)):
-        if repeated and names[k].isdigit() and not (names[k - 1].isdigit() or names[k - 1] in built_in):
+        if repeated and names[k].isdigit() and not (names[k - 1].isdigit() or names[k - 1] in BUILT_IN):
             titles[-1] += f" ({names[k]})"
         else:
             titles.append(names[k])

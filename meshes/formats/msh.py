@@ -14,10 +14,11 @@ import numpy as np
 from basix import CellType
 
 from fracrd.meshes import MeshError
-from fracrd.meshes.domain import coordinate_element, list_names
+from fracrd.meshes.domain import coordinate_element
 from fracrd.meshes.formats.elements import Block, RawMesh, find_nodes, from_gmsh_order, unsupported
 from fracrd.meshes.formats.groups import MeshGroup
 from fracrd.meshes.formats.msh_sections import Section, integers, split_sections
+from fracrd.meshes.names import list_names
 from fracrd.meshes.text import decode
 
 # Gmsh's numbers for the elements of degree 1, 2, 3, …

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import basix
 import numpy as np
 from basix import CellType
+from scipy.sparse import csr_array
 
 from fracrd.meshes import MeshError
 from fracrd.meshes.domain import coordinate_element
@@ -19,13 +20,17 @@ _BATCH = 2**15  # cells at a time
 
 @dataclass(frozen=True)
 class CleanMesh:
-    """Every node is used. Face n·c + i is facet i of the n of cell c."""
+    """Every node is used. Face n·c + i is facet i of the n of cell c.
+
+    `groups` has each group's faces on the boundary, and `interfaces` those inside, from both of their cells.
+    """
 
     cell: CellType
     degree: int
     cells: np.ndarray
     nodes: np.ndarray
     groups: dict[str, np.ndarray]
+    interfaces: dict[str, np.ndarray]
     regions: dict[str, np.ndarray]
     refusals: dict[str, dict[str, str]]
     warnings: list[str]
@@ -47,15 +52,17 @@ def clean_mesh(raw: RawMesh) -> CleanMesh:
     _check_cells(body, cells, nodes)
     marked = [block for block in blocks if block.dimension == tdim - 1 and block.groups]
     regions, cell_refusals = _by_name(members)
-    faces, face_refusals = _by_name(_group_faces(body, marked, points, tdim == nodes.shape[1]))
+    found, outer = _group_faces(body, marked, points, tdim == nodes.shape[1])
+    faces, face_refusals = _by_name(found)
+    groups = {name: own[outer[own]] for name, own in faces.items()}
+    interfaces = {name: own[~outer[own]] for name, own in faces.items() if not outer[own].all()}
     for name in [name for name in faces if not len(faces[name])]:
-        face_refusals[name] = (
-            "has no facet on the boundary: it lies inside the mesh, or apart from it. A condition needs "
-            "cells on one side only; to tell two regions apart, use inside(NAME) with a group of cells"
-        )
+        face_refusals[name] = "has no facet on the boundary or inside the mesh: it lies apart from the cells"
     refusals = {"boundary": face_refusals, "cell group": cell_refusals}
     refusals = {role: raw.refusals.get(role, {}) | refusals[role] for role in refusals}
-    return CleanMesh(body.cell, body.degree, cells, nodes, faces, regions, refusals, raw.warnings)
+    return CleanMesh(
+        body.cell, body.degree, cells, nodes, groups, interfaces, regions, refusals, raw.warnings
+    )
 
 
 def _by_name(members: dict[MeshGroup, list[np.ndarray]]) -> tuple[dict[str, np.ndarray], dict[str, str]]:
@@ -134,8 +141,8 @@ def _check_cells(body: Block, cells: np.ndarray, nodes: np.ndarray) -> None:
 
 def _group_faces(
     body: Block, marked: list[Block], points: np.ndarray, solid: bool
-) -> dict[MeshGroup, list[np.ndarray]]:
-    """Each group's faces on the boundary. Also refuses cells that do not fit together."""
+) -> tuple[dict[MeshGroup, list[np.ndarray]], np.ndarray]:
+    """Each group's faces, and which faces are on the boundary. Refuses cells that do not fit together."""
     corners = np.array(basix.topology(body.cell)[body.dimension - 1])
     faces = body.nodes[:, corners].reshape(-1, corners.shape[1])
     marked = [block for block in marked if block.vertices.shape[1] == faces.shape[1]]
@@ -147,14 +154,13 @@ def _group_faces(
         raise MeshError(f"its cells overlap at {where}")
     _check_curved_nodes(body)
 
-    exterior = np.flatnonzero(neighbours == 1)
-    face_of = np.full(len(rows), -1)
-    face_of[labels[exterior]] = exterior
+    touched = np.flatnonzero(np.isin(labels, marks))
+    faces_of = csr_array((np.ones(len(touched), bool), (labels[touched], touched)), (len(rows), len(faces)))
     members = defaultdict(list)
-    for block, found in zip(marked, _split_like(face_of[marks], marked), strict=True):
+    for block, own in zip(marked, _split_like(marks, marked), strict=True):
         for group in block.groups:
-            members[group].append(found[found >= 0])
-    return members
+            members[group].append(faces_of[own].indices.astype(np.int64))
+    return members, neighbours == 1
 
 
 def _check_curved_nodes(body: Block) -> None:

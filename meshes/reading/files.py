@@ -11,7 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fracrd.meshes import MeshError
-from fracrd.meshes.domain import Domain, distribute_mesh, local_cells, name_boundaries
+from fracrd.meshes.domain import Domain, distribute_mesh, facets_of_faces, local_cells, name_boundaries
 from fracrd.meshes.formats.abaqus.cards import included
 from fracrd.meshes.formats.abaqus.reader import read_abaqus
 from fracrd.meshes.formats.dolfin import marker_files, read_dolfin, read_markers
@@ -63,6 +63,7 @@ def read_mesh(comm: MPI.Comm, path: Path, boundary_path: Path | None = None) -> 
     return replace(
         name_boundaries(mesh, groups=mine.groups),
         regions=local_cells(mesh, mine.regions),
+        interfaces=facets_of_faces(mesh, mine.interfaces),
         refusals=mine.refusals,
         warnings=tuple(f"mesh file {path}: {warning}" for warning in mine.warnings + seam_warnings(mesh)),
     )

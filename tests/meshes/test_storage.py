@@ -29,11 +29,11 @@ def group_middles(domain):
     """The sum over each group of its members' middles plus one, which no renumbering changes."""
     mesh, tdim = domain.mesh, domain.mesh.topology.dim
     return {
-        (dimension, name): mesh.comm.allreduce(
+        (kind, name): mesh.comm.allreduce(
             dolfinx.mesh.compute_midpoints(mesh, dimension, members).sum(axis=0) + len(members)
         )
-        for dimension, groups in [(tdim - 1, domain.boundaries), (tdim, domain.regions)]
-        for name, members in groups.items()
+        for kind, dimension in [("boundaries", tdim - 1), ("interfaces", tdim - 1), ("regions", tdim)]
+        for name, members in getattr(domain, kind).items()
     }
 
 
@@ -96,6 +96,7 @@ def test_files_are_restored_on_other_ranks(comm, folder, write_msh):
 def test_regions_and_symmetry_are_restored(comm, folder, write_msh):
     domain = with_symmetry(read_mesh(comm, write_msh(SQUARE + GROUPS)), "cylindrical")
     assert "half" in domain.regions
+    assert set(domain.interfaces) == {"12", "seam", "13"}
     check_round_trips(comm, folder, domain, 1)
 
 

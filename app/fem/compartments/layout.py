@@ -13,13 +13,15 @@ from fracrd.model.geometry import Place
 class Compartment:
     """A mesh or submesh with its finite elements, and the species on it. A pool has one node.
 
-    `parent_cells` has, for each local cell, the cell of the whole mesh that it is or bounds.
+    `parent_cells` has, for each local cell, the cell of the whole mesh that it is or bounds. `whole_nodes`
+    has, for each owned node, the global number of the whole mesh's node there. A pool has neither.
     """
 
     place: Place
     space: Space
     names: tuple[str, ...]
     parent_cells: np.ndarray
+    whole_nodes: np.ndarray
 
 
 class Layout:

@@ -140,7 +140,10 @@ class Resolver:
             pattern, frame = self._pattern(self._corners[vertices], int(chosen.sum()))
             for patch in self._patches:
                 cells = patch.cells[chosen[patch.cells]]
-                found[patch] += self._on(patch, levels[patch], cells, pattern, frame, pattern[:0])
+                for rule in self._on(patch, levels[patch], cells, pattern, frame, pattern[:0]):
+                    inner = self._space.inner_facets[cell_facets(mesh)[rule.cells, side]]
+                    rule.weights[inner.repeat(rule.shape[1])] /= 2
+                    found[patch].append(rule)
         return found
 
     def _touched(self, patch: Patch, levels: Levels) -> np.ndarray:

@@ -23,6 +23,7 @@ from petsc4py import PETSc
 from fracrd.errors import RunError
 from fracrd.parallel import on_root
 
+Subdomains = Mapping[fem.IntegralType, list[tuple[int, np.ndarray]]]
 # Without errno, pow() has no side effect, so the compiler calls it only on the branch that needs it.
 _COMPILER_FLAGS = ["-O2", "-g0", "-fno-math-errno"]
 
@@ -46,7 +47,7 @@ def bind(
     coefficients: Sequence[fem.Function],
     constants: Sequence[fem.Constant],
     mesh: Mesh,
-    subdomains: Mapping[fem.IntegralType, list[tuple[int, np.ndarray]]],
+    subdomains: Subdomains,
 ) -> fem.Form:
     """The code with these inputs, which are in the order in which its UFL form lists its own.
 
@@ -74,16 +75,13 @@ class FormCache:
         self._mesh = mesh
         self._compiled: dict[str, CompiledForm] = {}
 
-    def __call__(self, form: ufl.Form) -> fem.Form:
+    def __call__(self, form: ufl.Form, subdomains: Subdomains | None = None) -> fem.Form:
         comm = self._mesh.comm
-        if any(integral.subdomain_data() is not None for integral in form.integrals()):
-            with _claimed([form], comm) as folder:
-                return fem.form(form, jit_options={"cache_dir": folder})
         if form.signature() not in self._compiled:
             (self._compiled[form.signature()],) = compile_forms([form], comm)
         code = self._compiled[form.signature()]
         spaces = [argument.ufl_function_space() for argument in form.arguments()]
-        return bind(code, spaces, form.coefficients(), form.constants(), self._mesh, {})
+        return bind(code, spaces, form.coefficients(), form.constants(), self._mesh, subdomains or {})
 
 
 @contextmanager

@@ -6,13 +6,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 import ufl
-from dolfinx import fem, la, mesh
+from dolfinx import fem, la
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from fracrd.errors import InputError
 from fracrd.fem.space.forms import FormCache, assemble
-from fracrd.meshes.domain import Domain
+from fracrd.meshes.domain import Domain, cell_facets
 from fracrd.meshes.spaces import lagrange_space, node_coordinates
 from fracrd.parallel import collect_garbage, keep_communicator, together
 
@@ -123,13 +123,28 @@ class Space:
         nodes = fem.locate_dofs_topological(self.functions, self.dimension - 1, facets)
         return nodes[nodes < self.owned]
 
+    @cached_property
+    def inner_facets(self) -> np.ndarray:
+        """Whether each local facet is in no boundary. An integral then takes half of it from either side."""
+        inner = np.ones(cell_facets(self.mesh).max(initial=-1) + 1, bool)
+        for facets in self.domain.boundaries.values():
+            inner[facets] = False
+        return inner
+
     def boundary_mass(self, facets: np.ndarray) -> PETSc.Mat:
         """∫ u w ds over some facets. It is shared, so leave it unchanged."""
 
+        def from_cells(chosen: np.ndarray) -> PETSc.Mat:
+            sides = np.argwhere(np.isin(cell_facets(self.mesh), chosen)).astype(np.int32).ravel()
+            form = self.volume * self.trial * self.test * ufl.ds(1)
+            return assemble(self.compile(form, {fem.IntegralType.exterior_facet: [(1, sides)]}))
+
         def build() -> PETSc.Mat:
-            tags = mesh.meshtags(self.mesh, self.dimension - 1, facets, np.ones(len(facets), np.int32))
-            ds = ufl.Measure("ds", domain=self.mesh, subdomain_data=tags)
-            return assemble(self.compile(self.volume * self.trial * self.test * ds(1)))
+            matrix = from_cells(facets)
+            inner = facets[self.inner_facets[facets]]
+            if self.comm.allreduce(len(inner)):
+                matrix.axpy(-0.5, from_cells(inner), PETSc.Mat.Structure.SUBSET)
+            return matrix
 
         return self.cached(("boundary mass", facets.tobytes()), build)
 

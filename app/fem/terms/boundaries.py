@@ -5,10 +5,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from fracrd.errors import InputError
+from fracrd.fem.compartments.zones import geometry_of, zones_of
 from fracrd.fem.space.points import Evaluator, Nodes
 from fracrd.fem.space.space import Space
 from fracrd.fem.terms.sources.choice import flux_source
 from fracrd.fem.terms.sources.nodal import NodalSource
+from fracrd.meshes.domain import INNER, Domain
 from fracrd.meshes.symmetry import axis_facets
 from fracrd.model.species import Species
 from fracrd.model.transport import Boundary
@@ -18,16 +20,31 @@ from fracrd.parallel import blame
 def side_facets(space: Space, sides: Mapping[str, Boundary], key: str = "boundary") -> dict[str, np.ndarray]:
     """The facets on which each side's condition holds, the strongest side first. `key` is for messages.
 
-    A named side overrides `all`; where named sides overlap or meet, the later one holds.
+    A named side overrides `all`; where named sides overlap or meet, the later one holds. A flux that
+    `adds_to` a group neither overrides nor is overridden. Collective.
     """
     facets = {}
     taken = np.empty(0, np.int32)
     for name in sorted(sides, key=lambda name: name.lower() != "all")[::-1]:
-        known = name in space.domain.boundaries or name.lower() not in space.domain.boundaries
+        if (group := sides[name].adds_to) is not None:
+            zones = zones_of(space.domain)
+            facets[name] = zones.facets_in(zones.geometry.facets(group, f"{key}.{name}").zones)
+            continue
         with blame(f"{key}.{name}"):
-            facets[name] = np.setdiff1d(space.domain.facets(name if known else name.lower()), taken)
+            facets[name] = np.setdiff1d(_side(space.domain, name), taken)
         taken = np.union1d(taken, facets[name])
     return facets
+
+
+def _side(domain: Domain, name: str) -> np.ndarray:
+    if name in domain.boundaries:
+        return domain.boundaries[name]
+    if name.lower() in domain.boundaries:
+        return domain.boundaries[name.lower()]
+    unexplained = name not in domain.refusals.get("boundary", {})
+    if unexplained and name in geometry_of(domain).facet_groups:
+        raise InputError(f"'{name}' {INNER}")
+    return domain.facets(name)
 
 
 def outflow_facets(space: Space, species: Species) -> np.ndarray:
