@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
+from fracrd.case.equations import words_of
 from fracrd.case.faults import CaseFault, describe
 from fracrd.case.tables.mesh import AXIS_COUNTS, MeshTable
 from fracrd.case.values import Scope, constant
@@ -31,6 +32,8 @@ def expressions_in(tables: Any, functions: list[str], calling: str = "") -> Iter
             if calling and re.search(rf"(?<!\w){re.escape(calling)}\(", tables):
                 raise InputError(f"is called in {tables[:60]!r}, where {error}") from None
     elif isinstance(tables, dict | list):
+        if isinstance(tables, dict) and isinstance(equation := tables.get("equation"), str):
+            yield from map(symbol, words_of(equation))
         for item in tables.values() if isinstance(tables, dict) else tables:
             if not isinstance(item, float):
                 yield from expressions_in(item, functions, calling)

@@ -13,7 +13,7 @@ def equality_notes(case: Case) -> Iterator[str]:
 
     They are fine on a boundary, where x == 0 picks a side, and in the output, where t == 1 picks a time.
     """
-    for table in ("species", "events", "output"):
+    for table in ("species", "reactions", "events", "output"):
         for key, formula in keyed_formulas(getattr(case, table), table):
             if "=" not in formula.text and not case.definitions:
                 continue
@@ -35,7 +35,7 @@ def axis_notes(case: Case, axes: int) -> Iterator[str]:
     """Warnings of a coordinate that the mesh lacks. On a line, x^2 + y^2 may be meant, but not y alone."""
     missing = set(AXES[axes:])
     axisymmetric = bool(case.mesh.symmetry) and axes == 2
-    for table in ("species", "events", "output"):
+    for table in ("species", "reactions", "events", "output"):
         for key, formula in keyed_formulas(getattr(case, table), table):
             used = formula.names & set(AXES)
             if used & missing and (axisymmetric or used <= missing):

@@ -30,6 +30,8 @@ _REPLACES = {
     r"species\.[^.]+\.boundary\..+\.value": "flux outflow",
     r"species\.[^.]+\.boundary\..+\.flux": "value outflow",
     r"species\.[^.]+\.boundary\..+\.outflow": "value flux",
+    r"reactions\.\d+\.rate": "forward backward",
+    r"reactions\.\d+\.forward": "rate",
     r"functions\.[^.]+\.file": "points values",
     r"functions\.[^.]+\.(points|values)": "file columns size frame channel",
     r"fit\.data\.\d+\.file": "table",
@@ -38,7 +40,7 @@ _REPLACES = {
 _PATHS = r"mesh\.(boundary_)?file|species\.[^.]+\.initial\.run|functions\.[^.]+\.file|fit\.data(\.\d+)?\.file"
 _MAY_BECOME_TABLES = r"species\.[^.]+\.initial|output\.times"
 
-_AN_EVENT = "[{ time = 1, add = { u = 1 } }]"
+_EXAMPLES = {"events": "[{ time = 1, add = { u = 1 } }]", "reactions": '[{ equation = "u ->", forward = 1 }]'}
 
 
 def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
@@ -81,8 +83,10 @@ def apply_overrides(document: dict[str, Any], overrides: Mapping[str, Any]) -> d
             if depth == len(path):
                 holder[place] = _from_here(path, _copied(value))
                 break
-            if path[:depth] == ["events"] and path[1].isdecimal() and "events" not in holder:
-                raise InputError(f"{key}: the case has no events; give a list, as in events={_AN_EVENT}")
+            if depth == 1 and name in _EXAMPLES and path[1].isdecimal() and name not in holder:
+                raise InputError(
+                    f"{key}: the case has no {name}; give a list, as in {name}={_EXAMPLES[name]}"
+                )
             inner = holder.setdefault(place, {}) if isinstance(holder, dict) else holder[place]
             indexed = isinstance(inner, list) and path[depth].isdecimal()
             if not (indexed or isinstance(inner, dict)):

@@ -18,6 +18,7 @@ from fracrd.case.tables.functions import FunctionTable
 from fracrd.case.tables.mesh import MeshTable
 from fracrd.case.tables.output import OutputTable
 from fracrd.case.tables.petsc import PetscOptions
+from fracrd.case.tables.reactions import ReactionTable
 from fracrd.case.tables.species import SpeciesTable
 from fracrd.case.tables.time import MAX_STEPS, MemoryTable, TimeTable
 from fracrd.case.values import (
@@ -30,9 +31,11 @@ from fracrd.case.values import (
 from fracrd.expressions.tree import Node
 from fracrd.model.meaning import check_meaning
 from fracrd.model.model import Event, Model
+from fracrd.model.reactions import ANY_MESH, names_groups, with_reactions
 
 FORMAT = 2
 MAX_SPECIES = 200
+MAX_REACTIONS = 2000
 _MESH_OF_POOLS = {"shape": "interval", "cells": 1, "degree": 1}
 
 
@@ -61,6 +64,8 @@ class Case(Table):
     """Names for expressions in the species, x, y, z and t. A key can use those whose names it allows."""
     species: Annotated[dict[str, SpeciesTable], Field(min_length=1, max_length=MAX_SPECIES)]
     """A table for each species, under its name."""
+    reactions: Annotated[tuple[ReactionTable, ...], LISTED, Field(max_length=MAX_REACTIONS)] = written([])
+    """Chemical equations with their rates, which add to the species' own `reaction`."""
     events: Annotated[tuple[EventTable, ...], LISTED] = written([])
     """Doses and bleaches, which keep the memory."""
     time: TimeTable
@@ -135,10 +140,20 @@ class Case(Table):
         return max(self.time.steps, round((self.memory.horizon or 0) / self.time.step))
 
     def equations(self) -> Model:
+        """If a `domain` names groups of the mesh, the listed reactions are left for `with_reactions`."""
+        model = self.with_list()
+        return model if names_groups(model) else with_reactions(model, ANY_MESH)
+
+    def with_list(self) -> Model:
+        """The model with its listed reactions apart from the species' equations."""
         species = tuple(table.equation(name, self.caputo) for name, table in self.species.items())
         events = [
             Event(f"events.{k}", t, table.add, table.scale)
             for k, table in enumerate(self.events)
             for t in table.time
         ]
-        return Model(species, self.parameters, tuple(sorted(events, key=lambda event: event.time)))
+        events.sort(key=lambda event: event.time)
+        reactions = [
+            one for k, table in enumerate(self.reactions) for one in table.directions(f"reactions.{k}")
+        ]
+        return Model(species, self.parameters, tuple(events), tuple(reactions))

@@ -14,6 +14,7 @@ from fracrd.expressions.definitions import expanded
 from fracrd.expressions.formula import Formula
 from fracrd.expressions.parser import CALLED, INSIDE, canonical, parse, species_of
 from fracrd.expressions.program import AXES
+from fracrd.expressions.quotients import quotient
 from fracrd.expressions.tree import NONLOCAL, Node, symbol, symbols, walk
 
 if TYPE_CHECKING:
@@ -46,6 +47,7 @@ def choose_scheme(case: "Case", jumping_tables: Collection[str], definitions: Ma
         not case.time.step
         or case.events
         or written.beyond_the_paper()
+        or written.list_changes_a_memory()
         or not all(map(written.one_power_law, case.species.values()))
         or written.flux_uses(written.species)  # the paper's start has only the order 2α for such a flux
         or written.jumps_in_time(jumping_tables)
@@ -107,13 +109,32 @@ class _Written:
                 for key, feature in _KEYS_OF_BDF.items()
                 if key in table.model_fields_set and getattr(table, key)
             ]
-        for key, formula in keyed_formulas(self._case.species, "species"):
+        reactions = self._case.reactions
+        found += [f"compartments (reactions.{k}.domain)" for k, table in enumerate(reactions) if table.domain]
+        for key, formula in keyed_formulas({"species": self._case.species, "reactions": reactions}):
             for node in walk([self._tree(formula)]):
                 if node.op in NONLOCAL:
                     found.append(f"{node.op}(…) ({key})")
                 elif species_of(node.name) != node.name:
                     found.append(f"{node.name.partition(':')[0]}(…) ({key})")
         return found
+
+    def list_changes_a_memory(self) -> bool:
+        """Whether a listed loss is a removal that varies, or in the Caputo form a decay of what is stored."""
+        for changes, rate in self._listed():
+            for name in (name for name, change in changes.items() if change < 0):
+                table = self._case.species[name]
+                if not table.memory and not table.tempering and self._tree(table.alpha).equals(1):
+                    continue
+                if self._case.caputo or self._any_variable(symbols(quotient(rate, canonical(name)))):
+                    return True
+        return False
+
+    def _listed(self) -> Iterator[tuple[Mapping[str, float], Node]]:
+        """Each listed reaction's changes and its rate."""
+        for table in self._case.reactions:
+            for reaction in table.directions(""):
+                yield reaction.changes, self._tree(reaction.rate)
 
     def one_power_law(self, table: SpeciesTable) -> bool:
         """Whether the memory is the paper's for all values of the parameters."""
@@ -184,6 +205,7 @@ class _Written:
 
     def _terms(self) -> Iterator[Node]:
         """Every expression that may hold t. A coefficient comes with the species that it multiplies."""
+        yield from (rate for _, rate in self._listed())
         for name, table in self._case.species.items():
             sides = [part for side in table.boundary.values() for part in (side.value, side.flux) if part]
             yield from map(self._tree, [table.reaction, *sides])
@@ -200,8 +222,11 @@ class _Written:
         return max(highs.get(tree.name, 2.0), alpha.tree.value)
 
     def _varies(self, formula: Formula) -> bool:
+        return self._any_variable(self._names([formula]))
+
+    def _any_variable(self, names: set[str]) -> bool:
         variables = {*AXES, "t", *self.species}
-        return any(name in variables or name.startswith(INSIDE) for name in self._names([formula]))
+        return any(name in variables or name.startswith(INSIDE) for name in names)
 
     def _names(self, formulas: Iterable[Formula]) -> set[str]:
         return symbols(*map(self._tree, formulas))

@@ -1,6 +1,6 @@
 """Substitution, folding of constants, and exact derivatives."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache, lru_cache
 
@@ -55,6 +55,24 @@ _template = cache(parse)
 def substitute(root: Node, values: Mapping[str, Node]) -> Node:
     """Replace symbols, and work out every part that has become constant."""
     return rewrite(root, lambda node, args: _refold(node, args) if args else values.get(node.name, node))
+
+
+def product(a: Node, b: Node) -> Node:
+    """Without a factor of 1."""
+    return b if a.equals(1) else a if b.equals(1) else _fold("*", (a, b))
+
+
+def times(factor: float, tree: Node) -> Node:
+    return _fold("neg", (tree,)) if factor == -1 else product(number(factor), tree)
+
+
+def summed(terms: Sequence[Node]) -> Node:
+    """Without terms of 0, and with a negated term subtracted."""
+    total = ZERO
+    for term in terms:
+        subtracts = term.op == "neg" and not total.equals(0)
+        total = _simplify("-", (total, *term.args)) if subtracts else _simplify("+", (total, term))
+    return total
 
 
 def settled(root: Node) -> Node:

@@ -19,7 +19,7 @@ MOBILE = "mobile:"  # mobile(u) becomes a symbol: this, then the species' name
 GRADIENTS = tuple(f"grad_{axis}:" for axis in AXES)  # and so do grad_x(u), grad_y(u) and grad_z(u)
 
 MINUS_SIGNS = "−–—‐‑‒﹣－"
-_PASTED = str.maketrans(
+PASTED = str.maketrans(
     dict.fromkeys(MINUS_SIGNS, "-")
     | dict.fromkeys("×·⋅∗∙", "*")
     | dict.fromkeys("÷∕⁄", "/")
@@ -27,9 +27,10 @@ _PASTED = str.maketrans(
     | {"≤": "<=", "≥": ">=", "≠": "!="}
 )
 _RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻", "0123456789+-")
+NAME = r"[^\W\d](?:\w|[^\x00-\x7f\s])*"
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    r"|(?P<name>[^\W\d](?:\w|[^\x00-\x7f\s])*)"
+    rf"|(?P<name>{NAME})"
     r"|(?P<sign>\*\*|[<>=!]=|\S)"
 )
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
@@ -86,7 +87,7 @@ def parse(text: str, functions: Collection[str] = ()) -> Node:
     if len(text) > MAX_LENGTH:
         raise InputError(f"the expression has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
     text = re.sub("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda raised: f"^({raised[0].translate(_RAISED)})", text)
-    parser = _Parser(canonical(text.translate(_PASTED)), {canonical(name) for name in functions})
+    parser = _Parser(canonical(text.translate(PASTED)), {canonical(name) for name in functions})
     tree = parser.expression(0)
     parser.expect("")
     return tree

@@ -13,6 +13,7 @@ from fracrd.model.species import Species
 from fracrd.parallel import blame
 
 OUTSIDE = -1  # the zone beyond the mesh's boundary
+EVERYWHERE = "*"  # names the whole mesh, where no name would mean something else
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class Geometry:
 
     def place(self, names: Sequence[str], key: str) -> Place:
         """Some cell groups, or one boundary or interface; with no names, the whole mesh."""
-        if not names:
+        if not names or names == (EVERYWHERE,):
             return self.whole
         with blame(key):
             groups = [find_name(name, self.cell_groups) for name in names]

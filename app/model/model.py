@@ -19,12 +19,27 @@ class Event:
 
 
 @dataclass(frozen=True)
+class Reaction:
+    """One direction of a listed reaction. Each species in `changes` gains its number times the `rate`.
+
+    `names` are all species of the equation, catalysts too, in the order in which they are written.
+    """
+
+    key: str
+    names: tuple[str, ...]
+    changes: Mapping[str, float]
+    rate: Formula
+    domain: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
 class Model:
     """`parameters` are the values that the formulas were read with. `events` are sorted by time."""
 
     species: tuple[Species, ...]
     parameters: Mapping[str, float]
     events: tuple[Event, ...] = ()
+    reactions: tuple[Reaction, ...] = ()  # until `with_reactions` has put them into the species' equations
 
     @property
     def names(self) -> list[str]:

@@ -57,6 +57,8 @@ class Species:
     interfaces: Mapping[str, Formula] = field(default_factory=dict)
     steady: bool = False
     guest: bool = False
+    starts_at_zero: bool = False
+    decay: float = 0.0  # in the Caputo form, the rate at which all that it stores is lost
 
     @property
     def memory_formulas(self) -> list[Formula]:
@@ -97,6 +99,12 @@ class Species:
             for term in self.memory
         )
 
+    @property
+    def stores_only_itself(self) -> bool:
+        """Whether it has neither a memory nor a retardation."""
+        weights = [term.weight.constant for term in self.memory]
+        return self.classical and None not in weights and sum(filter(None, weights)) == 1
+
     def fixed_transport(self, names: Collection[str]) -> bool:
         """Whether the flux is one linear operator for the whole run. `names` are those of all species."""
         transport = self.transport
@@ -111,7 +119,7 @@ class Species:
             return None
         alpha = term.alpha.constant
         removal = self.removal.constant
-        if alpha is None or alpha > 1 or term.cutoff:
+        if alpha is None or alpha > 1 or term.cutoff or self.decay:
             return None
         if self.caputo or alpha == 1:
             return alpha, term.tempering

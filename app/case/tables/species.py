@@ -90,6 +90,7 @@ class SpeciesTable(CompartmentKeys):
             self.scale,
             domain=self.domain or (),
             volume=self.volume,
+            starts_at_zero=isinstance(self.initial, Formula) and self.initial.constant == 0,
             partition=self.partition,
             interfaces={name: table.permeability for name, table in self.interface.items()},
         )
