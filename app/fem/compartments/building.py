@@ -59,10 +59,9 @@ def _whole(space: Space) -> Compartment:
 
 
 def _build(place: Place, whole: Space) -> Compartment:
-    nothing = np.empty(0, np.intp)
     if place.kind == "pool":
         mesh = unit_segments(whole.comm, np.zeros((int(whole.comm.rank == 0), 3)))
-        return Compartment(place, _points(Domain(mesh, {})), (), nothing, nothing)
+        return Compartment(place, _points(Domain(mesh, {})), (), np.empty(0, np.intp))
     _refuse_empty(place, whole.domain)
     part = (cell_submesh if place.kind == "cells" else facet_submesh)(whole.domain, place)
     domain = part.domain

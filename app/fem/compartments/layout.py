@@ -1,7 +1,7 @@
 """Where each species lies in the flat array of all unknowns."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -21,7 +21,7 @@ class Compartment:
     space: Space
     names: tuple[str, ...]
     parent_cells: np.ndarray
-    whole_nodes: np.ndarray
+    whole_nodes: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
 
 
 class Layout:
