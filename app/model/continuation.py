@@ -33,13 +33,16 @@ def is_regular(model: Model) -> bool:
 
 
 def continued(model: Model, ranges: Ranges) -> Model:
+    """With compartments, one species' flux may be another's reaction, so the two are treated alike."""
+    exchanges = any(species.domain or species.volume for species in model.species)
+
     def rule(tree: Node, kind: str) -> Node:
         if symbols(tree).isdisjoint(ranges.non_negative):
             return tree
         if kind == "removal":
             return _at_positive_part(tree, ranges)
         tree = _without_logarithms(_without_poles(tree, ranges), ranges)
-        return _with_odd_powers(tree, ranges) if kind == "flux" else tree
+        return _with_odd_powers(tree, ranges) if kind == "flux" or exchanges else tree
 
     return model.with_rates(rule)
 

@@ -1,10 +1,13 @@
 """A whole system of species, and what happens to it."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from fracrd.expressions.formula import Formula
-from fracrd.expressions.tree import Node
+from fracrd.expressions.parser import MOBILE
+from fracrd.expressions.tree import Node, symbols
+from fracrd.model.geometry import Place
 from fracrd.model.species import Species
 
 
@@ -33,13 +36,27 @@ class Reaction:
 
 
 @dataclass(frozen=True)
+class Integral:
+    """Where an integral or a `mean` is taken. `key` is where the case states it."""
+
+    key: str
+    place: Place
+    mean: bool
+
+
+@dataclass(frozen=True)
 class Model:
-    """`parameters` are the values that the formulas were read with. `events` are sorted by time."""
+    """`parameters` are the values that the formulas were read with. `events` are sorted by time.
+
+    `integrals` names the species that stand for one. The model of one compartment knows the `whole`.
+    """
 
     species: tuple[Species, ...]
     parameters: Mapping[str, float]
     events: tuple[Event, ...] = ()
     reactions: tuple[Reaction, ...] = ()  # until `with_reactions` has put them into the species' equations
+    integrals: Mapping[str, Integral] = field(default_factory=dict)
+    whole: "Model | None" = None
 
     @property
     def names(self) -> list[str]:
@@ -51,8 +68,14 @@ class Model:
 
     def moves(self, species: Species) -> bool:
         """Whether any flux needs what moves of this species."""
-        carried = any(species.name in other.transport.cross_diffusion for other in self.species)
-        return carried or not species.transport.immobile
+        return species.name in (self.whole or self)._carried or not species.transport.immobile
+
+    @cached_property
+    def _carried(self) -> set[str]:
+        """The species whose g drives another's cross-diffusion, or stands in mobile()."""
+        names = symbols(*(formula.tree for formula in self.formulas))
+        mobile = {name.removeprefix(MOBILE) for name in names if name.startswith(MOBILE)}
+        return mobile.union(*(species.transport.cross_diffusion for species in self.species))
 
     def follows_time(self, species: Species) -> bool:
         """Whether t stands in a steady species' equation, or in that of a steady one on which it depends."""

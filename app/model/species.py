@@ -1,9 +1,10 @@
 """One species' equation."""
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from fracrd.expressions.formula import Formula
+from fracrd.expressions.tree import number
 from fracrd.memory.kernel import Kernel, Term, Value, kernels
 from fracrd.model.transport import Boundary, Transport
 
@@ -80,6 +81,23 @@ class Species:
         """The names on which its equation depends: species, coordinates and t."""
         return self.transport.partners.union(*(formula.names for formula in self.formulas))
 
+    def rewritten(self, rule: Callable[[Formula, str], Formula]) -> "Species":
+        """With each formula that may hold a species rewritten. The rule is told its key in the case."""
+        key = f"species.{self.name}"
+        boundary = {}
+        for name, side in self.boundary.items():
+            own = name if side.adds_to else f"{key}.boundary.{name}"
+            value, flux = (part and rule(part, own) for part in (side.value, side.flux))
+            boundary[name] = replace(side, value=value, flux=flux)
+        return replace(
+            self,
+            removal=rule(self.removal, f"{key}.removal"),
+            reaction=rule(self.reaction, f"{key}.reaction"),
+            transport=self.transport.rewritten(lambda formula, own: rule(formula, f"{key}.{own}")),
+            boundary=boundary,
+            interfaces={name: rule(one, f"{key}.interface.{name}") for name, one in self.interfaces.items()},
+        )
+
     def kernels(self, value_of: Callable[[Formula], Value] | None = None) -> list[Kernel]:
         """K_l for each derivative l + 1. A memory that varies needs `value_of` for its formulas.
 
@@ -124,3 +142,13 @@ class Species:
         if self.caputo or alpha == 1:
             return alpha, term.tempering
         return None if removal is None else (alpha, term.tempering + removal)
+
+
+def without_equation(name: str, caputo: bool) -> Species:
+    """A steady species with no terms at all."""
+    zero = Formula("0", number(0))
+    one = Formula("1", number(1))
+    memory = (MemoryTerm(f"species.{name}", one, None, one, 0.0, 0.0),)
+    return Species(
+        name, caputo, memory, Transport({"diffusivity": zero}), zero, {}, zero, zero, None, steady=True
+    )

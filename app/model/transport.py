@@ -1,7 +1,7 @@
 """How a species moves."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -75,6 +75,18 @@ class Transport:
                 yield from ((f"{key}.{name}", formula) for name, formula in value.items())
             else:
                 yield from ((key, formula) for formula in formulas_in(value))
+
+    def rewritten(self, rule: Callable[[Formula, str], Formula]) -> "Transport":
+        """With each formula rewritten. The rule is told its key in the species' table."""
+
+        def mapped(value: Any, key: str) -> Any:
+            if isinstance(value, Mapping):
+                return {name: mapped(part, f"{key}.{name}") for name, part in value.items()}
+            return (
+                rule(value, key) if isinstance(value, Formula) else tuple(mapped(part, key) for part in value)
+            )
+
+        return Transport({key: mapped(value, key) for key, value in self.coefficients.items()})
 
     @cached_property
     def partners(self) -> set[str]:

@@ -1,23 +1,23 @@
 """The variable stepper at equal steps, which it divides after starts, at jumps and at short features."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-from mpi4py import MPI
 
 from fracrd.case.schema import Case
-from fracrd.fem.newton.norm import FieldNorm
+from fracrd.fem.coupling.problem import CoupledProblem
 from fracrd.fem.systems.balance import Balance
-from fracrd.fem.systems.problem import Problem
 from fracrd.fem.terms.events import Events
 from fracrd.model.start import in_nonlinear_fluxes
 from fracrd.simulation.monitoring import StepMonitor
-from fracrd.simulation.variable_steps import FieldStepper, source_times
+from fracrd.simulation.states import of_compartment
+from fracrd.simulation.variable_steps import FieldStepper
 from fracrd.stepping.bdf.controller import Controller
 from fracrd.stepping.bdf.derivatives import Auxiliary
 from fracrd.stepping.bdf.dividing import DIVIDED_ERROR, DividingController
 from fracrd.stepping.bdf.timeline import Timeline
 from fracrd.stepping.stepper import Snapshot
+from fracrd.stepping.system import ErrorNorm
 from fracrd.stepping.time_error import log_differences
 
 _ITERATION = 3e-8  # the norm's tolerance; the iteration's share of it keeps runs on any ranks within 1e-8
@@ -30,15 +30,19 @@ class DividedStepper(FieldStepper):
     def __init__(
         self,
         case: Case,
-        problem: Problem,
+        problem: CoupledProblem,
         start: np.ndarray | Mapping[str, np.ndarray],
-        balance: Balance | None,
+        balances: Sequence[Balance | None],
         events: Events,
     ) -> None:
-        super().__init__(case, problem, start, balance, events, None)
-        self.monitor = StepMonitor(case, problem, self.values, "bdf")
+        super().__init__(case, problem, start, balances, events, None)
+        self._members = [member for member in problem.members if member.own]
+        self.monitors = [
+            StepMonitor(case, one.problem, one.local(self.values), "bdf") for one in self._members
+        ]
         if not isinstance(start, np.ndarray):
-            self.monitor.restore(start)
+            for index, monitor in enumerate(self.monitors):
+                monitor.restore(of_compartment(index, start))
 
     def advance(self, until: float, most: int) -> None:
         """A step may fall short of the grid by rounding. The next one's last part would not reach back."""
@@ -48,19 +52,21 @@ class DividedStepper(FieldStepper):
     def step(self) -> None:
         abrupt = self._starting
         super().step()
-        rows = self._unknowns.rows.reshape(len(self._unknowns.rows), *self._shape)
-        log_differences(rows, self.order, self.length, abrupt, self._problem.space.dofs, self.monitor.entry())
-        self.monitor.accept(rows[0], self.time, abrupt)
+        for member, monitor in zip(self._members, self.monitors, strict=True):
+            rows = member.local_rows(self._unknowns.rows)
+            log_differences(rows, self.order, self.length, abrupt, member.problem.space.dofs, monitor.entry())
+            monitor.accept(rows[0], self.time, abrupt)
 
     def at(self, t: float) -> Snapshot:
         last_whole_step = self._case.time.at(self.steps)
         if last_whole_step * (1 + 1e-12) < self.time < t:  # a signal came between two parts of a step
             self.advance(t, 1)
-        self.monitor.flush()
-        self.monitor.error.report_state()
+        for monitor in self.monitors:
+            monitor.flush()
+            monitor.error.report_state()
         return super().at(t)
 
-    def _control(self, timeline: Timeline, replay: np.ndarray | None) -> tuple[Controller, FieldNorm]:
+    def _control(self, timeline: Timeline, replay: np.ndarray | None) -> tuple[Controller, ErrorNorm]:
         time = self._case.time
         model = self._problem.model
         assert time.step
@@ -69,9 +75,7 @@ class DividedStepper(FieldStepper):
         drifts = any(one.transport.drifts for one in model.species)
         order = 3 if nonlinear and not (drifts or model.caputo) else 2  # the Caputo form divides less
         graded = share * (self._case.memory.horizon or time.end)
-        norm = FieldNorm(
-            self._fields, _ITERATION, patterns=False, times=source_times(timeline, self._problem)
-        )
+        norm = self._build_norm(timeline, _ITERATION, judges_steps=False)
         controller = DividingController(time.step, graded, least, self._stiffness, order)
         controller.corners = nonlinear
         return controller, norm
@@ -85,13 +89,18 @@ class DividedStepper(FieldStepper):
         order: int | None,
     ) -> float:
         """The local error over each species' greatest size so far, or over its size in the norm."""
-        extremes = abs(np.reshape([change, values], (2, *self._shape))).max(axis=2, initial=0)
-        self._problem.space.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
-        errors = extremes[0] / (np.maximum(extremes[1], self.monitor.error.peaks) + 1e-300) / (taken + 1)
+        layout = self._problem.layout
+        changes, sizes = (layout.extremes(one).max(axis=0) for one in (change, values))
+        peaks = [
+            monitor.error.peaks[: one.own] for one, monitor in zip(self._members, self.monitors, strict=True)
+        ]
+        errors = changes / (np.maximum(sizes, np.concatenate(peaks)) + 1e-300) / (taken + 1)
         if errors.max() > DIVIDED_ERROR:
             # The norm's floors leave out rounding, and errors that are small beside a coming source.
-            counted = (errors > DIVIDED_ERROR)[:, None] * change.reshape(self._shape)
-            return min(float(errors.max()), _ITERATION * self._norm(counted.ravel(), values) / (taken + 1))
+            counted = (
+                np.repeat(errors > DIVIDED_ERROR, [part.stop - part.start for part in layout.parts]) * change
+            )
+            return min(float(errors.max()), _ITERATION * self._norm(counted, values) / (taken + 1))
         return float(errors.max())
 
     def _allowed(self) -> tuple[float, float]:

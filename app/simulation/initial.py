@@ -19,16 +19,20 @@ from fracrd.fem.space.space import Space
 from fracrd.meshes.location.transfer import interpolate_across
 from fracrd.model.capacity import capacity
 from fracrd.parallel import blame, on_root, together, warn
+from fracrd.simulation.placement import layout_of
 
 _JUMP = 0.5  # of a field's range; no function that the mesh resolves changes more from node to node
 _FLAT = 0.1  # of that change; noise, or a smooth function on very few cells, leaves few cells this flat
 
 
 def initial_fields(case: Case, space: Space) -> np.ndarray:
-    fields = np.empty((len(case.species), space.owned))
+    """All the unknowns on the whole mesh's `space`, as `Layout.join` gives them."""
+    layout = layout_of(case, space)
+    fields = {name: np.zeros(layout.home(name).space.owned) for name in layout.names}
     earlier: dict[Path, dict[str, np.ndarray]] = {}
     capacities = initial_capacities(case)
     for row, (name, species) in enumerate(case.species.items()):
+        space = layout.home(name).space
         if weight := capacities[row]:
             with blame(f"species.{name}.{'memory' if species.memory else 'alpha'}"):
                 check_regions(space, weight)
@@ -39,19 +43,19 @@ def initial_fields(case: Case, space: Space) -> np.ndarray:
                     earlier[run] = _carry_over(run, space)
                 if name not in earlier[run]:
                     raise InputError(f"{run}: has no species {name}, only {', '.join(earlier[run])}")
-                fields[row] = earlier[run][name]
+                fields[name][:] = earlier[run][name]
             elif isinstance(species.initial, Formula):
-                fields[row] = nodal_values(space, species.initial, case.model.seed, name, weight)
+                fields[name][:] = nodal_values(space, species.initial, case.model.seed, name, weight)
             else:
-                fields[row] = _call(species.initial, space)
-            space.require(np.isfinite(fields[row]), space.points, "is not finite")
-        if callable(species.initial) and _evidently_jumps(fields[row], space):
+                fields[name][:] = _call(species.initial, space)
+            space.require(np.isfinite(fields[name]), space.points, "is not finite")
+        if callable(species.initial) and _evidently_jumps(fields[name], space):
             warn(
                 space.comm,
                 f"species.{name}.initial: the function jumps between neighbouring nodes, so its amount on "
                 'this mesh may be wrong; an expression, such as "x^2 + y^2 < 1", keeps the amount',
             )
-    return fields
+    return layout.join(fields)
 
 
 class RepeatableStart:

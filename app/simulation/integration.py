@@ -13,14 +13,13 @@ from fracrd.case.functions import file_notes
 from fracrd.case.schema import Case
 from fracrd.errors import InputError
 from fracrd.fem.checks.symptoms import NegativeValues
-from fracrd.fem.compartments.layout import Compartment, Layout
+from fracrd.fem.compartments.building import build_layout
+from fracrd.fem.coupling.problem import CoupledProblem, Member
 from fracrd.fem.solvers.options import warn_of_outside_options
 from fracrd.fem.space.space import Space
 from fracrd.fem.systems.balance import Balance
-from fracrd.fem.systems.problem import Problem
 from fracrd.fem.terms.events import Events
 from fracrd.meshes.domain import Domain
-from fracrd.model.geometry import Place
 from fracrd.parallel import warn
 from fracrd.simulation.budget import check_budget, shape_size
 from fracrd.simulation.divided_steps import DividedStepper
@@ -28,7 +27,9 @@ from fracrd.simulation.domain import build_domain
 from fracrd.simulation.initial import initial_fields
 from fracrd.simulation.monitoring import StepMonitor
 from fracrd.simulation.paper_steps import paper_stepper
+from fracrd.simulation.placement import placed_model
 from fracrd.simulation.regularization import Regularization
+from fracrd.simulation.states import for_compartment, of_compartment
 from fracrd.simulation.variable_steps import FieldStepper
 from fracrd.stepping.bdf.timeline import SAME_TIME
 from fracrd.stepping.stepper import Stepper
@@ -36,10 +37,13 @@ from fracrd.stepping.stepper import Stepper
 
 @dataclass(frozen=True)
 class State:
-    """A row of owned nodal `values` for each species, and the columns that `output.fluxes` adds."""
+    """A row of owned nodal `values` for each of the case's species, and the columns of `output.fluxes`.
+
+    With several compartments the rows differ in length, and are a list.
+    """
 
     time: float
-    values: np.ndarray
+    values: Any
     balances: dict[str, float]
 
 
@@ -57,15 +61,16 @@ class Integration:
         """
         self.case = case
         self.space = space
-        model = case.equations()
-        cells = np.arange(len(space.functions.dofmap.list))
-        self.layout = Layout(space, [Compartment(Place("cells"), space, tuple(model.names), cells)])
+        model = self.model = placed_model(case, space)
+        layout = self.layout = build_layout(model, space)
         start = initial_fields(case, space) if start is None else start
         self.scheme = case.scheme if isinstance(start, np.ndarray) else _stored_scheme(case, start)
-        self._regularization = Regularization(case, model, space, start, explicit=self.scheme != "bdf")
-        problem = Problem(self._regularization.model, space, case.model.reaction_rule)
-        self._balance = Balance(problem, case.output.fluxes) if case.output.fluxes else None
-        self._events = Events(model, space, case.time.end)
+        self._regularization = Regularization(case, model, layout, start, explicit=self.scheme != "bdf")
+        problem = self.coupled = CoupledProblem(self._regularization.model, layout, case.model.reaction_rule)
+        self._members = [member for member in problem.members if member.own]
+        self.problems = [member.problem for member in self._members]
+        self._balances = [self._balance(member) for member in problem.members]
+        self._events = Events(model, layout, case.time.end)
         warn_of_outside_options(space.comm)
         for note in (
             *file_notes(case.functions),
@@ -74,71 +79,101 @@ class Integration:
         ):
             warn(space.comm, note)
         self.stepper: Stepper
-        self._monitor: StepMonitor | None = None
+        self._monitors: list[StepMonitor] = []
         with np.errstate(all="ignore"):
             self.stepper = self._build_stepper(problem, start, replay)
         if isinstance(self.stepper, FieldStepper):
             self.stepper.after_step = self._regularization.follow
-        initial = start if isinstance(start, np.ndarray) else start.get("initial/fields", start["now/fields"])
-        self._negative = NegativeValues(problem, initial)
-        self.problem = problem
+        initial = start if isinstance(start, np.ndarray) else start.get("initial/fields")
+        if initial is None:
+            initial = self.stepper.values
+        self._negatives = [NegativeValues(one.problem, one.local(initial)) for one in self._members]
         self._ended = False
         if not isinstance(start, np.ndarray):
-            self._negative.restore(start["negative"])
-            if isinstance(self.stepper, FieldStepper):  # the paper's schemes do this before each check
-                problem.restore_peaks(start["norm"][0])
-        nothing = np.zeros(self._balance.size if self._balance else 0)
+            for index, negative in enumerate(self._negatives):
+                negative.restore(of_compartment(index, start)["negative"])
+        nothing = np.zeros(sum(balance.size for balance in self._balances if balance))
         self.balance_columns = list(self._columns(nothing, nothing, 0.0))
 
+    def _balance(self, member: Member) -> Balance | None:
+        fluxes = self.case.output.fluxes
+        wanted = fluxes and member.own and member.compartment.place.kind == "cells"
+        return Balance(member.problem, fluxes) if wanted else None
+
     def _build_stepper(
-        self, problem: Problem, start: np.ndarray | Mapping[str, np.ndarray], replay: np.ndarray | None
+        self, problem: CoupledProblem, start: np.ndarray | Mapping[str, np.ndarray], replay: np.ndarray | None
     ) -> Stepper:
         case = self.case
         if self.scheme != "bdf":
-            paper, self._monitor = paper_stepper(case, problem, self.scheme, start, self._balance)
+            paper, monitor = paper_stepper(case, self.problems[0], self.scheme, start, self._balances[0])
+            self._monitors = [monitor]
             return paper
         if isinstance(start, np.ndarray):
-            problem.check_start(start, 1e-12 * case.time.end)
+            for own, fields in problem.each(start):
+                own.check_start(fields, 1e-12 * case.time.end)
         if not case.time.step:
-            return FieldStepper(case, problem, start, self._balance, self._events, replay)
-        divided = DividedStepper(case, problem, start, self._balance, self._events)
-        self._monitor = divided.monitor
+            return FieldStepper(case, problem, start, self._balances, self._events, replay)
+        divided = DividedStepper(case, problem, start, self._balances, self._events)
+        self._monitors = divided.monitors
         return divided
+
+    def with_guests(self, values: np.ndarray) -> list[np.ndarray]:
+        """The rows of each of the `problems`, out of all the unknowns. Collective."""
+        return [member.local(values) for member in self._members]
 
     @contextmanager
     def polling(self, poll: Callable[[], None]) -> Iterator[None]:
         """Inside, long steps call `poll` on all ranks, wherever it may raise and leave the state intact."""
-        usual = self.problem.poll
-        self.problem.poll = poll
+        usual = self.problems[0].poll
+        self.problems[0].poll = poll
         try:
             yield
         finally:
-            self.problem.poll = usual
+            self.problems[0].poll = usual
 
     def at(self, t: float) -> State:
         """The state at a time within the last step."""
         values, balance_rates, totals = self.stepper.at(t)
-        self._negative.look(values, t)
+        fields = self.with_guests(values)
+        for negative, own in zip(self._negatives, fields, strict=True):
+            negative.look(own, t)
         if t >= self.case.time.end * (1 - SAME_TIME) and not self._ended:  # a Simulation may go further
             self._ended = True
-            if self._monitor:
-                self._monitor.finish(values, t)
-        return State(t, values, self._columns(balance_rates, totals, t))
+            for monitor, own in zip(self._monitors, fields, strict=False):
+                monitor.finish(own, t)
+        return State(t, self.by_species(values), self._columns(balance_rates, totals, t))
+
+    def by_species(self, values: np.ndarray) -> Any:
+        """All the unknowns, as a `State` has them."""
+        if len(self.layout.compartments) == 1:
+            return values[: len(self.case.species)]
+        rows = self.layout.rows(values)
+        return [rows[name] for name in self.case.species]
 
     def _columns(self, balance_rates: np.ndarray, totals: np.ndarray, t: float) -> dict[str, float]:
-        return self._balance.columns(balance_rates, totals, self._events.doses(t)) if self._balance else {}
+        columns: dict[str, float] = {}
+        doses = self._events.doses(t) if any(self._balances) else np.empty(0)
+        start = 0
+        for member, balance in zip(self.coupled.members, self._balances, strict=True):
+            if balance:
+                part = slice(start, start + balance.size)
+                columns |= balance.columns(
+                    balance_rates[part], totals[part], doses[member.owners[: member.own]]
+                )
+                start = part.stop
+        return columns
 
     def state(self) -> dict[str, np.ndarray]:
         """What a checkpoint keeps, to be given as `start`."""
-        state = self.stepper.state() | (self._monitor.state() if self._monitor else {})
-        return state | {
-            "scheme": np.array(self.scheme, "S"),
-            "negative": self._negative.state(),
-            **self._regularization.state(),
-        }
+        state = self.stepper.state() | self._regularization.state() | {"scheme": np.array(self.scheme, "S")}
+        for index, monitor in enumerate(self._monitors):
+            state |= for_compartment(index, monitor.state())
+        for index, negative in enumerate(self._negatives):
+            state |= for_compartment(index, {"negative": negative.state()})
+        return state
 
     def report(self) -> dict[str, Any]:
-        error = {"time_error": self._monitor.time_error()} if self._monitor else {}
+        error = {"time_error": max(one.time_error() for one in self._monitors)} if self._monitors else {}
         return {"dofs": self.space.dofs, **self.stepper.report(), **error}
 
 

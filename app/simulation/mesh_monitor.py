@@ -52,7 +52,7 @@ class MeshMonitor:
         self.reference = reference
         self._indicator = indicator_of(self._space)
         self._given = np.array([species.scale or 0.0 for species in model.species])
-        self._breaks = np.array([0, *timeline_of(case, integration.problem).breaks])
+        self._breaks = np.array([0, *timeline_of(case, integration.model).breaks])
         self._weights = _weights(integration)
         self._due = 0
         self._looked = 0  # the step of the last look
@@ -166,7 +166,7 @@ class MeshMonitor:
         self.measured_peaks = np.fmax(self.measured_peaks, sizes)
         floors = [_UNIFORM * sizes, _FADED * self.peaks, self._given - sizes]
         if self.peaks.min() < _FADED * self.peaks.max():
-            floors.append(_ROUNDED * rounding_floors(self.integration.problem, values, t))
+            floors.append(_ROUNDED * rounding_floors(self.integration.problems[0], values, t))
         return np.maximum(np.max([ends.sum(axis=0), *floors], axis=0), 1e-280), sizes
 
     def _apart(self, local: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -188,4 +188,4 @@ def _weights(integration: Integration) -> np.ndarray:
     data = [species.initial for species in case.species.values()]
     data += [one for event in case.events for one in (*event.add.values(), *event.scale.values())]
     rough = any(not isinstance(one, Formula) or has_jumps(one.tree) for one in data)
-    return error_weights(integration.problem, _SOME_TIME * case.time.end, rough)
+    return error_weights(integration.problems[0], _SOME_TIME * case.time.end, rough)

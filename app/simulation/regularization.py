@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 
 import numpy as np
-from mpi4py import MPI
 
 from fracrd.case.schema import Case
 from fracrd.expressions.program import AXES
 from fracrd.expressions.tree import Node, walk
+from fracrd.fem.compartments.layout import Layout
 from fracrd.fem.space.space import Space
 from fracrd.meshes.domain import bounding_box
 from fracrd.model.continuation import continued, is_regular
@@ -29,16 +29,18 @@ class Regularization:
         self,
         case: Case,
         model: Model,
-        space: Space,
+        layout: Layout,
         start: np.ndarray | Mapping[str, np.ndarray],
         explicit: bool,
     ) -> None:
         """`start` is the initial data or a checkpoint's state. `explicit` steps cannot take a steep ramp."""
-        self._comm = space.comm
-        self._least = np.array([species.scale or _NO_SIZE for species in model.species])
+        self._names = layout.names
+        self._extremes = layout.extremes
+        species = dict(zip(model.names, model.species, strict=True))
+        self._least = np.array([species[name].scale or _NO_SIZE for name in layout.names])
         if isinstance(start, np.ndarray):
             highest, deepest = self._extremes(start)
-            self._signs = deepest <= _UNDERSHOOT * highest
+            self._signs = (deepest <= _UNDERSHOOT * highest) & ~np.isin(layout.names, list(model.integrals))
             self._peaks = self._sizes = np.max([highest, deepest, self._least], axis=0)
         else:
             signs = start["regularization"][0]
@@ -47,18 +49,18 @@ class Regularization:
         self._holders = [[size] for size in self._sizes.tolist()]
         self.model = model
         if not is_regular(model):
-            self.model = self._rewritten(case, space, explicit)
+            self.model = self._rewritten(case, layout.whole, explicit)
         self._follows = any(node.holder for node in walk(formula.tree for formula in self.model.formulas))
 
     def _rewritten(self, case: Case, space: Space, explicit: bool) -> Model:
         model = self.model
         box = dict(zip(AXES, np.transpose(bounding_box(space.mesh)).tolist(), strict=True))
         box["t"] = 0.0, max(case.time.end, case.memory.horizon or 0)
-        starting = [name for name, sign in zip(model.names, self._signs, strict=True) if sign]
+        starting = [name for name, sign in zip(self._names, self._signs, strict=True) if sign]
         ranges = with_signs(model, Ranges(box, model.names, starting))
         sizes = {
             name: Node("setting", name=f"size of {name}", holder=holder)
-            for name, holder in zip(model.names, self._holders, strict=True)
+            for name, holder in zip(self._names, self._holders, strict=True)
         }
         if not explicit:
             model = ramped(model, ranges, case.time.tolerance or _EQUAL_STEPS, sizes)
@@ -78,8 +80,3 @@ class Regularization:
 
     def state(self) -> dict[str, np.ndarray]:
         return {"regularization": np.array([self._signs, self._peaks, self._sizes])}
-
-    def _extremes(self, values: np.ndarray) -> np.ndarray:
-        extremes = np.array([values.max(axis=1, initial=0), -values.min(axis=1, initial=0)])
-        self._comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
-        return extremes

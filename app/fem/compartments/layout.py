@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from mpi4py import MPI
 
 from fracrd.fem.space.space import Space
 from fracrd.model.geometry import Place
@@ -48,4 +49,17 @@ class Layout:
         return {name: flat[part] for name, part in zip(self.names, self.parts, strict=True)}
 
     def join(self, rows: Mapping[str, np.ndarray]) -> np.ndarray:
-        return np.concatenate([rows[name] for name in self.names])
+        """All the unknowns: flat, or if there is one compartment, with a row for each species."""
+        own = [rows[name] for name in self.names]
+        return np.array(own, float) if len(self.compartments) == 1 else np.concatenate(own)
+
+    def extremes(self, values: np.ndarray) -> np.ndarray:
+        """Each species' max u and −min u, or 0 if that is more, as two rows. Collective."""
+        if len(self.compartments) == 1:
+            rows = values.reshape(len(self.names), self.compartments[0].space.owned)
+            extremes = np.array([rows.max(axis=1, initial=0), -rows.min(axis=1, initial=0)])
+        else:
+            own = [values[part] for part in self.parts]
+            extremes = np.array([[row.max(initial=0) for row in own], [-row.min(initial=0) for row in own]])
+        self.whole.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+        return extremes

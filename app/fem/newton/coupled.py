@@ -1,6 +1,5 @@
 """Kept factors or a multigrid cycle of the whole Jacobian, with all species coupled."""
 
-import math
 from dataclasses import replace
 from functools import partial
 
@@ -9,17 +8,16 @@ from mpi4py import MPI
 from numba import njit
 from petsc4py import PETSc
 
+from fracrd.fem.newton.ageing import FactoredStep, factorisation_cost
 from fracrd.fem.solvers.choice import prefers_cycles, takes_blocks
 from fracrd.fem.solvers.conservation import SINGULAR
 from fracrd.fem.solvers.linear import LinearSolver
-from fracrd.fem.solvers.multigrid import LinearElements
+from fracrd.fem.solvers.multigrid import LinearElements, Unknowns
 from fracrd.fem.solvers.options import Options
 from fracrd.fem.solvers.profile import MatrixProfile, Task
 from fracrd.fem.systems.jacobian import Jacobian
 from fracrd.fem.systems.residual import Residual
 
-_CHEAP = 5  # iterations; such a factorisation is renewed whenever the step changes
-_CYCLE_SET_UP = 25  # iterations, at any size
 _NEARLY_UNIFORM = 0.1  # of its mean; such a residual has no front, ahead of which a constant could grow
 
 
@@ -42,19 +40,15 @@ class CoupledFactors:
         self._residual = jacobian.residual
         self._solver = LinearSolver(user_options)
         self._matrix: PETSc.Mat = None
-        self._same = False  # whether the present step has the weights that were factorised
-        self._factorised = False
-        self._a = self._w = self._diffusion = self._stiffness = np.zeros(1)  # at the last factorisation
+        self._step = FactoredStep(self._residual)
         self._linear = jacobian.problem.linear
         space = jacobian.problem.space
-        # Nested dissection costs n^1.5 on a plane and n^2 in space, against n log n and n^(4/3) for a solve.
-        self.cost = (3, max(space.dofs**0.5 / 4, 3), max(space.dofs ** (2 / 3) / 4, 3))[space.dimension - 1]
+        profile = size_profile(self._residual)
+        self.cost = factorisation_cost(profile, space.dofs)
         self._linear_elements: LinearElements | None = None
-        if prefers_cycles(size_profile(self._residual)):
-            self.cost = _CYCLE_SET_UP
-            if space.degree > 1:
-                prescribed = {row: sides.nodes for row, sides in self._residual.prescribed.items()}
-                self._linear_elements = LinearElements(space, self._residual.shape[0], prescribed)
+        if prefers_cycles(profile) and space.degree > 1:
+            prescribed = [sides.nodes for sides in jacobian.problem.boundaries]
+            self._linear_elements = LinearElements([Unknowns(space, prescribed)])
 
     @property
     def name(self) -> str:
@@ -66,61 +60,32 @@ class CoupledFactors:
 
     @property
     def exact(self) -> bool:
-        solved = self._linear and self._solver.direct and self._same
+        solved = self._linear and self._solver.direct and self._step.same
         return solved and self._residual.diffusion.max() < SINGULAR / 1e4
 
     def try_out(self) -> None:
         """Refuse bad options before the run begins."""
         self.factorise(np.zeros(self._residual.shape).ravel())
-        self._factorised = False
+        self._step.forget()
 
     def mismatch(self) -> float:
-        residual = self._residual
-        equation = residual.equation
-        if not self._factorised:
-            return math.inf
-        uniform = not (equation.regions or equation.extra_moving) and all(
-            isinstance(weight, float) for weight in (*equation.a, *equation.w)
-        )
-        unchanged = residual.a.tolist() == self._a.tolist() and residual.w.tolist() == self._w.tolist()
-        self._same = unchanged and uniform
-        if not unchanged and self.cost <= _CHEAP:
-            return math.inf
-        shrinkage = self._shrinkage()
-        ratios = (1 + residual.diffusion + self._stiffness * shrinkage) / (
-            1 + self._diffusion + self._stiffness
-        )
-        if residual.any_steady:  # a flux may act through a steady species, and not show on the diagonal
-            ratios = np.r_[ratios, shrinkage]
-        return max(ratios.max(), 1 / ratios.min())
-
-    def _shrinkage(self) -> np.ndarray:
-        """Each species' a in the factors over its present one. It is 1 for a steady species."""
-        residual = self._residual
-        if not residual.any_steady:
-            return self._a / residual.a
-        return np.divide(self._a, residual.a, out=np.ones(len(residual.a)), where=~residual.steady)
+        return self._step.mismatch(self.cost)
 
     def factorise(self, change: np.ndarray, rough: bool = False) -> None:
         """With `rough`, a single cycle may take the place of each solve."""
         residual = self._residual
         profile = replace(coupled_profile(residual), rough=rough)
         matrix = self._jacobian.assemble(change, not self._solver.user_options and takes_blocks(profile))
-        self._factorised = True
-        self._a = residual.a
-        self._w = residual.w
-        self._diffusion = residual.diffusion
-        self._stiffness = residual.stiffness
-        self._same = not residual.equation.extra_moving
+        self._step.note()
         if matrix is not self._matrix:
             self._matrix = matrix
             self._solution, self._right = matrix.createVecs()
         coarse = self._linear_elements
-        coarsen = partial(coarse.attach, matrix, self._jacobian.row_scales) if coarse else None
+        coarsen = partial(coarse.attach, matrix, [self._jacobian.row_scales]) if coarse else None
         self._solver.factorise(matrix, profile, coarsen)
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        scaled = right if self._same else right * self._shrinkage()[:, None]
+        scaled = right if self._step.same else right * self._step.shrinkage()[:, None]
         self._jacobian.scaled(scaled, self._right)
         if self._solver.direct:
             self._solver.solve(self._right, self._solution)

@@ -31,7 +31,7 @@ _CANCELLING = 1e-11  # of what a reaction's terms would each add in a step; the 
 # e-foldings of a pulse's rise to be followed, so an estimate that is far too high still does no harm.
 _OF_VALUES, _OF_SOURCES = 1e-6, 1e-3
 _SHARE = 0.1  # of a quantity, that is small beside it and yet well above its noise
-_REFRESH = 8  # steps of one length between two looks at the reactions
+REFRESH = 8  # steps of one length between two looks at the reactions
 _UNMOVED = 1e100  # stands for a guest's a, since its rates are added to another compartment's species
 
 
@@ -65,6 +65,8 @@ class Floors:
         self.table = np.zeros((3, count))
         self.sizes = np.zeros(count)
         self.peaks = np.zeros(count)
+        self.own_floors = np.zeros(count)  # what the species' own compartment gives it
+        self.from_outside = np.zeros(count)  # the floor that other compartments give it
         self._times = times
         self._reach = reach or (lambda: np.ones(count))
         self._comm = problem.space.comm
@@ -108,9 +110,10 @@ class Floors:
         if np.isnan(self._from_sources[0]):
             self._from_sources = self._size_of_sources(equation)
         waiting = self._from_sources * (self.peaks < self._from_sources)
-        own = np.maximum(self._depths * self.peaks, waiting)
+        self.own_floors = np.maximum(self._depths * self.peaks, waiting)
+        own = np.maximum(self.own_floors, self.from_outside * (self.peaks < self.from_outside))
         self._age += 1
-        if self.residual.a.tolist() != self._a or self._age >= _REFRESH:
+        if self.residual.a.tolist() != self._a or self._age >= REFRESH:
             self._a = self.residual.a.tolist()
             self._age = 0
             if self._reacts:
@@ -216,8 +219,14 @@ class Floors:
         # A shorter step would raise its error, so its terms count as if they did not cancel.
         cancelling = min(_CANCELLING / self.tolerance, _SHARE) * self._from_terms
         self._from_reactions = np.maximum(cancelling, _SHARE * oscillating)
-        seeds = np.maximum(_DEPTH * self.sizes, _OF_SOURCES * np.maximum(floors, self._from_reactions))
-        np.maximum(self._from_reactions, _fed(seeds, self._pairs, later_gains), out=self._from_reactions)
+        fed = fed_floors(self.sizes, np.maximum(floors, self._from_reactions), self._pairs, later_gains)
+        np.maximum(self._from_reactions, fed, out=self._from_reactions)
+
+    def later_damping(self) -> np.ndarray:
+        """A steady rate r adds r over this to each species, by the time that its size matters."""
+        residual = self.residual
+        a = residual.a_scale
+        return np.where(residual.steady, a, a / self._reach()) + a * residual.diffusion * self._leaks
 
     def _responses(self, terms: np.ndarray, slopes: np.ndarray, fields: np.ndarray) -> np.ndarray:
         residual = self.residual
@@ -251,6 +260,11 @@ class Floors:
         self._comm.Allreduce(MPI.IN_PLACE, values, MPI.MAX)
         added = self._responses(strongest, residual.slopes, np.zeros(residual.shape))[: len(fields)]
         return np.maximum(_OF_VALUES * np.where(np.isfinite(values), values, 0), _OF_SOURCES * added)
+
+
+def fed_floors(sizes: np.ndarray, floors: np.ndarray, pairs: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """The floors that species have from their feeders. Each (i, j) of the `pairs` has a gain from j to i."""
+    return _fed(np.maximum(_DEPTH * sizes, _OF_SOURCES * floors), np.ascontiguousarray(pairs), gains)
 
 
 @njit(cache=True)

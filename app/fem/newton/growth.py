@@ -34,6 +34,7 @@ class FieldGrowth:
             (flux.weight.getDiagonal().array / residual.mass_diagonal)[flux.nodes] for flux in self._fluxes
         ]
         self._memories = memories
+        self.from_outside = np.zeros(len(memories))  # the rates of loops through other compartments
 
     def growth_rates(self, equation: StepEquation, step: BdfStep) -> np.ndarray:
         residual = self._residual
@@ -46,6 +47,8 @@ class FieldGrowth:
         orders = np.log2(derivative_ratios(self._memories, step.slope, step.slope / 2))
         found = self._spectra.rates(scaled, step.slope, orders, self._floors.driven)
         rates = np.where(found[:, :-1] > 0, found[:, :-1], found[:, -1:] * self._only_mixed(found))
+        if self.from_outside.any():
+            rates = np.where(rates > 0, rates, self.from_outside[:, None] * self._only_mixed(found))
         for row, sides in residual.prescribed.items():
             rates[row, sides.nodes] = 0
         if self._floors.lost:

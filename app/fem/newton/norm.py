@@ -14,7 +14,7 @@ from mpi4py import MPI
 from numba import njit
 
 from fracrd.fem.newton.floors import Floors
-from fracrd.fem.newton.system import FieldSystem
+from fracrd.fem.newton.local import LocalSystem
 from fracrd.memory.kernel import Value
 from fracrd.stepping.system import StepEquation
 
@@ -27,7 +27,7 @@ class FieldNorm:
 
     def __init__(
         self,
-        system: FieldSystem,
+        system: LocalSystem,
         tolerance: float,
         patterns: bool = True,
         times: Sequence[float] = (),

@@ -12,6 +12,10 @@ from fracrd.fem.systems.jacobian import Jacobian
 from fracrd.parallel import warn
 
 
+def asks_for_snes(user_options: Options) -> bool:
+    return any(name.startswith(("snes_", "npc_", "fas_")) for name in user_options)
+
+
 class SnesSolver:
     """Its answer is where our own iteration begins, so no option can turn a wrong one into a success."""
 

@@ -185,13 +185,12 @@ def _general(profile: MatrixProfile) -> Iterator[Options]:
 
 def _whole(profile: MatrixProfile) -> Options:
     """A complete factorisation."""
-    if profile.ranks > 1 and profile.task is Task.COUPLED and max(profile.nodes) <= _SMALL:
-        return _DIRECT | _redundant("lu")
-    options = _DIRECT | _factorisation(_factor_kind(profile), profile.ranks)
     many = profile.dimension == 1 and len(profile.nodes) > _FEW_SPECIES
-    if many and profile.ranks == 1 and PETSc.Sys.hasExternalPackage("amd"):
-        options["pc_factor_mat_ordering_type"] = "amd"
-    return options
+    # Nested dissection finds no separator where a dense row joins all nodes.
+    ordering = "amd" if (many or profile.bordered) and PETSc.Sys.hasExternalPackage("amd") else "nd"
+    if profile.ranks > 1 and profile.task is Task.COUPLED and max(profile.nodes) <= _SMALL:
+        return _DIRECT | _redundant("lu", ordering)
+    return _DIRECT | _factorisation(_factor_kind(profile), profile.ranks, ordering)
 
 
 def _iterative(profile: MatrixProfile) -> Iterator[Options]:
@@ -284,17 +283,17 @@ def _factor_kind(profile: MatrixProfile) -> str:
     return "cholesky" if profile.symmetric else "lu"
 
 
-def _factorisation(kind: str, ranks: int) -> Options:
+def _factorisation(kind: str, ranks: int, ordering: str = "nd") -> Options:
     """PETSc's own `lu` or `cholesky`; on several ranks MUMPS, or failing that a copy on each."""
     if ranks == 1:
-        return {"pc_type": kind, "pc_factor_mat_ordering_type": "nd"}
+        return {"pc_type": kind, "pc_factor_mat_ordering_type": ordering}
     if PETSc.Sys.hasExternalPackage("mumps"):
         return {"pc_type": kind, "pc_factor_mat_solver_type": "mumps"}
-    return _redundant(kind)
+    return _redundant(kind, ordering)
 
 
-def _redundant(kind: str) -> Options:
-    return {"pc_type": "redundant"} | _prefixed("redundant_", _factorisation(kind, 1))
+def _redundant(kind: str, ordering: str) -> Options:
+    return {"pc_type": "redundant"} | _prefixed("redundant_", _factorisation(kind, 1, ordering))
 
 
 def _prefixed(prefix: str, options: Options) -> Options:

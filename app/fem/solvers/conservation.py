@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from fracrd.fem.space.connected import ConnectedPieces
+from fracrd.fem.space.connected import ConnectedPieces, connected_pieces
 from fracrd.fem.space.space import Space
 
 SINGULAR = 1e10  # w𝐀 over aM on the diagonal, from which a piece is pinned
@@ -34,7 +34,7 @@ class Conservation:
 
     @cached_property
     def _pieces(self) -> ConnectedPieces:
-        return self._space.cached("connected pieces", lambda: ConnectedPieces(self._space))
+        return connected_pieces(self._space)
 
     @cached_property
     def closed(self) -> dict[int, np.ndarray]:

@@ -1,6 +1,7 @@
 """Linear elements on the same mesh, as the first coarse level of PETSc's multigrid."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import basix
 import numpy as np
@@ -12,36 +13,40 @@ from fracrd.fem.solvers.dirichlet import constrain
 from fracrd.fem.space.space import Space
 
 
+class Unknowns(NamedTuple):
+    """Some species on one space, interleaved node by node. Each has its nodes with `prescribed` values."""
+
+    space: Space
+    prescribed: Sequence[np.ndarray]
+
+
 class LinearElements:
-    """The coarse level of a matrix with the species interleaved node by node. All methods are collective."""
+    """The coarse level of a matrix. It leaves the prescribed values alone. All methods are collective."""
 
-    def __init__(self, space: Space, count: int, prescribed: Mapping[int, np.ndarray]) -> None:
-        """Of the `count` species, some have nodes with `prescribed` values, which the level leaves alone."""
-        free = np.ones((space.owned, count), bool)
-        for row, nodes in prescribed.items():
-            free[nodes, row] = False
-        vertices, weights = space.cached("linear elements", lambda: _interpolation(space))
-        self._comm = space.comm
-        self._fixed = np.flatnonzero(~free[vertices])
-        whole = sparse.kron(weights, sparse.eye_array(count), format="csr")
-        self._interpolation = PETSc.Mat().createAIJ(
-            ((count * space.owned, None), (count * len(vertices), None)),
-            bsize=count,
-            csr=(whole.indptr.astype(PETSc.IntType), whole.indices.astype(PETSc.IntType), whole.data),
-            comm=space.comm,
-        )
-        columns, rows = self._interpolation.createVecs()
-        rows.array = free.ravel()
-        columns.array = free[vertices].ravel()
-        self._interpolation.diagonalScale(rows, columns)
+    def __init__(self, groups: Sequence[Unknowns]) -> None:
+        """On each rank, the `groups` follow one another."""
+        self._comm = groups[0].space.comm
+        matrices, fixed = zip(*map(_group_interpolation, groups), strict=True)
+        self._fixed = np.flatnonzero(np.concatenate(fixed))
+        self._interpolation = matrices[0]
+        if len(matrices) > 1:
+            diagonal = [[one if one is own else None for one in matrices] for own in matrices]
+            self._interpolation = PETSc.Mat().createNest(diagonal, comm=self._comm).convert("aij")
 
-    def attach(self, matrix: PETSc.Mat, row_scales: np.ndarray, cycle: PETSc.PC, blocks: bool) -> None:
-        """Give a cycle the Galerkin product PᵀAP, where A is the matrix before its rows were scaled."""
-        weights = 1 / row_scales
-        largest = weights.max(axis=1, initial=0)
-        self._comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+    def attach(
+        self, matrix: PETSc.Mat, row_scales: Sequence[np.ndarray], cycle: PETSc.PC, blocks: bool
+    ) -> None:
+        """Give a cycle the Galerkin product PᵀAP, where A is the matrix before its rows were scaled.
+
+        `row_scales` has, for each group, a row for each species.
+        """
+        weights = []
+        for scales in row_scales:
+            least = scales.min(axis=1, initial=np.inf)
+            self._comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
+            weights.append((least[:, None] / scales).T.ravel())
         unscaling = matrix.createVecLeft()
-        unscaling.array = (weights / largest[:, None]).T.ravel()
+        unscaling.array = np.concatenate(weights)
         plain = matrix.convert("aij", PETSc.Mat())
         plain.diagonalScale(L=unscaling)
         product = plain.ptap(self._interpolation)
@@ -54,6 +59,28 @@ class LinearElements:
         cycle.setMGInterpolation(1, self._interpolation)
         cycle.setMGRestriction(1, restriction)
         cycle.getMGCoarseSolve().setOperators(coarse)
+
+
+def _group_interpolation(group: Unknowns) -> tuple[PETSc.Mat, np.ndarray]:
+    """From the values at the vertices to those at all nodes; and whether each of the first is fixed."""
+    space = group.space
+    count = len(group.prescribed)
+    free = np.ones((space.owned, count), bool)
+    for row, nodes in enumerate(group.prescribed):
+        free[nodes, row] = False
+    vertices, weights = space.cached("linear elements", lambda: _interpolation(space))
+    whole = sparse.kron(weights, sparse.eye_array(count), format="csr")
+    matrix = PETSc.Mat().createAIJ(
+        ((count * space.owned, None), (count * len(vertices), None)),
+        bsize=count,
+        csr=(whole.indptr.astype(PETSc.IntType), whole.indices.astype(PETSc.IntType), whole.data),
+        comm=space.comm,
+    )
+    columns, rows = matrix.createVecs()
+    rows.array = free.ravel()
+    columns.array = free[vertices].ravel()
+    matrix.diagonalScale(rows, columns)
+    return matrix, ~free[vertices].ravel()
 
 
 def _interpolation(space: Space) -> tuple[np.ndarray, sparse.csr_array]:

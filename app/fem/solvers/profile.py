@@ -32,6 +32,7 @@ class MatrixProfile:
     symmetric: bool = False  # and positive definite
     penalised: bool = False  # whether a penalty at fronts couples the nodes of neighbouring cells
     rough: bool = False  # whether one digit from each solve will do
+    bordered: bool = False  # whether it has dense rows and columns, as a pool's are
 
     @property
     def unknowns(self) -> int:

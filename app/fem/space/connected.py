@@ -59,3 +59,8 @@ class ConnectedPieces:
         owners[pieces] = self._comm.rank
         self._comm.Allreduce(MPI.IN_PLACE, owners, MPI.MIN)
         return largest, nodes[first[owners[pieces] == self._comm.rank]]
+
+
+def connected_pieces(space: Space) -> ConnectedPieces:
+    """Collective."""
+    return space.cached("connected pieces", lambda: ConnectedPieces(space))

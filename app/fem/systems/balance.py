@@ -35,8 +35,9 @@ class Balance:
         self._problem = problem
         self._load = Fields(problem.space, len(problem.names))
         self._caputo = problem.model.caputo
-        self._inflows = [self._inflow(row, side) for side in sides for row in range(len(problem.names))]
-        self.size = len(self._inflows) + len(problem.names) * self._caputo
+        self._names = [species.name for species in problem.model.species if not species.guest]
+        self._inflows = [self._inflow(row, side) for side in sides for row in range(len(self._names))]
+        self.size = len(self._inflows) + len(self._names) * self._caputo
 
     def _inflow(self, row: int, side: str) -> _Inflow:
         problem = self._problem
@@ -101,7 +102,7 @@ class Balance:
             local[k] = load.sum()
             if inflow.outflow:
                 local[k] -= inflow.outflow.rate(State(moving if fields is None else fields, moving, t))
-        local[len(self._inflows) :] = stored if self._caputo else ()
+        local[len(self._inflows) :] = stored[: len(self._names)] if self._caputo else ()
         self._problem.space.comm.Allreduce(MPI.IN_PLACE, local)
         return local
 
@@ -112,7 +113,7 @@ class Balance:
     def columns(self, rates: np.ndarray, totals: np.ndarray, doses: np.ndarray) -> dict[str, float]:
         """`doses` is the amount that events have added to each species."""
         columns = {}
-        names = self._problem.names
+        names = self._names
         for k, (row, side, *_) in enumerate(self._inflows):
             columns[f"{names[row]}_flux@{side}"] = float(rates[k])
             columns[f"{names[row]}_total@{side}"] = float(totals[k])

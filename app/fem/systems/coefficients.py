@@ -60,6 +60,11 @@ class MemoryCoefficients:
                 values[formula] = one if isinstance(one, float) else np.fmin(np.fmax(one(t=t)[0], low), high)
         return found
 
+    @property
+    def varies(self) -> bool:
+        """Whether there is anything to `check`."""
+        return self.in_time or self.removal is not None
+
     def check(self, fields: np.ndarray, t: float) -> None:
         """Refuse a removal that is negative, and an order that has left its range since the last check."""
         try:

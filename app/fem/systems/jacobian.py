@@ -10,11 +10,12 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
-from fracrd.fem.solvers.conservation import Conservation
+from fracrd.fem.solvers.conservation import SINGULAR, Conservation
 from fracrd.fem.solvers.dirichlet import constrain
 from fracrd.fem.space.state import State
 from fracrd.fem.systems.residual import Residual
 from fracrd.fem.terms.linear import add_matrix
+from fracrd.fem.terms.term import Blocks
 
 MOST_IN_A_BLOCK = 6  # species; with more, most entries of a node's dense block would be zero
 _SWAMPED = 1e3  # w𝐀 over aM, from which the rounding of a plain product 𝐀 g would show in the amount
@@ -57,12 +58,13 @@ class Jacobian:
         if own:
             add_matrix(matrix, own, residual.equation.w[row])
         self._add_storage(matrix, row)
+        self._pin(matrix, row)
         if frozen:
             frozen.destroy()
         return matrix
 
-    def assemble(self, change: np.ndarray, blocked: bool, rescale: bool = True) -> PETSc.Mat:
-        """A `blocked` matrix has a dense block for each pair of nodes. Later calls refill it if they can."""
+    def blocks(self, change: np.ndarray, transport: bool = True) -> Blocks:
+        """∂F_i/∂u_j for each pair that has one, unscaled, all with one pattern. Later calls refill them."""
         residual = self.residual
         t = residual.equation.t
         fields = residual.fields(change)
@@ -76,19 +78,34 @@ class Jacobian:
         for block in blocks.values():
             block.zeroEntries()
         state = State(fields, residual.moving(change), t, residual.equation.w, self.frozen)
-        for term in self.problem.transport.terms:
+        for term in self.problem.transport.terms if transport else ():
             term.add_jacobian(state, blocks)
         for row in range(len(fields)):
-            if row in residual.varying:
+            if transport and row in residual.varying:
                 residual.measure(row, blocks[row, row], residual.w[row])
             self._add_storage(blocks[row, row], row)
         for source in self.problem.sources:
             source.add_jacobian(state, blocks)
+        return blocks
+
+    @property
+    def rounds_amounts(self) -> bool:
+        """Whether transport so outweighs storage that even an exact solve would not keep the amounts."""
+        diffusion = self.residual.diffusion
+        return bool(diffusion.max() > SINGULAR / 1e4 or (diffusion[self._rounding] > _SWAMPED).any())
+
+    def assemble(self, change: np.ndarray, blocked: bool, rescale: bool = True) -> PETSc.Mat:
+        """A `blocked` matrix has a dense block for each pair of nodes. Later calls refill it if they can."""
+        residual = self.residual
+        count = residual.shape[0]
+        blocks = self.blocks(change)
+        for row in range(count):
+            self._pin(blocks[row, row], row)
         if rescale:
             self.choose_scales(change)
-        matrix = self._interleave(blocked and 1 < len(fields) <= MOST_IN_A_BLOCK)
+        matrix = self._interleave(blocked and 1 < count <= MOST_IN_A_BLOCK)
         if residual.prescribed:
-            fixed = [sides.nodes * len(fields) + row for row, sides in residual.prescribed.items()]
+            fixed = [sides.nodes * count + row for row, sides in residual.prescribed.items()]
             constrain(matrix, np.concatenate(fixed), 1.0)
         return matrix
 
@@ -139,14 +156,17 @@ class Jacobian:
         return sums
 
     def _add_storage(self, matrix: PETSc.Mat, row: int) -> None:
-        """Add aM. Where rounding erases it, a node is pinned, for which `make_exact` makes up."""
+        """Add aM."""
         residual = self.residual
         if row in residual.equation.regions:
             for mass, (_, a) in zip(residual.region_masses[row], residual.equation.regions[row], strict=True):
                 add_matrix(matrix, mass, a)
         else:
             add_matrix(matrix, self._space.mass, residual.equation.a[row])
-        self._conservation.pin(row, matrix, residual.a[row], residual.diffusion[row])
+
+    def _pin(self, matrix: PETSc.Mat, row: int) -> None:
+        """Where rounding erases aM, a node is pinned, for which `make_exact` makes up."""
+        self._conservation.pin(row, matrix, self.residual.a[row], self.residual.diffusion[row])
 
     def choose_scales(self, change: np.ndarray) -> None:
         residual = self.residual

@@ -4,7 +4,7 @@ An order or a weight that varies changes only the modes' weights. Where it jumps
 kernel and its own mass matrix.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import zip_longest
 
@@ -41,7 +41,8 @@ class FieldMemory:
         self.fractional_reactions = self._species.caputo and not self._species.classical
         self.typical = self._species.kernels(lambda formula: sum(own.extremes[formula]) / 2)
 
-    def derivative(self) -> Derivative:
+    def derivative(self, local: Callable[[np.ndarray], np.ndarray]) -> Derivative:
+        """`local` takes the problem's rows out of all the stepper's unknowns."""
         species = self._species
         if species.steady:
             return Steady(tested=self._problem.model.follows_time(species))
@@ -55,9 +56,8 @@ class FieldMemory:
             return Derivative(kernel.instant)
         if removal is None:
             return RiemannLiouville(kernel)
-        shape = len(self._problem.names), self._space.owned
         linear = species.removal.names.isdisjoint(self._problem.names)
-        return Removal(kernel, lambda values, t: removal(values.reshape(shape), t)[0], linear)
+        return Removal(kernel, lambda values, t: removal(local(values), t)[0], linear)
 
     def _caputo(self, found: list[list[Kernel]]) -> Caputo:
         initial = []

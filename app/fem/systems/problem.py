@@ -40,7 +40,7 @@ class Problem:
         ]
         self.fluxes = [flux for sides in self.boundaries for flux in sides.fluxes]
         reactions = [species.reaction for species in model.species]
-        immobile = [row for row, species in enumerate(model.species) if species.transport.immobile]
+        immobile = [row for row, one in enumerate(model.species) if one.transport.immobile and not one.guest]
         self.reactions = reaction_source(space, reactions, self.names, reaction_rule == "nodal", immobile)
         self.sources = [self.reactions, *self.fluxes]
         self.loads = self.fluxes + ([] if self.reactions.pointwise else [self.reactions])

@@ -30,6 +30,10 @@ class FactoredSlopes:
         ]
         self._kept: np.ndarray | None = None  # only if some are stiff
 
+    @property
+    def stiff(self) -> bool:
+        return self._kept is not None
+
     def note(self, change: np.ndarray) -> None:
         """The factors are those of the Jacobian at this change."""
         if not self._linear:

@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
+from fracrd.fem.compartments.layout import Layout
 from fracrd.fem.cut_cells.projection import Multiplier, nodal_values
-from fracrd.fem.space.space import Space
 from fracrd.model.capacity import capacity
 from fracrd.model.model import Model
 from fracrd.parallel import blame
@@ -14,10 +14,15 @@ from fracrd.stepping.bdf.timeline import SAME_TIME
 
 
 class Events:
-    """Every expression is evaluated at once, so that a bad one is refused before the run begins."""
+    """Every expression is evaluated at once, so that a bad one is refused before the run begins.
 
-    def __init__(self, model: Model, space: Space, end: float) -> None:
-        self._space = space
+    Species are in the layout's order.
+    """
+
+    def __init__(self, model: Model, layout: Layout, end: float) -> None:
+        self._comm = layout.whole.comm
+        self._volumes = [layout.home(name).space.nodal_volumes for name in layout.names]
+        species = dict(zip(model.names, model.species, strict=True))
         self._count = len(model.species)
         self._caputo = model.caputo
         self.bleached: list[list[float]] = []  # in the Caputo form: each bleach's time, species and gain
@@ -26,17 +31,17 @@ class Events:
         for event in (event for event in model.events if event.key not in changes):
             changes[event.key] = []
             for name, formula in event.scale.items():
-                row = model.names.index(name)
+                row = layout.names.index(name)
+                space = layout.home(name).space
                 with blame(f"{event.key}.scale.{name}"):
-                    factor = Multiplier(space, formula, capacity(model.species[row], event.time, end))
+                    factor = Multiplier(space, formula, capacity(species[name], event.time, end))
                     space.require(factor.values >= -1e-12, space.points, "is negative")
                 changes[event.key].append((row, factor, 0.0))
             for name, formula in event.add.items():
-                row = model.names.index(name)
+                row = layout.names.index(name)
+                space = layout.home(name).space
                 with blame(f"{event.key}.add.{name}"):
-                    dose = nodal_values(
-                        space, formula, capacity=capacity(model.species[row], event.time, end)
-                    )
+                    dose = nodal_values(space, formula, capacity=capacity(species[name], event.time, end))
                 changes[event.key].append((row, None, dose))
         self._changes = [changes[event.key] for event in model.events]
 
@@ -51,9 +56,7 @@ class Events:
 
     def _counted(self, multiply: Multiply, t: float, row: int, values: np.ndarray) -> np.ndarray:
         product = multiply(values)
-        self.bleached.append(
-            [t, row, self._space.comm.allreduce(self._space.nodal_volumes @ (product - values))]
-        )
+        self.bleached.append([t, row, self._comm.allreduce(self._volumes[row] @ (product - values))])
         return product
 
     def doses(self, t: float) -> np.ndarray:
@@ -61,8 +64,8 @@ class Events:
         amounts = np.zeros(self._count)
         for k in np.flatnonzero(self._times <= t * (1 + SAME_TIME)):
             for row, _, dose in self._changes[k]:
-                amounts[row] += (self._space.nodal_volumes * dose).sum()
-        amounts = self._space.comm.allreduce(amounts)
+                amounts[row] += (self._volumes[row] * dose).sum()
+        amounts = self._comm.allreduce(amounts)
         for when, species, gain in self.bleached:
             amounts[int(species)] += gain * (when <= t * (1 + SAME_TIME))
         return amounts

@@ -38,6 +38,14 @@ class GrowthSource(Protocol):
         """The maximum of a small array over the ranks."""
 
 
+class StepTest(Protocol):
+    """A test of a step's error beside the usual one. `GrowthTest` describes the methods."""
+
+    def begin(self, equation: StepEquation, step: BdfStep) -> None: ...
+
+    def error(self, difference: np.ndarray, values: np.ndarray, order: int, found: float) -> float: ...
+
+
 class GrowthTest:
     """All methods are collective."""
 
@@ -51,6 +59,11 @@ class GrowthTest:
         self._fastest = 0.0
         self._changes: Value = 0.0  # each row's largest in this step
         self._earlier: Value = 0.0  # and in the one before, since a change is zero at a turning point
+
+    @property
+    def active(self) -> bool:
+        """Whether anything grows in the present step."""
+        return bool(self._fastest)
 
     def begin(self, equation: StepEquation, step: BdfStep) -> None:
         """Before each attempt at a step, after the system's and the norm's `begin`."""

@@ -14,7 +14,7 @@ from fracrd.stepping.bdf.collapse import diagnose
 from fracrd.stepping.bdf.controller import Collapse, Controller, resolution
 from fracrd.stepping.bdf.derivatives import Auxiliary, Change, Derivative
 from fracrd.stepping.bdf.differences import BdfStep, Differences, bdf_step
-from fracrd.stepping.bdf.growth import GrowthTest
+from fracrd.stepping.bdf.growth import StepTest
 from fracrd.stepping.bdf.timeline import SAME_TIME, Timeline
 from fracrd.stepping.newton import Newton
 from fracrd.stepping.steady import SteadySolver
@@ -41,16 +41,17 @@ class VariableStepper:
         tolerance: float,
         iteration_share: float = 0.1,
         jump: Callable[[float], Jump] = lambda t: (),
-        make_memory: Callable[[Spectrum, np.ndarray, slice], Memory] = Memory,
+        make_memory: Sequence[Callable[[Spectrum, np.ndarray, slice], Memory]] = (),
         balance_size: int = 0,
         span: float | None = None,
         passes_over: Callable[[StepPath], bool] | None = None,
-        growth: GrowthTest | None = None,
+        growth: StepTest | None = None,
         resumed: bool = False,
     ) -> None:
         """`derivatives` has an entry for each part of the system, and `jump(t)` is what a break does to them.
 
         `tolerance` is that of the modes. Newton's method leaves `iteration_share` of the allowed error.
+        `make_memory` builds each part's modes, if they are not to be plain arrays.
         `span` is the time scale of the run, if that is not the timeline's end.
         A step that `passes_over` something between its ends is tried again, shorter.
         Steady parts of `initial` are a guess, and are solved for unless the run is about to be `resumed`.
@@ -79,11 +80,12 @@ class VariableStepper:
         self._log: list[tuple[float, float, int, bool]] = []
         horizon = span or timeline.end
 
-        def make(kernel: Kernel, differences: np.ndarray, columns: slice) -> Memory:
-            return make_memory(Spectrum.of(kernel, horizon, tolerance), differences, columns)
+        def make(index: int, kernel: Kernel, differences: np.ndarray, columns: slice) -> Memory:
+            build = make_memory[index] if make_memory else Memory
+            return build(Spectrum.of(kernel, horizon, tolerance), differences, columns)
 
         for index, (derivative, part) in enumerate(zip(derivatives, system.parts, strict=True)):
-            derivative.attach(index, part, self._unknowns, make, horizon)
+            derivative.attach(index, part, self._unknowns, partial(make, index), horizon)
         self._untested = [system.parts[one.index] for one in derivatives if not one.tested]
         steady = [one.index for one in derivatives if one.steady]
         self._steady = SteadySolver(system, norm, steady) if steady else None
@@ -296,7 +298,6 @@ class VariableStepper:
             self._newton.renew()
 
     def state(self) -> dict[str, np.ndarray]:
-        rows = self._unknowns.rows.reshape(len(self._unknowns.rows), *self._shape)
         state = {
             "time": np.array(self.time),
             "step": np.array(self.steps),
@@ -311,7 +312,7 @@ class VariableStepper:
             "log": self.log,
         }
         for index, derivative in enumerate(self._derivatives):
-            state[f"part/{index}/differences/fields"] = rows[:, index]
+            state[f"part/{index}/differences/fields"] = self._unknowns.rows[:, self._system.parts[index]]
             state |= {f"part/{index}/{key}": value for key, value in derivative.state().items()}
         return state
 

@@ -1,0 +1,1 @@
+"""A model with several compartments: their problems, joined through their guests."""

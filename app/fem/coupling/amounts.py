@@ -1,0 +1,92 @@
+"""Keeping the amounts of several compartments where a solve is not exact.
+
+The sum of a species' equations over a closed piece of its mesh holds no transport, so it is known to
+rounding. What a solve misses of those sums is added in proportion to |u|, as in `Conservation`. Since each
+sum then holds, so does every total that the model conserves.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from mpi4py import MPI
+
+from fracrd.fem.coupling.problem import CoupledProblem
+from fracrd.fem.newton.local import LocalSystem
+from fracrd.fem.space.connected import connected_pieces
+from fracrd.fem.terms.term import Blocks
+
+
+class Amounts:
+    """There is one for each closed piece of each species. All methods are collective."""
+
+    def __init__(self, problem: CoupledProblem, systems: Sequence[LocalSystem]) -> None:
+        self._members = problem.members
+        self._systems = systems
+        self._comm = problem.comm
+        self._count = 0
+        labels = np.full(problem.layout.size, -1)
+        for member, system in zip(self._members, systems, strict=True):
+            pool = member.compartment.place.kind == "pool"
+            for row, species in enumerate(member.problem.model.species[: member.own]):
+                if member.problem.transport.conserves(row) and (pool or not species.steady):
+                    labels[problem.layout.parts[member.owners[row]]] = self._label(system, row)
+        self._labels = labels
+        self._local_labels = [member.local(labels + 1.0).astype(np.intp) - 1 for member in self._members]
+
+    def note(self, blocks: Sequence[Blocks]) -> None:
+        """Take the column sums of each member's blocks, which have no transport."""
+        self._sums = []
+        for member, labels, own in zip(self._members, self._local_labels, blocks, strict=True):
+            sums, ones = member.problem.space.mass.createVecs()
+            ones.set(1.0)
+            entries = []
+            for (i, j), block in own.items():
+                block.multTranspose(ones, sums)
+                nodes = np.flatnonzero((sums.array_r != 0) & (labels[i] >= 0))
+                entries.append((labels[i, nodes], j * member.shape[1] + nodes, sums.array_r[nodes]))
+            self._sums.append([np.concatenate(column) for column in zip(*entries, strict=True)])
+
+    def restore(self, solution: np.ndarray) -> None:
+        """Correct a solution for the members' last residuals."""
+        count = self._count
+        loads, shapes = np.zeros((2, len(solution)))
+        for member, system in zip(self._members, self._systems, strict=True):
+            member.add_to(loads, system.residual.without_transport)
+            shapes[member.part] = system.residual.iterate[: member.own].ravel()
+        shapes = abs(shapes - solution)
+        for member in self._members:
+            if member.compartment.place.kind == "pool":
+                shapes[member.part] = 1
+        # The equations' matrix, with the right side as its last column. The first row and column are for −1.
+        table = np.zeros((count + 1, count + 2))
+        table[:, -1] = np.bincount(self._labels + 1, loads, count + 1)
+        for member, labels, (rows, places, sums) in zip(
+            self._members, self._local_labels, self._sums, strict=True
+        ):
+            table[:, -1] -= np.bincount(rows + 1, sums * member.local(solution).ravel()[places], count + 1)
+            cells = (rows + 1) * (count + 2) + labels.ravel()[places] + 1
+            gains = sums * member.local(shapes).ravel()[places]
+            table += np.bincount(cells, gains, table.size).reshape(table.shape)
+        self._comm.Allreduce(MPI.IN_PLACE, table)
+        solution += np.append(_solved(table[1:, 1:-1], table[1:, -1]), 0)[self._labels] * shapes
+
+    def _label(self, system: LocalSystem, row: int) -> np.ndarray:
+        """Number the species' closed pieces. A node of any other piece has −1."""
+        space = system.problem.space
+        pieces = connected_pieces(space)
+        fixed = np.isin(np.arange(space.owned), system.problem.boundaries[row].nodes)
+        closed = pieces.sums(fixed[None])[0] == 0
+        numbers = np.where(closed, self._count + np.cumsum(closed) - 1, -1)
+        self._count += int(closed.sum())
+        return numbers[pieces.labels]
+
+
+def _solved(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """An amount that is 0 everywhere stays so, and all do if the equations are singular."""
+    found = np.zeros(len(right))
+    present = np.flatnonzero(abs(matrix.diagonal()) > 1e-300)
+    diagonal = matrix.diagonal()[present]
+    scaled = matrix[np.ix_(present, present)] / diagonal
+    if np.isfinite(scaled).all() and np.linalg.slogdet(scaled)[0]:
+        found[present] = np.linalg.solve(scaled, right[present]) / diagonal
+    return found

@@ -1,0 +1,169 @@
+"""Kept factors or a multigrid cycle of the Jacobian of several compartments."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from fracrd.fem.coupling.amounts import Amounts
+from fracrd.fem.coupling.matrix import JointMatrix
+from fracrd.fem.coupling.problem import CoupledProblem
+from fracrd.fem.newton.ageing import FactoredStep, factorisation_cost
+from fracrd.fem.newton.local import LocalSystem
+from fracrd.fem.solvers.choice import prefers_cycles
+from fracrd.fem.solvers.conservation import SINGULAR
+from fracrd.fem.solvers.dirichlet import constrain
+from fracrd.fem.solvers.linear import LinearSolver
+from fracrd.fem.solvers.multigrid import LinearElements, Unknowns
+from fracrd.fem.solvers.options import Options
+from fracrd.fem.solvers.profile import MatrixProfile, Task
+from fracrd.fem.terms.term import Blocks
+from fracrd.memory.kernel import Value
+
+_SHIFT = 1e-12  # of the diagonal; it keeps a matrix regular in which rounding has erased aM
+
+
+class JointFactors:
+    """Each correction is multiplied by its species' a in the factors over its present one.
+
+    The change in each amount is then right for any step, and so every conserved total is kept.
+    `moving_weights` has, for each member, the w of the species for whose g its guests stand.
+    """
+
+    def __init__(
+        self, problem: CoupledProblem, systems: Sequence[LocalSystem], user_options: Options
+    ) -> None:
+        self._problem = problem
+        self._systems = systems
+        self._members = problem.members
+        self._joint = JointMatrix(problem)
+        self._solver = LinearSolver(user_options)
+        self._steps = [FactoredStep(system.residual) for system in systems]
+        self._linear = all(one.linear for one in problem.problems)
+        self.moving_weights: list[list[Value]] = [[] for _ in systems]
+        inhabited = self._joint.members
+        largest = max(
+            (member.problem.space for member in inhabited), key=lambda one: (one.dimension, one.dofs)
+        )
+        unknowns = sum(member.own * member.problem.space.dofs for member in inhabited)
+        pools = inhabited[-1].compartment.place.kind == "pool"
+        self._profile = MatrixProfile(
+            Task.COUPLED,
+            largest.dimension,
+            largest.degree,
+            (unknowns,),
+            problem.comm.size,
+            0.0,
+            bordered=pools,
+        )
+        self.cost = factorisation_cost(self._profile, largest.dofs)
+        self._prescribed = np.concatenate(
+            [
+                member.part.start + row * member.shape[1] + sides.nodes
+                for member in inhabited
+                for row, sides in enumerate(member.problem.boundaries[: member.own])
+            ]
+        )
+        self._restores = False
+
+    @property
+    def name(self) -> str:
+        return self._solver.name and f"newton+{self._solver.name}"
+
+    @property
+    def direct(self) -> bool:
+        return self._solver.direct
+
+    @property
+    def exact(self) -> bool:
+        same = all(step.same for step in self._steps)
+        return self._linear and self.direct and same and not self._restores
+
+    def forget(self) -> None:
+        for step in self._steps:
+            step.forget()
+
+    def mismatch(self) -> float:
+        ratios = [step.mismatch(self.cost) for step in self._steps]
+        for system, step in zip(self._systems, self._steps, strict=True):
+            equation = system.residual.equation
+            uneven = equation.regions or np.ndarray in map(type, equation.a)
+            if uneven and not step.unchanged:  # no one factor then keeps the amount
+                return math.inf
+        return max(ratios)
+
+    def factorise(self, changes: Sequence[np.ndarray], rough: bool) -> None:
+        """With `rough`, a single cycle may take the place of each solve."""
+        matrix = self._joint.assemble(self._blocks(changes, transport=True))
+        right, left = self._solution, self._right = matrix.createVecs()
+        self._row_scales, self._column_scales = np.empty((2, len(self._joint.positions)))
+        for member, system, change in zip(self._members, self._systems, changes, strict=True):
+            jacobian = system.jacobian
+            jacobian.choose_scales(change)
+            self._row_scales[member.part] = jacobian.row_scales[: member.own].ravel()
+            self._column_scales[member.part] = np.repeat(
+                jacobian.column_scales[: member.own], member.shape[1]
+            )
+        left.array[self._joint.positions] = self._row_scales
+        right.array[self._joint.positions] = self._column_scales
+        matrix.diagonalScale(left, right)
+        constrain(matrix, self._joint.positions[self._prescribed], 1.0)
+        diffusion = max(float(system.residual.diffusion.max()) for system in self._systems)
+        if diffusion > SINGULAR:
+            matrix.shift(_SHIFT)
+        for step in self._steps:
+            step.note()
+        profile = replace(self._profile, diffusion=diffusion, rough=rough)
+        coarsen = None
+        if prefers_cycles(profile) and profile.degree > 1:
+            coarsen = partial(self._linear_elements.attach, matrix, self._scales_by_compartment())
+        self._solver.factorise(matrix, profile, coarsen)
+        self._restores = not self.direct or any(system.jacobian.rounds_amounts for system in self._systems)
+        if self._restores:
+            self._amounts.note(self._blocks(changes, transport=False))
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        positions = self._joint.positions
+        self._right.array[positions] = right * self._row_scales
+        self._solver.solve(self._right, self._solution)
+        solution = self._solution.array_r[positions] * self._column_scales
+        if self._restores:
+            self._amounts.restore(solution)
+        for member, step in zip(self._members, self._steps, strict=True):
+            if not step.same:
+                rows = solution[member.part].reshape(member.own, member.shape[1])
+                rows *= step.shrinkage()[: member.own, None]
+        solution[self._prescribed] = right[self._prescribed]
+        return solution
+
+    def _blocks(self, changes: Sequence[np.ndarray], transport: bool) -> list[Blocks]:
+        found = []
+        for member, system, change, weights in zip(
+            self._members, self._systems, changes, self.moving_weights, strict=True
+        ):
+            blocks = system.jacobian.blocks(change, transport)
+            scales = member.problem.space.mass.createVecRight() if weights else None
+            for row, weight in zip(member.moving, weights, strict=True):
+                scales.array[:] = weight  # type: ignore[union-attr]
+                for block in (block for (_, j), block in blocks.items() if j == row):
+                    block.diagonalScale(R=scales)
+            found.append(blocks)
+        return found
+
+    def _scales_by_compartment(self) -> list[np.ndarray]:
+        return [self._row_scales[one.part].reshape(one.own, one.shape[1]) for one in self._joint.members]
+
+    @cached_property
+    def _amounts(self) -> Amounts:
+        return Amounts(self._problem, self._systems)
+
+    @cached_property
+    def _linear_elements(self) -> LinearElements:
+        return LinearElements(
+            [
+                Unknowns(one.problem.space, [sides.nodes for sides in one.problem.boundaries[: one.own]])
+                for one in self._joint.members
+            ]
+        )

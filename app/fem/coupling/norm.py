@@ -1,0 +1,151 @@
+"""The tests of a step's error in several compartments. Each judges its own species."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fracrd.fem.coupling.mean_field import MeanField
+from fracrd.fem.coupling.system import JointSystem
+from fracrd.fem.newton.floors import REFRESH, fed_floors
+from fracrd.fem.newton.growth import FieldGrowth
+from fracrd.fem.newton.norm import FieldNorm
+from fracrd.fem.systems.memory import FieldMemory, derivative_ratios
+from fracrd.memory.kernel import Value
+from fracrd.stepping.bdf.differences import BdfStep
+from fracrd.stepping.bdf.growth import GrowthTest
+from fracrd.stepping.bdf.spectra import Spectra
+from fracrd.stepping.system import StepEquation
+
+
+class JointNorm:
+    """An `ErrorNorm`. An integral is judged only by what it does to the species."""
+
+    def __init__(self, system: JointSystem, norms: Sequence[FieldNorm]) -> None:
+        """`norms` has one for each member."""
+        problem = system.problem
+        layout = problem.layout
+        self.system = system
+        self.norms = norms
+        self.mean_field = MeanField(problem, system.locals)
+        self._judging = [pair for pair in zip(problem.members, norms, strict=True) if pair[0].own]
+        self._homes = [(member, norm, row) for member, norm in self._judging for row in range(member.own)]
+        self._integrals = [layout.parts[layout.names.index(name)] for name in problem.model.integrals]
+        self._a: list[float] = []
+        self._age = 0
+
+    @property
+    def weights(self) -> np.ndarray:
+        weights = [norm.weights[: member.own * member.shape[1]] for member, norm in self._judging]
+        return self._without_integrals(np.concatenate(weights))
+
+    def __call__(self, error: np.ndarray, values: np.ndarray) -> float:
+        error = self._without_integrals(error)
+        return max(
+            norm(one.own_rows(error).ravel(), one.own_rows(values).ravel()) for one, norm in self._judging
+        )
+
+    def iteration(self, error: np.ndarray, values: np.ndarray) -> float:
+        error = self._without_integrals(error)
+        return max(
+            norm.iteration(one.own_rows(error).ravel(), one.own_rows(values).ravel())
+            for one, norm in self._judging
+        )
+
+    def auxiliary(self, part: int, error: np.ndarray, values: np.ndarray, factor: Value) -> float:
+        _, norm, row = self._homes[part]
+        return norm.auxiliary(row, error, values, factor)
+
+    def begin(self, equation: StepEquation) -> None:
+        a = self.mean_field.by_species([local.residual.a for local in self.system.locals]).tolist()
+        self._age += 1
+        if a != self._a or self._age >= REFRESH:
+            self._a = a
+            self._age = 0
+            self._feed(equation.t)
+        for local, norm in zip(self.system.locals, self.norms, strict=True):
+            norm.begin(local.residual.equation)
+
+    def accept(self, values: np.ndarray) -> None:
+        for member, norm in zip(self.system.problem.members, self.norms, strict=True):
+            norm.accept(member.local(values).ravel())
+
+    def state(self) -> np.ndarray:
+        return np.hstack([norm.state() for norm in self.norms])
+
+    def restore(self, state: np.ndarray) -> None:
+        ends = np.cumsum([member.shape[0] for member in self.system.problem.members])
+        for norm, own in zip(self.norms, np.split(state, ends[:-1], axis=1), strict=True):
+            norm.restore(own)
+
+    def _without_integrals(self, values: np.ndarray) -> np.ndarray:
+        if self._integrals:
+            values = values.copy()
+            for part in self._integrals:
+                values[part] = 0
+        return values
+
+    def _feed(self, t: float) -> None:
+        """Give each species the floor that it has from those of other compartments, each at its own size."""
+        members = self.system.problem.members
+        by_species = self.mean_field.by_species
+        floors = [norm.floors for norm in self.norms]
+        sizes = by_species([one.sizes for one in floors])
+        own = by_species([one.own_floors for one in floors])
+        typical = np.maximum(sizes, own)
+        fields = [np.repeat(typical[one.owners, None], one.shape[1], axis=1) for one in members]
+        slopes = self.mean_field.slopes(fields, t)
+        damping = by_species([one.later_damping() for one in floors]) + abs(slopes.diagonal())
+        gains = abs(slopes) / damping[:, None]
+        np.fill_diagonal(gains, 0)
+        fed = fed_floors(sizes, own, np.argwhere(gains), gains[gains != 0])
+        for member, one in zip(members, floors, strict=True):
+            one.from_outside[: member.own] = fed[member.owners[: member.own]]
+
+
+class JointGrowthTest:
+    """A `GrowthTest` for each compartment, which also knows the growing modes of the mean field."""
+
+    def __init__(self, norm: JointNorm, memories: Sequence[Sequence[FieldMemory]], tolerance: float) -> None:
+        self._system = norm.system
+        self._mean_field = norm.mean_field
+        self._memories = memories
+        self._sources = [FieldGrowth(one.floors, own) for one, own in zip(norm.norms, memories, strict=True)]
+        self._tests = [GrowthTest(source, tolerance) for source in self._sources]
+        self._spectra: dict[bytes, Spectra] = {}
+        self._length = 0.0
+        self._age = 0
+
+    def begin(self, equation: StepEquation, step: BdfStep) -> None:
+        self._age += 1
+        if step.length != self._length or self._age >= REFRESH:
+            self._length = step.length
+            self._age = 0
+            rates = self._mixed_rates(equation.t, step)
+            for member, source in zip(self._system.problem.members, self._sources, strict=True):
+                source.from_outside[: member.own] = rates[member.owners[: member.own]]
+        for local, test in zip(self._system.locals, self._tests, strict=True):
+            test.begin(local.residual.equation, step)
+
+    def error(self, difference: np.ndarray, values: np.ndarray, order: int, found: float) -> float:
+        for member, test in zip(self._system.problem.members, self._tests, strict=True):
+            if test.active:
+                found = test.error(
+                    member.own_rows(difference).ravel(), member.own_rows(values).ravel(), order, found
+                )
+        return found
+
+    def _mixed_rates(self, t: float, step: BdfStep) -> np.ndarray:
+        by_species = self._mean_field.by_species
+        residuals = [local.residual for local in self._system.locals]
+        slopes = self._mean_field.slopes([one.equation.guess.reshape(one.shape) for one in residuals], t)
+        a = by_species([one.a for one in residuals])[:, None]
+        scaled = np.divide(slopes, a, out=np.zeros(slopes.shape), where=a > 0)
+        pairs = np.argwhere(scaled)
+        if not len(pairs):
+            return np.zeros(len(a))
+        if pairs.tobytes() not in self._spectra:
+            self._spectra = {pairs.tobytes(): Spectra(pairs, len(a))}
+        ratios = by_species([derivative_ratios(own, step.slope, step.slope / 2) for own in self._memories])
+        return self._spectra[pairs.tobytes()].rates(scaled[scaled != 0, None], step.slope, np.log2(ratios))[
+            :, 0
+        ]

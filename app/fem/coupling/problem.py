@@ -1,0 +1,149 @@
+"""Each compartment's problem, and the transfers that give its guests their values."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from petsc4py import PETSc
+
+from fracrd.expressions.parser import MOBILE, species_of
+from fracrd.fem.compartments.building import compartment_of
+from fracrd.fem.compartments.layout import Compartment, Layout
+from fracrd.fem.compartments.trace import trace
+from fracrd.fem.systems.problem import Problem
+from fracrd.model.guests import local_model
+from fracrd.model.model import Model
+from fracrd.stepping.system import StepPath
+
+
+class Member:
+    """A compartment's `problem`, whose first `own` rows are its own species, and the rest its guests.
+
+    `owners` has, for each row, the index of the species in the layout. `moving` are the rows that stand for
+    its g, and `hosted` those of the integrals that are taken here. All methods are collective.
+    """
+
+    def __init__(self, problem: Problem, compartment: Compartment, layout: Layout) -> None:
+        names = problem.names
+        self.problem = problem
+        self.compartment = compartment
+        self.own = len(compartment.names)
+        self.shape = len(names), compartment.space.owned
+        self.owners = [layout.names.index(species_of(name)) for name in names]
+        self.guests = range(self.own, len(names))
+        self.moving = [row for row in self.guests if names[row].startswith(MOBILE)]
+        self.hosted = [row for row in self.guests if problem.model.species[row].reaction.constant != 0]
+        parts = [layout.parts[index] for index in self.owners[: self.own]] or [slice(0, 0)]
+        self.part = slice(parts[0].start, parts[-1].stop)
+        if self.guests:
+            self._selection = self._select(layout)
+            self._all, self._of_guests = self._selection.createVecs()
+
+    def local(self, values: np.ndarray, moving: np.ndarray | None = None) -> np.ndarray:
+        """The problem's rows, out of all the unknowns. Without `moving`, u stands for g."""
+        flat = values.reshape(-1)
+        if not self.guests:
+            return flat[self.part].reshape(self.shape)
+        rows = self.own_rows(flat)
+        if moving is not None and self.moving:
+            of_moving = self._gathered(moving)[np.subtract(self.moving, self.own)]
+        rows[self.own :] = self._gathered(flat)
+        if moving is not None and self.moving:
+            rows[self.moving] = of_moving
+        return rows
+
+    def local_rows(self, rows: np.ndarray) -> np.ndarray:
+        """`local` of each row."""
+        if self.guests:
+            return np.array([self.local(row) for row in rows])
+        return rows[:, self.part].reshape(len(rows), *self.shape)
+
+    def own_rows(self, values: np.ndarray) -> np.ndarray:
+        """`local` with 0 for the guests, in a new array."""
+        rows = np.zeros(self.shape)
+        rows[: self.own] = values[self.part].reshape(self.own, self.shape[1])
+        return rows
+
+    def local_path(self, path: StepPath) -> StepPath:
+        start, end = (self.local(values).ravel() for values in (path.start, path.end))
+        return StepPath(path.t0, path.t1, start, end, lambda: self.local(path.bulge()).ravel())
+
+    def add_to(self, total: np.ndarray, rows: np.ndarray) -> None:
+        """Add the problem's loads to the equations of their owners. It is the transpose of `local`."""
+        total[self.part] += rows[: self.own].ravel()
+        if self.hosted:
+            self._of_guests.array = rows[self.own :].ravel()
+            self._selection.multTranspose(self._of_guests, self._all)
+            total += self._all.array_r
+
+    def _gathered(self, values: np.ndarray) -> np.ndarray:
+        self._all.array = values
+        self._selection.mult(self._all, self._of_guests)
+        return self._of_guests.array_r.reshape(len(self.guests), self.shape[1])
+
+    def _select(self, layout: Layout) -> PETSc.Mat:
+        """The matrix from all unknowns to the guests' nodes. A row has one 1, or none."""
+        comm = layout.whole.comm
+        numbers = comm.scan(layout.size) - layout.size + np.arange(layout.size)
+        columns = []
+        for row in self.guests:
+            index = self.owners[row]
+            matrix = _trace(layout.home(layout.names[index]), self.compartment)
+            source, target = matrix.createVecs()
+            source.array = numbers[layout.parts[index]] + 1.0
+            matrix.mult(source, target)
+            columns.append(target.array_r.astype(PETSc.IntType) - 1)
+        found = np.concatenate(columns)
+        starts = np.r_[0, np.cumsum(found >= 0)].astype(PETSc.IntType)
+        csr = starts, found[found >= 0], np.ones(starts[-1])
+        selection = PETSc.Mat().createAIJ(((len(found), None), (layout.size, None)), csr=csr, comm=comm)
+        selection.assemble()
+        return selection
+
+
+class CoupledProblem:
+    """The `members` are the layout's compartments, and then any other places at which integrals are taken.
+
+    A case with one compartment and no guests is `single`.
+    """
+
+    def __init__(self, model: Model, layout: Layout, reaction_rule: str = "nodal") -> None:
+        self.model = model
+        self.layout = layout
+        self.comm = layout.whole.comm
+        places = {one.place: one for one in layout.compartments}
+        for integral in model.integrals.values():
+            if integral.place not in places:
+                places[integral.place] = compartment_of(integral.place, layout.whole)
+        scales = {
+            name: self.comm.allreduce(places[one.place].space.nodal_volumes.sum()) if one.mean else 1.0
+            for name, one in model.integrals.items()
+        }
+        self.members = []
+        for place, compartment in places.items():
+            hosted = [name for name, integral in model.integrals.items() if integral.place == place]
+            own = local_model(model, compartment.names, hosted, scales)
+            rule = "nodal" if place.kind == "pool" else reaction_rule
+            self.members.append(Member(Problem(own, compartment.space, rule), compartment, layout))
+        self.problems = [member.problem for member in self.members]
+        self.single = len(self.members) == 1 and not self.members[0].guests
+
+    @property
+    def poll(self) -> Callable[[], None]:
+        return self.problems[0].poll
+
+    def each(self, values: np.ndarray) -> Sequence[tuple[Problem, np.ndarray]]:
+        """Each problem, with its rows out of all the unknowns. Collective."""
+        return [(member.problem, member.local(values)) for member in self.members]
+
+    def imposed(self, values: np.ndarray, t: float) -> np.ndarray:
+        """A copy of the unknowns, with the boundary values of this time."""
+        values = values.copy()
+        for member in self.members:
+            rows = member.local(values)
+            member.problem.impose(rows, t)
+            values.reshape(-1)[member.part] = rows[: member.own].ravel()
+        return values
+
+
+def _trace(source: Compartment, target: Compartment) -> PETSc.Mat:
+    return target.space.cached(("trace", source.place, target.place), lambda: trace(source, target))

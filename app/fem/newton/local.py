@@ -1,0 +1,81 @@
+"""One compartment's part of an implicit step: its residual and Jacobian, and the tests of a solution."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from fracrd.fem.checks.hidden import HiddenFeatures
+from fracrd.fem.systems.balance import Balance
+from fracrd.fem.systems.jacobian import Jacobian
+from fracrd.fem.systems.problem import Problem
+from fracrd.fem.systems.residual import Residual
+from fracrd.fem.systems.stiffness import FactoredSlopes
+
+
+class LocalSystem:
+    """The unknowns are the species' rows of owned nodal values, one after another."""
+
+    def __init__(
+        self, problem: Problem, balance: Balance | None, region_masses: Mapping[int, Sequence[PETSc.Mat]]
+    ) -> None:
+        """`region_masses` has the mass matrix of each region, for the species whose memory jumps in space."""
+        self.problem = problem
+        self.balance = balance
+        self._comm = problem.space.comm
+        self.residual = Residual(problem, region_masses)
+        self.hidden = HiddenFeatures(problem)
+        self.jacobian = Jacobian(self.residual)
+        self.slopes = FactoredSlopes(self.residual)
+
+    def admissible(self, change: np.ndarray) -> bool:
+        residual = self.residual
+        return not self.hidden.crosses_pole(
+            residual.equation.last.reshape(residual.shape), residual.fields(change), residual.equation.t
+        )
+
+    def stable(self, change: np.ndarray) -> bool:
+        """det(a − ∂f/∂u) > 0 at every node of a sample."""
+        residual = self.residual
+        count = residual.shape[0]
+        slopes = self.problem.reactions.slopes(residual.fields(change), residual.equation.t)
+        sample = slice(None, None, 1 + slopes.shape[1] * count**2 // 10**6)
+        matrices = np.tile(np.eye(count), (slopes[:, sample].shape[1], 1, 1))
+        for (i, j), values in zip(self.problem.reactions.pairs, slopes, strict=True):
+            matrices[:, i, j] -= (values / residual.nodal_a[i])[sample] * (residual.a[i] > 0)
+        return not self._comm.allreduce(bool((np.linalg.slogdet(matrices)[0] < 0).any()))
+
+    def balance_rates(self, change: np.ndarray) -> np.ndarray:
+        if self.balance is None:
+            return np.empty(0)
+        residual = self.residual
+        stored = residual.storage_rates(change)
+        return self.balance.rates(
+            residual.raw(change),
+            residual.fields(change),
+            residual.moving(change),
+            stored,
+            residual.equation.t,
+        )
+
+    def total(self, local: np.ndarray) -> np.ndarray:
+        if self._comm.size > 1:
+            self._comm.Allreduce(MPI.IN_PLACE, local)
+        return local
+
+    def locate(self, values: np.ndarray) -> str:
+        return self.largest(values)[1]
+
+    def largest(self, values: np.ndarray) -> tuple[float, str]:
+        """The largest of some rows of values, and where it lies."""
+        space = self.problem.space
+        found = -np.inf, 0, [0.0]
+        if values.size:
+            row, node = divmod(int(values.argmax()), space.owned)
+            found = float(values.max()), row, space.points[: space.mesh.geometry.dim, node].tolist()
+        value, row, place = max(self._comm.allgather(found))
+        name = self.problem.names[row]
+        if self.problem.model.species[row].volume:
+            return value, name
+        return value, f"{name} at ({', '.join(f'{x:.6g}' for x in place)})"

@@ -1,0 +1,115 @@
+"""Refusals of an expression that uses a species where that does not live."""
+
+from collections.abc import Iterator
+
+from fracrd.errors import InputError
+from fracrd.expressions.algebra import ONE, ZERO, substitute
+from fracrd.expressions.parser import GRADIENTS, INSIDE, species_of
+from fracrd.expressions.tree import Node, rewrite, symbols
+from fracrd.model.geometry import POOL, Geometry, Place, place_of
+from fracrd.model.model import Model
+from fracrd.model.species import Species
+
+
+def check_reach(model: Model, geometry: Geometry) -> None:
+    homes = {one.name: place_of(one, geometry) for one in model.species}
+    for species in model.species:
+        for key, tree, place, seen_from in _uses(species, model, geometry):
+            for name in sorted(symbols(tree)):
+                owner = species_of(name)
+                if owner not in homes or homes[owner] == POOL or (owner == species.name):
+                    continue
+                home = homes[owner]
+                if name.startswith(GRADIENTS) and place.kind == "facets" != home.kind and not seen_from:
+                    raise InputError(f"{key}: on a surface, only a species that lives there has a gradient")
+                if place == POOL:
+                    raise InputError(
+                        f"{key}: a pool has no place, and {owner} lives on {geometry.describe(home)}; "
+                        f"use mean({owner}) or integral({owner}), or list the reaction in [[reactions]]"
+                    )
+                if zones := _out_of_reach(tree, name, place, seen_from, home, geometry):
+                    advice = "use it in a boundary's flux, or list the reaction in [[reactions]]"
+                    if home.kind == place.kind == "cells" and home.zones & place.zones:
+                        advice = "multiply the term by inside(…), or list the reaction in [[reactions]]"
+                    elif place.kind == "facets":
+                        advice = "only a species on those facets or beside them can be used"
+                    raise InputError(
+                        f"{key}: uses {owner} on {geometry.describe(Place(place.kind, zones))}, but {owner} "
+                        f"lives on {geometry.describe(home)}; {advice}"
+                    )
+
+
+def _uses(
+    species: Species, model: Model, geometry: Geometry
+) -> Iterator[tuple[str, Node, Place, frozenset[int]]]:
+    """Each tree with its key and its place; and for a boundary's, the zones of cells that it is seen from."""
+    home = place_of(species, geometry)
+    if integral := model.integrals.get(species.name):
+        yield integral.key, species.reaction.tree, integral.place, frozenset()
+        return
+    key = f"species.{species.name}"
+    yield f"{key}.removal", species.removal.tree, home, frozenset()
+    yield f"{key}.reaction", species.reaction.tree, home, frozenset()
+    for own, formula in species.transport.keyed_formulas():
+        yield f"{key}.{own}", formula.tree, home, frozenset()
+    for own, table in species.transport.fluxes.items():
+        for partner in table if isinstance(table, dict) else ():
+            yield f"{key}.{own}", Node("symbol", name=GRADIENTS[0] + partner), home, frozenset()
+    for name, zones in _sides(species, home, geometry).items():
+        side = species.boundary[name]
+        own = name if side.adds_to else f"{key}.boundary.{name}"
+        for formula in filter(None, (side.flux, side.value)):
+            if home.kind == "cells":
+                yield own, formula.tree, Place("facets", zones), home.zones
+            else:
+                yield own, formula.tree, home, frozenset()
+
+
+def _sides(species: Species, home: Place, geometry: Geometry) -> dict[str, frozenset[int]]:
+    """The zones of facets on which each condition holds, as `side_facets` finds them on a mesh."""
+    inner = {zone: sum(side in home.zones for side in pair) for zone, pair in enumerate(geometry.sides)}
+    bounding = frozenset(zone for zone, count in inner.items() if count == 1)
+    found = {}
+    taken = frozenset[int]()
+    for name in sorted(species.boundary, key=lambda name: name.lower() != "all")[::-1]:
+        group = species.boundary[name].adds_to or name
+        named = geometry.facet_groups.get(group, geometry.facet_groups.get(group.lower(), frozenset()))
+        found[name] = bounding if group.lower() == "all" else frozenset(filter(inner.get, named))
+        if not species.boundary[name].adds_to:
+            found[name] -= taken
+            taken |= found[name]
+    return found
+
+
+def _out_of_reach(
+    tree: Node, name: str, place: Place, seen_from: frozenset[int], home: Place, geometry: Geometry
+) -> frozenset[int]:
+    """The zones of the place in which the tree depends on a symbol that has no value there."""
+    if place.kind == home.kind:
+        zones = place.zones - home.zones
+    elif place.kind == "cells":
+        zones = place.zones
+    else:
+        zones = frozenset(zone for zone in place.zones if home.zones.isdisjoint(geometry.sides[zone]))
+
+    def cells_of(zone: int) -> frozenset[int]:
+        return frozenset([zone]) if place.kind == "cells" else seen_from.intersection(geometry.sides[zone])
+
+    return frozenset(zone for zone in zones if name in symbols(_within(tree, cells_of(zone), geometry)))
+
+
+def _within(tree: Node, zones: frozenset[int], geometry: Geometry) -> Node:
+    """The tree in one zone of cells, without the products that vanish there."""
+    if len(zones) != 1:
+        return tree
+    known = {
+        name: ONE if zones <= geometry.place((name.removeprefix(INSIDE),), name).zones else ZERO
+        for name in symbols(tree)
+        if name.startswith(INSIDE)
+    }
+
+    def rule(node: Node, args: tuple[Node, ...]) -> Node:
+        factors = {"*": args, "/": args[:1], "neg": args}.get(node.op, ())
+        return ZERO if any(factor.equals(0) for factor in factors) else node.with_args(args)
+
+    return rewrite(substitute(tree, known), rule)

@@ -1,0 +1,29 @@
+"""A case's model on a mesh: where each species lives, and what that makes of its reactions."""
+
+from fracrd.case.schema import Case
+from fracrd.fem.compartments.building import build_layout
+from fracrd.fem.compartments.layout import Layout
+from fracrd.fem.compartments.zones import geometry_of
+from fracrd.fem.space.space import Space
+from fracrd.model.integrals import has_integrals, with_integrals
+from fracrd.model.model import Model
+from fracrd.model.reach import check_reach
+from fracrd.model.reactions import with_reactions
+
+
+def placed_model(case: Case, space: Space) -> Model:
+    """With an unknown for each integral. A species that is used where it does not live is refused.
+
+    Collective.
+    """
+    model = case.equations()
+    if model.reactions or has_integrals(model) or any(one.domain or one.volume for one in model.species):
+        geometry = geometry_of(space.domain)
+        model = with_integrals(with_reactions(model, geometry), geometry)
+        check_reach(model, geometry)
+    return model
+
+
+def layout_of(case: Case, space: Space) -> Layout:
+    """Collective."""
+    return build_layout(placed_model(case, space), space)
