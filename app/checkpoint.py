@@ -2,6 +2,9 @@
 
 Each rank writes its own file, so a full disk is an ordinary error on that rank, not a wait in MPI-IO.
 The folder gets its name only when it is complete.
+
+An entry of the state whose key ends in "fields" has rows of nodal values. Under `part/{i}/` they lie in the
+compartment of the layout's i-th species, under `compartment/{k}/` in the k-th, and otherwise in the first.
 """
 
 import io
@@ -10,16 +13,18 @@ import os
 import re
 import shutil
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 from mpi4py import MPI
 
 from fracrd.errors import InputError
+from fracrd.fem.compartments.layout import Layout
+from fracrd.fem.compartments.storage import compartment_arrays, described, former_nodes
 from fracrd.fem.space.space import Space
 from fracrd.files import DRAFT, replace_file, sync
 from fracrd.meshes.storage import mesh_arrays, read_columns, restore_mesh
@@ -32,16 +37,24 @@ _SLAB = 2**20  # values copied at a time
 
 
 class CheckpointWriter:
-    def __init__(self, run: Path, space: Space, description: Mapping[str, Any]) -> None:
+    def __init__(self, run: Path, layout: Layout, description: Mapping[str, Any]) -> None:
         """`description` has the case's tables under "case", its "species" and its "degree"."""
-        self._run, self._comm = run, space.comm
-        self._attributes = {"format": FORMAT, "description": json.dumps(description)}
+        whole = layout.whole
+        self._run = run
+        self._comm = whole.comm
         self._mesh = {
-            f"mesh/{key}": array for key, array in mesh_arrays(space.domain, space.functions).items()
+            f"mesh/{key}": array for key, array in mesh_arrays(whole.domain, whole.functions).items()
         }
+        if [one.space for one in layout.compartments] != [whole]:
+            description = {**description, "compartments": described(layout)}
+            for k, compartment in enumerate(layout.compartments):
+                arrays = compartment_arrays(layout, compartment)
+                self._mesh |= {f"compartment/{k}/{key}": array for key, array in arrays.items()}
+        self._attributes = {"format": FORMAT, "description": json.dumps(description)}
 
     def write(self, step: int, state: Mapping[str, np.ndarray]) -> None:
-        comm, final = self._comm, self._run / "checkpoints" / f"step-{step:09d}"
+        comm = self._comm
+        final = self._run / "checkpoints" / f"step-{step:09d}"
         draft = final.with_name(final.name + DRAFT)
         if on_root(comm, final.exists):
             return
@@ -113,35 +126,122 @@ def read_time(folder: Path) -> float | None:
 
 
 @contextmanager
-def open_checkpoint(folder: Path, comm: MPI.Comm) -> Iterator[tuple[Space, Mapping[str, np.ndarray]]]:
-    """The stored mesh, spread over these ranks, and the state in today's format, which is read on demand."""
+def open_checkpoint(
+    folder: Path, comm: MPI.Comm, layout_on: Callable[[Space], Layout]
+) -> Iterator[tuple[Space, Mapping[str, np.ndarray]]]:
+    """The stored mesh, spread over these ranks, and the state in today's format, which is read on demand.
+
+    `layout_on` gives the run's compartments on that mesh.
+    """
+    with _opened(folder, comm) as (description, parts):
+        space, columns = _restored(folder, comm, parts, description["degree"])
+        numbers = [columns]
+        if "compartments" in description:
+            layout = layout_on(space)
+            if described(layout) != description["compartments"]:
+                raise InputError(f"{folder}: its compartments are not those of the case")
+            numbers = [
+                former_nodes(layout, compartment, columns, [part.get(f"compartment/{k}") for part in parts])
+                for k, compartment in enumerate(layout.compartments)
+            ]
+        yield space, _state(parts, description, numbers, comm)
+
+
+class StoredField(NamedTuple):
+    """A species' owned `values` on its `space`, and the `kind` of its compartment.
+
+    A pool and the `points` of a line have no space, and every rank has all their values.
+    """
+
+    kind: str
+    values: np.ndarray
+    space: Space | None = None
+    points: np.ndarray | None = None
+
+
+def last_fields(folder: Path, comm: MPI.Comm) -> dict[str, StoredField]:
+    """Each species as the run last reported it, on a mesh that needs nothing of that run's case."""
+    fields = {}
+    with _opened(folder, comm) as (description, parts):
+        numbers = []
+        for k, compartment in enumerate(compartments := _compartments(description)):
+            field = StoredField(kind := compartment["kind"], np.empty(0))
+            groups = parts if kind == "whole" else [part.get(f"compartment/{k}") for part in parts]
+            if kind == "pool":
+                columns = np.arange(1)
+            elif kind == "points":
+                field = field._replace(points=np.hstack([group["points"] for group in groups]))
+                columns = np.arange(sum(group["points"].shape[1] for group in groups))
+            else:
+                space, columns = _restored(folder, comm, groups, description["degree"])
+                field = field._replace(space=space)
+            numbers.append(columns)
+            fields |= dict.fromkeys(compartment["species"], field)
+        state = _state(parts, description, numbers, comm)
+        if len(compartments) > 1:
+            rows: Any = [state[f"part/{i}/now/fields"][0] for i in range(len(fields))]
+        else:  # soon after a start, the paper's schemes go on from other values than they reported
+            rows = state["reported/fields" if "reported/fields" in state else "now/fields"]
+    values = dict(zip(fields, rows, strict=True))
+    return {name: fields[name]._replace(values=values[name]) for name in description["species"]}
+
+
+def write_fields(run: Path, number: int, layout: Layout, rows: Mapping[str, np.ndarray]) -> None:
+    """Store some species' owned values for `last_fields`, as a run that took no step."""
+    every = [rows.get(name, np.zeros(layout.home(name).space.owned)) for name in layout.names]
+    if len(layout.compartments) > 1:
+        state = {f"part/{i}/now/fields": row[None] for i, row in enumerate(every)}
+    else:
+        state = {"now/fields": np.array(every)}
+    CheckpointWriter(run, layout, {"species": list(rows), "degree": layout.whole.degree}).write(number, state)
+
+
+@contextmanager
+def _opened(folder: Path, comm: MPI.Comm) -> Iterator[tuple[dict[str, Any], list[h5py.File]]]:
     description = on_root(comm, lambda: read_description(folder))
-    degree = description["degree"]
     with ExitStack() as stack:
         with together(comm):
             count = len(json.loads((folder / _SUMS).read_bytes())["crc32"])
             parts = [
                 stack.enter_context(h5py.File(folder / f"part-{k}.h5", locking=False)) for k in range(count)
             ]
-        with blame(str(folder)):
-            domain, functions, columns = restore_mesh(comm, [part["mesh"] for part in parts], degree)
-        stored = _State([part["state"] for part in parts], columns)
-        state = migrated(stored, int(parts[0].attrs["format"]), description, comm)
-        yield Space(domain, degree, functions), state
+        yield description, parts
 
 
-def last_values(state: Mapping[str, np.ndarray]) -> np.ndarray:
-    """As the run reported them. Soon after a start, the paper's schemes go on from other values."""
-    return state["reported/fields" if "reported/fields" in state else "now/fields"]
+def _restored(
+    folder: Path, comm: MPI.Comm, groups: Sequence[h5py.Group], degree: int
+) -> tuple[Space, np.ndarray]:
+    """The space on the groups' mesh, and the number that each of its owned nodes had."""
+    with blame(str(folder)):
+        domain, functions, columns = restore_mesh(comm, [group["mesh"] for group in groups], degree)
+    return Space(domain, degree, functions), columns
+
+
+def _compartments(description: Mapping[str, Any]) -> list[dict[str, Any]]:
+    return description.get("compartments", [{"kind": "whole", "species": description["species"]}])
+
+
+def _state(
+    parts: list[h5py.File], description: Mapping[str, Any], numbers: list[np.ndarray], comm: MPI.Comm
+) -> Mapping[str, np.ndarray]:
+    """`numbers` has, for each compartment, the stored nodes to read."""
+    homes = [k for k, compartment in enumerate(_compartments(description)) for _ in compartment["species"]]
+    columns = {("compartment", str(k)): own for k, own in enumerate(numbers)}
+    columns |= {("part", str(i)): numbers[k] for i, k in enumerate(homes)}
+    stored = _State([part["state"] for part in parts], columns)
+    return migrated(stored, int(parts[0].attrs["format"]), description, comm)
 
 
 class _State(Mapping[str, np.ndarray]):
-    def __init__(self, parts: list[h5py.Group], columns: np.ndarray) -> None:
-        self._parts, self._columns = parts, columns
+    def __init__(self, parts: list[h5py.Group], columns: Mapping[Any, np.ndarray]) -> None:
+        """`columns` has the nodes to read, by the first two parts of a key."""
+        self._parts = parts
+        self._columns = columns
 
     def __getitem__(self, key: str) -> np.ndarray:
         if _per_node(key):
-            return read_columns([part[key] for part in self._parts], self._columns)
+            columns = self._columns.get(tuple(key.split("/")[:2]), self._columns["compartment", "0"])
+            return read_columns([part[key] for part in self._parts], columns)
         return np.asarray(self._parts[0][key])
 
     def __contains__(self, key: object) -> bool:

@@ -1,6 +1,6 @@
 """Refusals of an expression that uses a species where that does not live."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from fracrd.errors import InputError
 from fracrd.expressions.algebra import ONE, ZERO, substitute
@@ -15,28 +15,41 @@ def check_reach(model: Model, geometry: Geometry) -> None:
     homes = {one.name: place_of(one, geometry) for one in model.species}
     for species in model.species:
         for key, tree, place, seen_from in _uses(species, model, geometry):
-            for name in sorted(symbols(tree)):
-                owner = species_of(name)
-                if owner not in homes or homes[owner] == POOL or (owner == species.name):
-                    continue
-                home = homes[owner]
-                if name.startswith(GRADIENTS) and place.kind == "facets" != home.kind and not seen_from:
-                    raise InputError(f"{key}: on a surface, only a species that lives there has a gradient")
-                if place == POOL:
-                    raise InputError(
-                        f"{key}: a pool has no place, and {owner} lives on {geometry.describe(home)}; "
-                        f"use mean({owner}) or integral({owner}), or list the reaction in [[reactions]]"
-                    )
-                if zones := _out_of_reach(tree, name, place, seen_from, home, geometry):
-                    advice = "use it in a boundary's flux, or list the reaction in [[reactions]]"
-                    if home.kind == place.kind == "cells" and home.zones & place.zones:
-                        advice = "multiply the term by inside(…), or list the reaction in [[reactions]]"
-                    elif place.kind == "facets":
-                        advice = "only a species on those facets or beside them can be used"
-                    raise InputError(
-                        f"{key}: uses {owner} on {geometry.describe(Place(place.kind, zones))}, but {owner} "
-                        f"lives on {geometry.describe(home)}; {advice}"
-                    )
+            check_use(key, tree, place, homes, geometry, seen_from, species.name)
+
+
+def check_use(
+    key: str,
+    tree: Node,
+    place: Place,
+    homes: Mapping[str, Place],
+    geometry: Geometry,
+    seen_from: frozenset[int] = frozenset(),
+    user: str = "",
+) -> None:
+    """Of one tree at a place. The species that is its `user` is always in reach."""
+    for name in sorted(symbols(tree)):
+        owner = species_of(name)
+        if owner not in homes or homes[owner] == POOL or owner == user:
+            continue
+        home = homes[owner]
+        if name.startswith(GRADIENTS) and place.kind == "facets" != home.kind and not seen_from:
+            raise InputError(f"{key}: on a surface, only a species that lives there has a gradient")
+        if place == POOL:
+            raise InputError(
+                f"{key}: a pool has no place, and {owner} lives on {geometry.describe(home)}; "
+                f"use mean({owner}) or integral({owner}), or list the reaction in [[reactions]]"
+            )
+        if zones := _out_of_reach(tree, name, place, seen_from, home, geometry):
+            advice = "use it in a boundary's flux, or list the reaction in [[reactions]]"
+            if home.kind == place.kind == "cells" and home.zones & place.zones:
+                advice = "multiply the term by inside(…), or list the reaction in [[reactions]]"
+            elif place.kind == "facets":
+                advice = "only a species on those facets or beside them can be used"
+            raise InputError(
+                f"{key}: uses {owner} on {geometry.describe(Place(place.kind, zones))}, but {owner} "
+                f"lives on {geometry.describe(home)}; {advice}"
+            )
 
 
 def _uses(

@@ -1,7 +1,6 @@
 """Saved states that are held in memory, and the observer that collects them."""
 
-import math
-from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,10 +8,10 @@ import numpy as np
 from fracrd.case.schema import Case
 from fracrd.errors import InputError
 from fracrd.output.schedule import Schedule
-from fracrd.output.series import series_of
+from fracrd.output.series import on_meshes
 from fracrd.output.stored import STEP_COLUMNS
 from fracrd.output.tables import TABLES, Tables
-from fracrd.output.vtk import Grid
+from fracrd.output.vtk import Grid, Piece
 from fracrd.parallel import together
 from fracrd.simulation.budget import in_bytes
 from fracrd.simulation.integration import Integration, State
@@ -22,29 +21,33 @@ class MemoryRecorder:
     """Every rank collects the whole of each state, as each would read the whole of a folder."""
 
     def __init__(self, integration: Integration, schedule: Schedule) -> None:
-        self._integration, self._field_times = integration, schedule.field_times
+        self._integration = integration
+        self._field_times = schedule.field_times
+        self._comm = integration.space.comm
         self.tables = Tables(integration)
-        self._series = series_of(integration.space)
+        self._meshes = on_meshes(integration.layout, list(integration.case.species))
         self._times: list[float] = []
-        comm = integration.space.comm
-        nodes = comm.allreduce(len(self._series.grid.points))
-        shape = len(schedule.field_times), len(integration.case.species), nodes
-        with together(comm):
+        count = len(schedule.field_times)
+        shapes = [
+            (len(group.names), self._comm.allreduce(len(series.grid.points)))
+            for group, series in self._meshes
+        ]
+        with together(self._comm):
             try:
-                self._fields = np.empty(shape)
+                self._fields = [np.empty((count, *shape)) for shape in shapes]
             except MemoryError:
-                size = in_bytes(8 * math.prod(shape))
+                size = in_bytes(8 * count * sum(species * nodes for species, nodes in shapes))
                 raise InputError(
-                    f"{schedule.key}: the fields of {shape[0]:,} states need {size} of memory; "
+                    f"{schedule.key}: the fields of {count:,} states need {size} of memory; "
                     "keep fewer with output.fields, or write them to a folder with fracrd.run"
                 ) from None
 
     def observe(self, state: State) -> None:
         self.tables.observe(state)
         if state.time in self._field_times:
-            space = self._integration.space
-            nodal = self._series.nodal(space.with_ghosts(state.values))
-            self._fields[len(self._times)] = np.hstack(space.comm.allgather(nodal))
+            for (group, series), fields in zip(self._meshes, self._fields, strict=True):
+                nodal = series.nodal(group.compartment.space.with_ghosts(group.pick(state.values)))
+                fields[len(self._times)] = np.hstack(self._comm.allgather(nodal))
             self._times.append(state.time)
 
     def held(self, info: dict[str, Any], cell_errors: np.ndarray) -> "HeldRun":
@@ -52,39 +55,32 @@ class MemoryRecorder:
         tables = {table: self.tables.by_column(table) for table in TABLES}
         if not integration.case.time.step and (log := integration.stepper.log) is not None:
             tables["steps"] = dict(zip(STEP_COLUMNS, np.array(log[:, :3]).T, strict=True))
-        grid = _joined(integration.space.comm.allgather(self._series.grid))
-        return HeldRun(
-            integration.case,
-            info,
-            tables,
-            grid,
-            np.array(self._times),
-            self._fields[: len(self._times)],
-            cell_errors,
-        )
+        histories = []
+        for (_, series), fields in zip(self._meshes, self._fields, strict=True):
+            grid = _joined(self._comm.allgather(series.grid))
+            numbers = None if series.numbers is None else np.concatenate(self._comm.allgather(series.numbers))
+            histories.append((grid, fields[: len(self._times)], numbers))
+        meshes = [group.names for group, _ in self._meshes]
+        times = np.array(self._times) if meshes else tables["summary"]["t"]
+        return HeldRun(integration.case, info, tables, times, meshes, histories, cell_errors)
 
 
+@dataclass(eq=False)
 class HeldRun:
-    """Answers as a `StoredRun` does."""
+    """Answers as a `StoredRun` does. `histories` has each mesh's grid, its fields and its nodes' numbers."""
 
+    case: Case
+    info: dict[str, Any]
+    tables: dict[str, dict[str, np.ndarray]]
+    times: np.ndarray
+    meshes: list[list[str]]
+    histories: list[tuple[Grid, np.ndarray, np.ndarray | None]]
+    cell_errors: np.ndarray
     folder = None
 
-    def __init__(
-        self,
-        case: Case,
-        info: dict[str, Any],
-        tables: dict[str, dict[str, np.ndarray]],
-        grid: Grid,
-        times: np.ndarray,
-        fields: np.ndarray,
-        cell_errors: np.ndarray,
-    ) -> None:
-        self.cell_errors = cell_errors
-        self.case, self.info, self.tables = case, info, tables
-        self.times, self._grid, self._fields = times, grid, fields
-
-    def read(self, index: int) -> tuple[Grid, Sequence[np.ndarray]]:
-        return self._grid, list(self._fields[index])
+    def read(self, index: int, mesh: int) -> Piece:
+        grid, fields, numbers = self.histories[mesh]
+        return Piece(grid, list(fields[index]), numbers)
 
 
 def _joined(pieces: list[Grid]) -> Grid:

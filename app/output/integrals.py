@@ -4,10 +4,11 @@ import numpy as np
 
 from fracrd.case.schema import Case
 from fracrd.errors import InputError
-from fracrd.expressions.formula import Formula
+from fracrd.expressions.parser import species_of
 from fracrd.expressions.tree import Node, number
-from fracrd.fem.cut_cells.integrals import Integrals
-from fracrd.fem.space.space import Space
+from fracrd.fem.compartments.layout import Layout
+from fracrd.output.amounts import Amounts
+from fracrd.output.rows import Rows, with_ghosts
 
 _CANCELLED = 1e-4  # of ∫ |over|; across a curved jump, an integral is known no better than this
 
@@ -15,46 +16,51 @@ _CANCELLED = 1e-4  # of ∫ |over|; across a curved jump, an integral is known n
 class IntegralColumns:
     """A mean is ∫ of × over / ∫ over. It is nan while a weight that moves integrates to 0."""
 
-    def __init__(self, case: Case, space: Space) -> None:
+    def __init__(self, case: Case, layout: Layout) -> None:
         integrals = case.output.integrals
         means = case.output.means
         self.names = [*integrals, *means]
-        self._plain = len(integrals)
-        formulas = {f"output.integrals.{name}": formula for name, formula in integrals.items()}
+        if not self.names:
+            return
+        amounts = self._amounts = Amounts(case.equations(), layout)
+        self._plain = [
+            amounts.add((f"output.integrals.{name}", one.tree))[0] for name, one in integrals.items()
+        ]
+        self._means = []
         for name, mean in means.items():
             # Outside its region an expression may be undefined, as log(u) is where u = 0.
-            product = Node("*", (mean.of.tree, mean.over.tree))
-            formulas[f"output.means.{name}.over"] = mean.over
-            formulas[f"output.means.{name}.of"] = Formula(
-                mean.of.text, Node("where", (mean.over.tree, product, number(0)))
-            )
-        self._integrals = Integrals(space, formulas, list(case.species))
+            product = Node("where", (mean.over.tree, Node("*", (mean.of.tree, mean.over.tree)), number(0)))
+            key = f"output.means.{name}"
+            self._means.append(amounts.add((f"{key}.over", mean.over.tree), (f"{key}.of", product)))
+        amounts.prepare()
         if means:
+            ones = [np.ones(layout.home(name).space.owned) for name in case.species]
             with np.errstate(all="ignore"):
-                ones = space.with_ghosts(np.ones((len(case.species), space.owned)))
-                sizes = self._integrals.with_magnitudes(ones, 0.0)[:, self._plain :: 2]
-            for (name, mean), (size, magnitude) in zip(means.items(), sizes.T, strict=True):
-                if not _defined(size, magnitude) and not mean.over.names & {"t", *case.species}:
+                found = amounts(with_ghosts(layout, list(case.species), ones), 0.0)
+            for (name, mean), (weight, _) in zip(means.items(), self._means, strict=True):
+                size, magnitude = found[weight]
+                moves = set(map(species_of, mean.over.names)) & {"t", *case.species}
+                if not (_defined(size, magnitude) or moves):
                     raise InputError(f"output.means.{name}.over: {mean.over.text[:60]!r} {_fault(magnitude)}")
 
-    def __call__(self, local: np.ndarray, t: float) -> list[float]:
+    def __call__(self, local: Rows, t: float) -> list[float]:
         """Collective. `local` has a row for each species, ghosts included."""
         if not self.names:
             return []
-        totals, magnitudes = self._integrals.with_magnitudes(local, t)
-        sizes, amounts = totals[self._plain :].reshape(-1, 2).T
-        defined = _defined(sizes, magnitudes[self._plain :: 2])
-        means = np.divide(amounts, sizes, out=np.full(len(sizes), np.nan), where=defined)
-        return [*totals[: self._plain].tolist(), *means.tolist()]
+        found = self._amounts(local, t)
+        means = (
+            found[of][0] / found[over][0] if _defined(*found[over]) else np.nan for over, of in self._means
+        )
+        return [*(float(found[name][0]) for name in self._plain), *map(float, means)]
 
 
-def _defined(sizes: np.ndarray, magnitudes: np.ndarray) -> np.ndarray:
-    return abs(sizes) > _CANCELLED * magnitudes
+def _defined(size: float, magnitude: float) -> bool:
+    return abs(size) > _CANCELLED * magnitude
 
 
 def _fault(magnitude: float) -> str:
     if magnitude == 0:
-        return "covers none of the mesh"
+        return "covers none of the mesh on which its species live"
     if np.isfinite(magnitude):
         return "integrates to 0, so it gives no mean; put the product into output.integrals"
     return "is not finite on the mesh"

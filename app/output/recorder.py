@@ -7,32 +7,67 @@ import numpy as np
 
 from fracrd.files import append_text, replace_file, sync, table_text
 from fracrd.output import vtk
+from fracrd.output.rows import Residents
 from fracrd.output.schedule import Schedule
-from fracrd.output.series import series_of
+from fracrd.output.series import PointSeries, Series, on_meshes
 from fracrd.output.stored import STEP_COLUMNS
 from fracrd.output.tables import TABLES, Tables
 from fracrd.parallel import together
 from fracrd.simulation.integration import Integration, State
 
 
+class _MeshWriter:
+    """Writes the species of one compartment: a `.vtu` file for each rank that has cells, and their index."""
+
+    def __init__(self, group: Residents, series: Series | PointSeries) -> None:
+        self.names = group.names
+        self._group = group
+        self._series = series
+        self._comm = group.compartment.space.comm
+        self._piece = vtk.EncodedGrid(series.grid, series.numbers) if len(series.grid.cells) else None
+        self._writers = np.flatnonzero(self._comm.allgather(self._piece is not None))
+
+    def write(self, index: Path, state: State) -> list[Path]:
+        """Collective. Returns the files that this rank wrote."""
+        series = self._series
+        nodal = series.nodal(self._group.compartment.space.with_ghosts(self._group.pick(state.values)))
+        rank = self._comm.rank
+        parallel = self._comm.size > 1
+        written = []
+        with together(self._comm):
+            if self._piece:
+                written.append(index.with_name(f"{index.stem}-{rank}.vtu") if parallel else index)
+                with written[-1].open("wb") as file:
+                    file.writelines(self._piece.chunks(self.names, nodal))
+            if parallel and rank == 0:
+                pieces = (f"{index.stem}-{writer}.vtu" for writer in self._writers)
+                text = vtk.pieces_index(series.grid, self.names, series.numbers is not None, pieces)
+                index.write_text(text, encoding="utf-8")
+                written.append(index)
+        return written
+
+
 class FileRecorder:
     """Every rank keeps the small tables, and a checkpoint stores them: their files can always be rebuilt.
 
-    `saved` has the ranks that wrote each field file, by its number. That is its step where the steps are
-    equal, and otherwise its row in the tables.
+    `saved` has the ranks that wrote each state's fields, by its number. That is its step where the steps
+    are equal, and otherwise its row in the tables.
     """
 
     def __init__(self, integration: Integration, schedule: Schedule, folder: Path) -> None:
-        self._clock, self._space, self._folder = integration.case.time, integration.space, folder
-        self._names, self._field_times = list(integration.case.species), schedule.field_times
-        self._stepper, self._comm = integration.stepper, integration.space.comm
+        self._clock = integration.case.time
+        self._folder = folder
+        self._field_times = schedule.field_times
+        self._stepper = integration.stepper
+        self._comm = integration.space.comm
         self.tables = Tables(integration)
-        self._series = series_of(self._space)
-        self._piece = vtk.EncodedGrid(self._series.grid) if len(self._series.grid.cells) else None
-        self._writers = np.flatnonzero(self._comm.allgather(self._piece is not None))
+        self._meshes = [
+            _MeshWriter(*one) for one in on_meshes(integration.layout, list(integration.case.species))
+        ]
         self.saved: dict[int, int] = {}
         self._unsynced: list[Path] = []
-        self._listed, self._logged = -1, 0
+        self._listed = -1
+        self._logged = 0
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         self.tables.rows = {table: state[f"output/{table}"].tolist() for table in TABLES}
@@ -52,7 +87,7 @@ class FileRecorder:
 
     def observe(self, state: State) -> None:
         self.tables.observe(state)
-        if state.time in self._field_times:
+        if self._meshes and state.time in self._field_times:
             row = len(self.tables.rows["summary"]) - 1
             self.write_fields(round(state.time / self._clock.step) if self._clock.step else row, state)
         with together(self._comm):
@@ -60,24 +95,16 @@ class FileRecorder:
                 append_text(self._folder / f"{table}.csv", table_text(self.tables.rows[table][-1:]))
 
     def write_fields(self, number: int, state: State) -> None:
-        nodal = self._series.nodal(self._space.with_ghosts(state.values))
-        rank, ranks = self._comm.rank, self._comm.size
-        index = self._folder / self.file(number, ranks)
-        with together(self._comm):
-            if self._piece:
-                path = index.with_name(f"{index.stem}-{rank}.vtu") if ranks > 1 else index
-                with path.open("wb") as file:
-                    file.writelines(self._piece.chunks(self._names, nodal))
-                self._unsynced.append(path)
-            if ranks > 1 and rank == 0:
-                pieces = (f"{index.stem}-{writer}.vtu" for writer in self._writers)
-                index.write_text(vtk.pieces_index(self._series.grid, self._names, pieces), encoding="utf-8")
-                self._unsynced.append(index)
-        self.saved[number], self._listed = ranks, -1
+        for mesh, file in zip(self._meshes, self.files(number, self._comm.size), strict=True):
+            self._unsynced += mesh.write(self._folder / file, state)
+        self.saved[number] = self._comm.size
+        self._listed = -1
 
-    def file(self, number: int, ranks: int) -> str:
+    def files(self, number: int, ranks: int) -> list[str]:
+        """A state's file for each mesh."""
         stem = f"step-{number:09d}" if self._clock.step else f"state-{number:06d}"
-        return f"fields/{stem}.{'pvtu' if ranks > 1 else 'vtu'}"
+        parts = [f"-mesh{part}" * (len(self._meshes) > 1) for part in range(len(self._meshes))]
+        return [f"fields/{stem}{part}.{'pvtu' if ranks > 1 else 'vtu'}" for part in parts]
 
     def time(self, number: int) -> float:
         return self._clock.at(number) if self._clock.step else self.tables.rows["summary"][number][0]
@@ -85,8 +112,9 @@ class FileRecorder:
     def publish(self) -> None:
         """Bring `fields.pvd` and `steps.csv` up to date. For one rank to call, now and then."""
         if self._listed != len(self.saved):
-            states = ((self.time(number), self.file(number, ranks)) for number, ranks in self.saved.items())
-            replace_file(self._folder / "fields.pvd", vtk.collection(states))
+            states = ((self.time(number), self.files(number, ranks)) for number, ranks in self.saved.items())
+            names = [" ".join(mesh.names) for mesh in self._meshes]
+            replace_file(self._folder / "fields.pvd", vtk.collection(states, names))
             self._listed = len(self.saved)
         if not self._clock.step and (steps := self._stepper.log) is not None:
             log = steps[self._logged :, :3].tolist()

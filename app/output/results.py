@@ -1,5 +1,6 @@
 """What a run has saved, as NumPy arrays."""
 
+import copy
 import html
 import os
 from collections.abc import Iterator, Mapping
@@ -11,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fracrd.errors import InputError
-from fracrd.output.points import weld
-from fracrd.output.stored import StoredRun
+from fracrd.errors import InputError, suggest
+from fracrd.output.meshes import SavedMesh
+from fracrd.output.stored import StoredRun, pools_of
 from fracrd.output.vtk import Grid
 
 if TYPE_CHECKING:
@@ -27,11 +28,15 @@ class Results:
 
     Attributes:
         times: The saved times that have fields. `output.fields` can make them fewer than the tables' rows.
-        points: The nodes, (nodes, 3), sorted by x, then y, then z.
-        fields: For each species an array (times, nodes). A folder's fields are read on first use.
+        points: The nodes, (nodes, 3), sorted by x, then y, then z. A place on a membrane has a node for each
+            side. If the species live on several meshes, take `compartment(name).points`.
+        fields: For each species an array (times, its own nodes). A pool has one node. A folder's fields are
+            read on first use.
         probes, summary: The columns of `probes.csv` and `summary.csv`, by name. Their times are under "t".
         steps: With a tolerance, each accepted step's end "t", length "step" and "order". Otherwise None.
         species: The species' names.
+        pools: The names of those that are well-mixed pools.
+        compartments: For each mesh, the `Results` of the species on it.
         parameters: The value of each of the case's parameters.
         info: What `run.json` holds, such as the "status", the number of "steps" and the "warnings".
         folder: The run's folder, or None after `fracrd.solve`.
@@ -44,23 +49,63 @@ class Results:
 
     def __init__(self, folder: "str | os.PathLike[str] | HeldRun") -> None:
         run = self._run = StoredRun(Path(folder)) if isinstance(folder, str | os.PathLike) else folder
-        self.folder, self.info, self.times, self.case = run.folder, run.info, run.times, run.case
-        self.species, self.parameters = tuple(run.case.species), dict(run.case.parameters)
-        self.probes, self.summary = run.tables["probes"], run.tables["summary"]
+        self.folder = run.folder
+        self.info = run.info
+        self.times = run.times
+        self.case = run.case
+        self.species = tuple(run.case.species)
+        self.pools = tuple(pools_of(run.case))
+        self.parameters = dict(run.case.parameters)
+        self.probes = run.tables["probes"]
+        self.summary = run.tables["summary"]
         self.steps = run.tables.get("steps")
         self.fields: Mapping[str, np.ndarray] = _Fields(self)
-        self._layout = np.empty((0, 3)), np.empty(0, int)
+        self._meshes = [SavedMesh(run, number) for number in range(len(run.meshes))]
 
-    @cached_property
+    @property
     def points(self) -> np.ndarray:
         return self.cells.points
 
-    @cached_property
+    @property
     def cells(self) -> Grid:
-        """The mesh as VTK's cells on `points`, with each place once."""
-        grid = self._read(0)[0]
-        kept, numbers = weld(grid.points)
-        return grid._replace(points=grid.points[kept], cells=numbers[grid.cells])
+        """The mesh as VTK's cells on `points`, with each node once."""
+        if len(self._spatial()) > 1:
+            example = f'results.compartment("{self._meshes[0].names[0]}").points'
+            raise InputError(f"the species live on {len(self._meshes)} meshes; choose one, as in {example}")
+        return self._meshes[0].cells
+
+    @property
+    def compartments(self) -> tuple["Results", ...]:
+        return tuple(map(self._on, self._meshes))
+
+    def compartment(self, species: str) -> "Results":
+        """The results of this species and the others on its mesh, with that mesh's `points` and `grid`.
+
+        Example:
+            >>> results = fracrd.solve("brusselator-1d", overrides={"time.end": 1})
+            >>> own = results.compartment("u")
+            >>> own.fields["u"].shape == (len(own.times), len(own.points))
+            True
+        """
+        for mesh in self._meshes:
+            if species in mesh.names:
+                return self._on(mesh)
+        if species in self.pools:
+            raise InputError(f'{species}: is a pool, which has no mesh; its values are fields["{species}"]')
+        raise InputError(f"{species}: no such species{suggest(str(species), self.species)}")
+
+    def _on(self, mesh: SavedMesh) -> "Results":
+        part = copy.copy(self)
+        part.species = tuple(mesh.names)
+        part.pools = ()
+        part.fields = _Fields(part)
+        part._meshes = [mesh]
+        return part
+
+    def _spatial(self) -> list[SavedMesh]:
+        if not self._meshes:
+            raise InputError("all the species are pools, so these results have no mesh")
+        return self._meshes
 
     @property
     def cell_errors(self) -> np.ndarray | None:
@@ -68,14 +113,17 @@ class Results:
         return self._run.cell_errors
 
     def state(self, index: int = -1) -> dict[str, np.ndarray]:
-        """Each species at `points`, at the time `times[index]`. For example, `results.state(0)["u"]`."""
-        grid, fields = self._read(index)
-        if not np.array_equal(grid.points, self._layout[0]):
-            self._layout = grid.points, weld(grid.points)[0]
-        return {name: values[self._layout[1]] for name, values in zip(self.species, fields, strict=True)}
+        """Each species at its nodes, at the time `times[index]`. For example, `results.state(0)["u"]`."""
+        state = {name: values for mesh in self._meshes for name, values in mesh.state(index).items()}
+        if self.pools:
+            row = np.searchsorted(self.summary["t"], self.times[index])
+            state |= {name: self.summary[f"{name}_max"][[row]] for name in self.pools}
+        return {name: state[name] for name in self.species}
 
     def at(self, points: ArrayLike) -> dict[str, np.ndarray]:
         """Each species at any points, as an array (times, points), exact at the elements' degree.
+
+        As in a probe, a species is nan where it does not live.
 
         Args:
             points: A row of coordinates for each point. On a line, a list of x will do.
@@ -85,24 +133,29 @@ class Results:
             >>> results.at([0.5, 2.5])["u"].shape
             (101, 2)
         """
-        from fracrd.output.evaluation import GridInterpolant
+        from fracrd.output.evaluation import Interpolant
 
-        interpolant = GridInterpolant(self.cells, self.case.mesh.periodic)
-        probes, states = interpolant.locate(points), map(self.state, range(len(self.times)))
-        samples = [probes.sample(np.array(list(state.values()))[:, interpolant.order]) for state in states]
-        return dict(zip(self.species, np.stack(samples, axis=1), strict=True))
+        settings = self.case.mesh
+        periods = {axis: settings.size[axis] for axis in map("xyz".index, settings.periodic)}
+        whole = [not self.case.species[mesh.names[0]].domain for mesh in self._meshes]
+        interpolant = Interpolant([mesh.cells for mesh in self._meshes], whole, periods, points)
+        samples = {name: np.full((len(self.times), interpolant.count), np.nan) for name in self.species}
+        for number, mesh in enumerate(self._meshes):
+            for index in range(len(self.times)):
+                rows = interpolant.sample(number, np.array(list(mesh.state(index).values())))
+                for name, row in zip(mesh.names, rows, strict=True):
+                    samples[name][index] = row
+        return samples
 
-    def grid(self, index: int = -1) -> "pyvista.UnstructuredGrid":
-        """The state at `times[index]` with its cells, for pyvista. For example, `results.grid().plot()`."""
+    def grid(self, index: int = -1) -> "pyvista.UnstructuredGrid | pyvista.MultiBlock":
+        """The state at `times[index]` with its cells, for pyvista. For example, `results.grid().plot()`.
+
+        Several meshes give a block each, which is named by its species.
+        """
         import pyvista
 
-        (points, cells, cell_type, cell_data), fields = self._read(index)
-        sized = np.insert(cells, 0, cells.shape[1], axis=1).ravel()
-        grid = pyvista.UnstructuredGrid(sized, np.full(len(cells), cell_type, np.uint8), points.copy())
-        grid.point_data.update(dict(zip(self.species, np.array(fields), strict=True)))
-        grid.cell_data.update(cell_data)
-        grid.set_active_scalars(self.species[0], "point")
-        return grid
+        grids = {" ".join(mesh.names): mesh.grid(index) for mesh in self._spatial()}
+        return pyvista.MultiBlock(grids) if len(grids) > 1 else next(iter(grids.values()))
 
     def plot(self, out: str | os.PathLike[str] | None = None, **options: Any) -> Any:
         """Draw the run, as `fracrd.plot(results, out, **options)` does, and return the figures by kind.
@@ -130,7 +183,8 @@ class Results:
         return f"<b>{html.escape(title)}</b><table>{rows}</table>"
 
     def _describe(self) -> tuple[str, list[tuple[str, str]]]:
-        info, times = self.info, self.summary["t"]
+        info = self.info
+        times = self.summary["t"]
         place = f"in {self.folder}" if self.folder else "in memory"
         title = (
             f"Results {place}: {info['status']} at t = {info.get('time', 0):g}, after {info['steps']:,} steps"
@@ -140,18 +194,18 @@ class Results:
             ("parameters", ", ".join(f"{name} = {value:g}" for name, value in self.parameters.items())),
             ("saved", f"{len(times):,} states, {len(self.times):,} of them with fields"),
         ]
-        for name in self.species:
-            low, mean, high = (self.summary[f"{name}_{of}"][-1] for of in ("min", "mean", "max"))
-            facts.append((f"{name} at t = {times[-1]:g}", f"from {low:.6g} to {high:.6g}, mean {mean:.6g}"))
-        columns = [*list(self.summary)[1 + 3 * len(self.species) :], *list(self.probes)[1:]]
+        last = {column: values[-1] for column, values in self.summary.items()}
+        facts += [(f"{name} at t = {times[-1]:g}", range_in_words(last, name)) for name in self.species]
+        columns = [*list(self.summary)[1 + 3 * len(self.case.species) :], *list(self.probes)[1:]]
         facts += [("other columns", ", ".join(columns)), ("error", info.get("error", ""))]
         facts += [("warning", text) for text in info.get("warnings", ())]
         return title, [fact for fact in facts if fact[1]]
 
-    def _read(self, index: int) -> tuple[Grid, Any]:
-        if not len(self.times):
-            raise InputError("output.fields: this run saved no fields, only `probes` and `summary`")
-        return self._run.read(index)
+
+def range_in_words(row: Mapping[str, float], name: str) -> str:
+    """A species in a row of the summary."""
+    low, mean, high = (row[f"{name}_{of}"] for of in ("min", "mean", "max"))
+    return f"{low:.6g}" if low == high else f"from {low:.6g} to {high:.6g}, mean {mean:.6g}"
 
 
 class _Fields(Mapping[str, np.ndarray]):
@@ -161,7 +215,7 @@ class _Fields(Mapping[str, np.ndarray]):
     @cached_property
     def _arrays(self) -> dict[str, np.ndarray]:
         results = self._results
-        arrays = {name: np.empty((len(results.times), len(results.points))) for name in results.species}
+        arrays = {name: np.empty((len(results.times), row.size)) for name, row in results.state(0).items()}
         for index in range(len(results.times)):
             for name, values in results.state(index).items():
                 arrays[name][index] = values

@@ -1,5 +1,7 @@
 """The solution on VTK's cells, which is how both files and memory keep it."""
 
+from collections.abc import Sequence
+
 import basix
 import basix.ufl
 import numpy as np
@@ -7,18 +9,21 @@ from dolfinx import fem
 from dolfinx.cpp.io import perm_vtk
 from dolfinx.mesh import Mesh
 
+from fracrd.fem.compartments.kinds import kind_of
+from fracrd.fem.compartments.layout import Compartment, Layout
 from fracrd.fem.space.space import Space
-from fracrd.output.vtk import CELL_TYPES, Grid
+from fracrd.output.rows import Residents, residents
+from fracrd.output.vtk import CELL_TYPES, VERTEX, Grid
 
 
 class Series:
     """VTK takes a cell's nodes to be equispaced, and of one degree for shape and field alike.
 
     The solution is re-expressed in that space, which holds it exactly, and is never periodic.
-    `grid` has this rank's cells.
+    `grid` has this rank's cells. If `numbered`, `numbers` has each point's number among all ranks' nodes.
     """
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Space, numbered: bool) -> None:
         mesh = space.mesh
         degree = max(space.degree, mesh.geometry.cmaps[0].degree)
         written = equispaced_space(mesh, degree)
@@ -35,6 +40,10 @@ class Series:
         order = np.argsort(perm_vtk(mesh.topology.cell_type, cells.shape[1]))
         cell_type = CELL_TYPES[mesh.topology.cell_name()][degree > 1]
         self.grid = Grid(points, cells[:, order], cell_type, _cell_groups(space))
+        self.numbers = None
+        if numbered:
+            index_map = written.dofmap.index_map
+            self.numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
 
     def nodal(self, local: np.ndarray) -> np.ndarray:
         """Rows of the solution, ghosts included, at the written nodes."""
@@ -43,8 +52,31 @@ class Series:
         return np.array([np.einsum("ij,ij->i", row[self._sources], self._weights) for row in local])
 
 
-def series_of(space: Space) -> Series:
-    return space.cached("series", lambda: Series(space))
+class PointSeries:
+    """As `Series`, for nodes that are whole cells: a line's surface, or a pool."""
+
+    numbers = None
+
+    def __init__(self, space: Space) -> None:
+        self.grid = Grid(space.points.T, np.arange(space.owned)[:, None], VERTEX, {})
+
+    def nodal(self, local: np.ndarray) -> np.ndarray:
+        return local[:, : len(self.grid.points)]
+
+
+def series_of(layout: Layout, compartment: Compartment) -> Series | PointSeries:
+    space = compartment.space
+    kind = kind_of(layout, compartment)
+    if kind in ("points", "pool"):
+        return PointSeries(space)
+    # The mesh itself is never cut along a membrane, but a compartment's cells may be.
+    return space.cached("series", lambda: Series(space, numbered=kind == "cells"))
+
+
+def on_meshes(layout: Layout, names: Sequence[str]) -> list[tuple[Residents, Series | PointSeries]]:
+    """The compartments whose fields are saved. A pool's values are all in the summary."""
+    groups = (group for group in residents(layout, names) if group.compartment.place.kind != "pool")
+    return [(group, series_of(layout, group.compartment)) for group in groups]
 
 
 def _cell_groups(space: Space) -> dict[str, np.ndarray]:

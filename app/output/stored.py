@@ -4,18 +4,20 @@ import csv
 import io
 import json
 import os
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 
+from fracrd.case.schema import Case
 from fracrd.case.source import open_case
 from fracrd.errors import InputError
-from fracrd.output.vtk import Grid
+from fracrd.output.vtk import NUMBERS, Grid, Piece
 
-FORMAT = 2  # from 2 on, the tables may have rows without fields, and fields may be numbered by row
+# From 2 on, the tables may have rows without fields, and fields may be numbered by row.
+# From 3 on, a state has a file for each compartment's mesh, and none for pools.
+FORMAT = 3
 CELL_ERRORS = "mesh-error.npy"  # a row for each cell: x, y and z of its centre, and its estimated error
 STEP_COLUMNS = ("t", "step", "order")
 
@@ -33,39 +35,52 @@ def read_info(folder: Path) -> dict[str, Any]:
     return info
 
 
+def pools_of(case: Case) -> list[str]:
+    return [name for name, species in case.species.items() if species.volume is not None]
+
+
 class StoredRun:
-    """A folder as it was when it was opened. The tables are read at once, and the fields on demand."""
+    """A folder as it was when it was opened. The tables are read at once, and the fields on demand.
+
+    `meshes` has the names of the species on each mesh.
+    """
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self._home = folder, folder.absolute()
+        self.folder = folder
+        self._home = folder.absolute()
         self.info = read_info(folder)
         if not self.info:
             raise InputError(f"{folder}: is not a run's folder, as it has no readable run.json")
         try:
-            states = list(ElementTree.parse(folder / "fields.pvd").iter("DataSet"))
-            self.times = np.array([float(state.attrib["timestep"]) for state in states])
-            self._files = [self._home / state.attrib["file"] for state in states]
+            entries = list(ElementTree.parse(folder / "fields.pvd").iter("DataSet"))
+            count = len({entry.get("part") for entry in entries}) or 1
+            self.times = np.array([float(entry.attrib["timestep"]) for entry in entries[::count]])
+            files = [self._home / entry.attrib["file"] for entry in entries]
+            named = [entry.attrib["name"].split() for entry in entries[:count] if count > 1]
         except (OSError, ElementTree.ParseError, LookupError, ValueError):
             raise InputError(f"{folder}: fields.pvd lists no saved state") from None
-        self._written = {path: _modified(path) for path in self._files}
+        self._written = {path: _modified(path) for path in files}
+        self._files = [files[start : start + count] for start in range(0, len(files), count)]
         self.case = open_case(folder / "case.toml").validated()
+        fields = [name for name in self.case.species if name not in pools_of(self.case)]
+        self.meshes = named or [fields] * bool(fields)
         self.tables = self._read_tables()
         listed = int((self.times <= self.tables["summary"]["t"][-1]).sum())
         if listed < len(self.times) and self.info["status"] != "running":
             raise InputError(f"{folder}: its tables lack their last rows; `fracrd resume` rebuilds them")
-        self.times, self._files = self.times[:listed], self._files[:listed]
+        self.times = self.times[:listed] if self.meshes else self.tables["summary"]["t"]
+        self._files = self._files[:listed]
         self._check_identity()
 
-    def read(self, index: int) -> tuple[Grid, Sequence[np.ndarray]]:
-        """One state's cells, and each species at their points."""
-        path = self._files[index]
+    def read(self, index: int, mesh: int) -> Piece:
+        path = self._files[index][mesh]
         data = _open(path)
         self._check_identity()
         if data is None:
             raise InputError(f"{path}: is missing or damaged")
         if _modified(path) != self._written[path]:
             raise InputError(f"{path}: was written anew after these results were loaded; load them again")
-        fields = [data.GetPointData().GetArray(name) for name in self.case.species]
+        fields = [data.GetPointData().GetArray(name) for name in self.meshes[mesh]]
         if any(array is None for array in fields):
             raise InputError(f"{path}: does not hold the species of case.toml")
         groups = map(data.GetCellData().GetArray, range(data.GetCellData().GetNumberOfArrays()))
@@ -75,7 +90,8 @@ class StoredRun:
             data.GetCellType(0),
             {array.GetName(): _copy(array) for array in groups},
         )
-        return grid, [_copy(array) for array in fields]
+        numbers = data.GetPointData().GetArray(NUMBERS)
+        return Piece(grid, [_copy(array) for array in fields], None if numbers is None else _copy(numbers))
 
     @property
     def cell_errors(self) -> np.ndarray | None:
@@ -98,7 +114,7 @@ class StoredRun:
         """A run that is still going may be further on in one file than in another."""
         tables = {name: self._table(name) for name in ("probes", "summary")}
         count = min(len(table["t"]) for table in tables.values())
-        if self.case.output.fields is None and self.info["status"] == "running":
+        if self.meshes and self.case.output.fields is None and self.info["status"] == "running":
             count = min(count, int((tables["summary"]["t"] <= self.times.max(initial=-1)).sum()))
         if not count:
             raise InputError(f"{self.folder}: has no saved state yet")

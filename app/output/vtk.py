@@ -12,7 +12,9 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 
 _BLOCK = 2**22
-_TYPES = {"f8": "Float64", "i4": "Int32", "u1": "UInt8"}
+_TYPES = {"f8": "Float64", "i8": "Int64", "i4": "Int32", "u1": "UInt8"}
+VERTEX = 1  # VTK's number for the cell that is one point
+NUMBERS = "node number"  # the point data that tells a membrane's two sides apart; no species has this name
 END = b"</VTKFile>\n"
 # VTK's numbers for the straight cell and for the Lagrange cell of any degree.
 CELL_TYPES = {
@@ -31,6 +33,14 @@ class Grid(NamedTuple):
     cells: np.ndarray
     cell_type: int
     cell_data: dict[str, np.ndarray]
+
+
+class Piece(NamedTuple):
+    """A grid, each of its species at its points, and the points' `NUMBERS` if a place can have several."""
+
+    grid: Grid
+    fields: Sequence[np.ndarray]
+    numbers: np.ndarray | None
 
 
 def _file(kind: str, cell_type: int = 0, extra: str = "") -> str:
@@ -56,7 +66,8 @@ def _element(name: str, array: np.ndarray, level: int) -> list[bytes]:
 class EncodedGrid:
     """One rank's cells. Every file must repeat them, so they are compressed, once; the fields are not."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, numbers: np.ndarray | None) -> None:
+        self._numbers = [] if numbers is None else _element(NUMBERS, numbers, 3)
         points, cells, cell_type, cell_data = grid
         count, nodes = cells.shape
         head = _file(
@@ -82,12 +93,14 @@ class EncodedGrid:
         yield f"<PointData Scalars={quoteattr(names[0])}>\n".encode()
         for name, values in zip(names, fields, strict=True):
             yield from _element(name, values, 0)
+        yield from self._numbers
         yield b"</PointData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
 
 
-def pieces_index(grid: Grid, names: Sequence[str], pieces: Iterable[str]) -> str:
+def pieces_index(grid: Grid, names: Sequence[str], numbered: bool, pieces: Iterable[str]) -> str:
     """The text of a `.pvtu` file."""
     arrays = "".join(f'<PDataArray type="Float64" Name={quoteattr(name)}/>\n' for name in names)
+    arrays += f'<PDataArray type="Int64" Name="{NUMBERS}"/>\n' * numbered
     groups = "".join(
         f'<PDataArray type="{_TYPES[array.dtype.str[1:]]}" Name={quoteattr(name)}/>\n'
         for name, array in grid.cell_data.items()
@@ -103,7 +116,12 @@ def pieces_index(grid: Grid, names: Sequence[str], pieces: Iterable[str]) -> str
     )
 
 
-def collection(states: Iterable[tuple[float, str]]) -> str:
-    """The text of a `.pvd` file."""
-    entries = "".join(f'<DataSet timestep="{t!r}" part="0" file="{file}"/>\n' for t, file in states)
+def collection(states: Iterable[tuple[float, Sequence[str]]], names: Sequence[str]) -> str:
+    """The text of a `.pvd` file. A state has a file for each mesh, which are named if there are several."""
+    labels = [f" name={quoteattr(name)}" * (len(names) > 1) for name in names]
+    entries = "".join(
+        f'<DataSet timestep="{t!r}" part="{part}"{labels[part]} file="{file}"/>\n'
+        for t, files in states
+        for part, file in enumerate(files)
+    )
     return _file("Collection") + f"<Collection>\n{entries}</Collection>\n</VTKFile>\n"

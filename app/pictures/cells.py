@@ -9,11 +9,11 @@ import numpy as np
 
 from fracrd.meshes.rows import distinct
 from fracrd.output.points import weld
+from fracrd.output.vtk import VERTEX
 
 if TYPE_CHECKING:
     from fracrd.output.results import Results
 
-_VERTEX = 1  # VTK's number for the cell that is one point
 _MOST_NAMES = 10  # of cell groups; more would hide the field, and so none is named
 
 
@@ -63,6 +63,7 @@ class Cells:
         named = {flags.tobytes() for name, flags in groups.items() if not name.isdigit()}
         # A group that has a name is also stored under its number.
         groups = {key: one for key, one in groups.items() if not (key.isdigit() and one.tobytes() in named)}
+        groups = {name: flags for name, flags in groups.items() if flags.any()}
         whole = cls(points, nodes, cell_type, groups, results.case.mesh.symmetry)
         return whole.only(distinct(np.sort(nodes))[0])  # the ranks' pieces may share cells
 
@@ -84,6 +85,13 @@ class Cells:
         """The coordinates that vary: one for a straight line, two for a flat domain."""
         extent = np.ptp(self.points, axis=0)
         return np.flatnonzero(extent > 1e-9 * extent.max()).tolist()
+
+    @cached_property
+    def sides(self) -> np.ndarray:
+        """A field that is 0, but at the further nodes of a place: those on a membrane's other side."""
+        again = np.r_[False, np.diff(weld(self.points)[1]) == 0]
+        # No two nodes have the same value, so no mixture of them is the same on both sides.
+        return np.sqrt(again * np.arange(len(again)) / len(again))
 
     @property
     def straight(self) -> bool:
@@ -111,7 +119,7 @@ class Cells:
         cell = self.reference
         if self.dimension == 1:
             local = [[0], [1]]
-            kind = _VERTEX
+            kind = VERTEX
             corners = 1
         else:
             solid = self.dimension == 3
@@ -166,7 +174,11 @@ class Cells:
         for place, row in zip(lattice, basis, strict=True):
             self.reference.InterpolateFunctions([*place, 0, 0][:3], row)
         points = (basis @ self.points[self.nodes]).reshape(-1, 3)
-        kept, numbers = weld(points)
+        if self.sides.any():
+            sides = (self.sides[self.nodes] @ basis.T).ravel() * np.ptp(points, axis=0).max()
+            kept, numbers = weld(np.column_stack([points, sides]))
+        else:
+            kept, numbers = weld(points)
         corners = numbers.reshape(len(self.nodes), -1)[:, local].reshape(-1, self.dimension + 1)
         return CutCells(points[kept], corners, self.nodes, basis.T, kept)
 

@@ -24,7 +24,8 @@ def _chart(
     return Chart(label, names, results.summary["t"], curves, columns, jump_times(results.case))
 
 
-def probes(results: Results, name: str) -> Chart:
+def probes(results: Results, name: str) -> list[Chart]:
+    """Those where the species lives."""
     places = results.case.output.probes
     curves = []
     many = len(places) > len(COLOURS)
@@ -32,19 +33,36 @@ def probes(results: Results, name: str) -> Chart:
     for k, place in enumerate(places):
         text = ", ".join(f"{value:.6g}" for value in place)
         label = f"$x$ = {text}" if len(place) == 1 else f"({text})"
-        colour = colormaps[COLOUR_MAP](0.9 * k / len(places)) if many else None
-        curves.append(DataSeries(results.probes[f"{name}@{k}"], label if k in named else None, colour))
-    return Chart(
-        plain(name, 36),
-        [name],
-        results.probes["t"],
-        curves,
-        3 if len(places[0]) == 1 else 2,
-        jump_times(results.case),
-    )
+        colour = colormaps[COLOUR_MAP](0.9 * k / len(places)) if many else COLOURS[k]
+        if not np.isnan(values := results.probes[f"{name}@{k}"]).all():
+            curves.append(DataSeries(values, label if k in named else None, colour))
+    columns = 3 if len(places[0]) == 1 else 2
+    return [_chart(results, plain(name, 36), [name], curves, columns)] if curves else []
+
+
+def lumped(results: Results, names: Sequence[str]) -> list[Chart]:
+    """The pools among these species in one chart, and a chart for each that lives on points of a line."""
+    charts = []
+    for name in (name for name in names if name not in results.pools):
+        own = results.compartment(name)
+        places = (", ".join(f"{x:.6g}" for x in np.trim_zeros(point, "b")) or "0" for point in own.points)
+        curves = [DataSeries(values, f"at {x}") for values, x in zip(own.fields[name].T, places, strict=True)]
+        charts.append(Chart(plain(name, 36), [name], results.times, curves, 3, jump_times(results.case)))
+    pools = [name for name in names if name in results.pools]
+    if len(pools) > 1:
+        curves = [DataSeries(results.summary[f"{name}_mean"], _legible(name)) for name in pools]
+        return [*charts, _chart(results, "pools", pools, curves)]
+    return charts + [extremes(results, name) for name in pools]
+
+
+def _legible(name: str) -> str:
+    """Matplotlib leaves a label that starts with "_" out of the legend."""
+    return " " * name.startswith("_") + plain(name, 22)
 
 
 def extremes(results: Results, name: str) -> Chart:
+    if name in results.pools:
+        return _chart(results, plain(name, 36), [name], [DataSeries(results.summary[f"{name}_mean"])])
     colours = {"max": COLOURS[1], "mean": "black", "min": COLOURS[0]}
     curves = [DataSeries(results.summary[f"{name}_{of}"], of, colour) for of, colour in colours.items()]
     return _chart(results, plain(name, 36), [name], curves)
@@ -64,8 +82,7 @@ def means(results: Results) -> list[Chart]:
         groups.setdefault(mean.of.text, []).append(name)
     charts = []
     for of, names in groups.items():
-        # Matplotlib leaves a label that starts with "_" out of the legend.
-        curves = [DataSeries(table[name], " " * name.startswith("_") + plain(name, 22)) for name in names]
+        curves = [DataSeries(table[name], _legible(name)) for name in names]
         quantities = [*names, of] if of in results.species else names
         charts.append(_chart(results, f"mean of {plain(of, 28)}", quantities, curves, 2))
     return charts
@@ -77,6 +94,8 @@ def flows(results: Results, name: str, inward: bool = True) -> list[Chart]:
     charts = []
     for side in results.case.output.fluxes:
         column = f"{name}_flux@{side}"
+        if column not in table:  # the side does not bound the species' domain
+            continue
         leaves = _leaves(table[f"{name}_total@{side}"])
         if np.nan_to_num(table[column][1:]).any() and (inward or leaves):
             label = f"{'outflow' if leaves else 'inflow'} of {plain(name, 12)} at {plain(side, 14)}"
@@ -92,6 +111,8 @@ def totals(results: Results, name: str) -> list[Chart]:
     curves = {}
     for side in results.case.output.fluxes:
         column = f"{name}_total@{side}"
+        if column not in table:
+            continue
         sign, way = (-1, "out") if _leaves(table[column]) else (1, "in")
         curves[column] = DataSeries(sign * table[column], f"{way} at {plain(side, 14)}")
     if curves and f"{name}_stored" in table:

@@ -16,6 +16,7 @@ from fracrd.pictures.style import COLOUR_MAP, NEGLIGIBLE, limits, plain
 _DIVERGING = "coolwarm"  # its middle is grey, and so stands out from the page
 _SIGNED = 0.1  # with less of the other sign than this share, a diverging map would show it as grey
 _DEPTH = 1e-4  # of a logarithmic scale, below the smallest of the states' maxima
+_BARS = 0.8  # inches from one colour bar to the next, which holds their labels
 _MARKS = ("red", "magenta", "cyan", "lime")
 
 
@@ -32,11 +33,20 @@ class ColourScale:
 
     @classmethod
     def of(
-        cls, name: str, minima: np.ndarray, maxima: np.ndarray, chosen: Appearance, fades: bool = False
+        cls,
+        name: str,
+        minima: np.ndarray,
+        maxima: np.ndarray,
+        chosen: Appearance,
+        fades: bool = False,
+        usual: str = COLOUR_MAP,
     ) -> Self:
-        """One scale for states with these extremes. If the field `fades` away, it is logarithmic."""
+        """One scale for states with these extremes. If the field `fades` away, it is logarithmic.
+
+        `usual` is the colour map where none was chosen.
+        """
         least, most = limits(np.concatenate([minima, maxima]))
-        colour_map = chosen.colour_map or colormaps[COLOUR_MAP]
+        colour_map = chosen.colour_map or colormaps[usual]
         noise = NEGLIGIBLE * max(most, 0)
         signed = -least > _SIGNED * most
         if chosen.log(fades and not signed, name):
@@ -59,7 +69,7 @@ class ColourScale:
         if low < 0 or least >= -noise:
             return cls(label, norm, colour_map, least, most)
         gaps = np.linalg.norm(to_rgba_array(_MARKS)[:, None] - colour_map(np.linspace(0, 1, 32)), axis=2)
-        mark = _MARKS[gaps.min(axis=1).argmax()] if chosen.colour_map else _MARKS[0]
+        mark = _MARKS[gaps.min(axis=1).argmax()] if chosen.colour_map or usual != COLOUR_MAP else _MARKS[0]
         return cls(label, norm, colour_map.with_extremes(under=mark), least, most, -noise)
 
     @property
@@ -76,9 +86,9 @@ class ColourScale:
         under = low / 2 if self.logarithmic else np.minimum(values, low - 0.01 * (high - low))
         return np.where(values < self.marked_below, under, values.clip(low, high))
 
-    def bar_beside(self, axes: Axes, width: float) -> None:
-        """A colour bar as tall as the axes, which are about `width` inches wide."""
-        self.bar(axes, cax=axes.inset_axes((1 + 0.1 / width, 0, 0.12 / width, 1)))
+    def bar_beside(self, axes: Axes, width: float, place: int = 0) -> Colorbar:
+        """A colour bar as tall as the axes, which are about `width` inches wide, after `place` others."""
+        return self.bar(axes, cax=axes.inset_axes((1 + (0.1 + _BARS * place) / width, 0, 0.12 / width, 1)))
 
     def bar(self, axes: Axes, **placing: object) -> Colorbar:
         """An arrow at an end says that the data go beyond it."""

@@ -1,5 +1,6 @@
 """Fields on a straight line: maps and surfaces over space and time, and profiles."""
 
+import itertools
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -13,7 +14,7 @@ from fracrd.pictures.cells import Cells
 from fracrd.pictures.colours import ColourScale, fading
 from fracrd.pictures.curves import DataSeries, draw_curves
 from fracrd.pictures.jumps import jump_times, positions
-from fracrd.pictures.style import OUTLINE, PANEL, logarithmic, plain, scale_across
+from fracrd.pictures.style import COLOURS, OUTLINE, PANEL, limits, logarithmic, plain, scale_across
 
 SURFACE = (3.8, 3.0)  # inches of a surface's panel
 _MOST_STATES = 2000  # more than a picture has rows
@@ -21,7 +22,10 @@ _SMOOTH_FROM = 50  # fewer states are drawn as bands, since a blend would show f
 
 
 class Line:
-    """A run sampled at `x`, which is evenly spread along its axis, with NaN where the mesh has a gap."""
+    """A run sampled at `x`, which is evenly spread along its axis, with NaN where the mesh has a gap.
+
+    If the `cells` are a part of a `frame`, the axis is that of the frame.
+    """
 
     def __init__(
         self,
@@ -30,17 +34,19 @@ class Line:
         names: Sequence[str],
         samples: int = 1500,
         chosen: Appearance = Appearance(),  # noqa: B008 (it is frozen)
+        frame: Cells | None = None,
     ) -> None:
         self._results = results
-        self._cells = cells
+        self._cells = frame or cells
         self._names = names
         self._chosen = chosen
         axis = cells.axes[0]
         self.label = chosen.label(cells.axis_name(axis), "xyz"[axis])
         self._segments = cells.cut(cells.parts_for(2 * samples, most=samples))
         places = self._places = self._segments.points[:, axis]
-        self._log_x = chosen.log(False, "xyz"[axis]) and places[-1] > 0
-        ends = chosen.ends(places[places > 0][0] if self._log_x else places[0], places[-1], "xyz"[axis])
+        span = np.r_[places, self._cells.points[:, axis]] if frame else places
+        self._log_x = chosen.log(False, "xyz"[axis]) and span.max() > 0
+        ends = chosen.ends(span[span > 0].min() if self._log_x else span.min(), span.max(), "xyz"[axis])
         self.x = np.geomspace(*ends, samples) if self._log_x else np.linspace(*ends, samples)
         covered = np.zeros(len(places), bool)
         covered[self._segments.corners.min(axis=1)] = True
@@ -166,6 +172,30 @@ class Line:
         ]
         draw_curves(axes, self.x, curves, plain(name), [name], chosen)
         self._along(axes)
+
+    def surface_values(
+        self, axes: Axes, surfaces: Sequence[tuple[str, Results]], states: Sequence[int]
+    ) -> None:
+        """Beside the `profiles`, on an axis of their own: the species that live on points of the line."""
+        names = [name for name, _ in surfaces]
+        beside = axes.twinx()
+        for (name, results), marker in zip(surfaces, itertools.cycle("Do^s")):
+            places = results.points[:, self._cells.axes[0]]
+            for index, colour in zip(states, itertools.cycle(COLOURS)):
+                beside.plot(
+                    places,
+                    results.state(index)[name],
+                    marker,
+                    color=colour,
+                    markeredgecolor="black",
+                    clip_on=False,
+                )
+        keys = (f"{plain(name, 12)} {sign}" for name, sign in zip(names, itertools.cycle("◆●▲■")))
+        beside.set_ylabel(self._chosen.label(", ".join(keys), *names))
+        low, high = limits(np.concatenate([[0], *(line.get_ydata() for line in beside.lines)]))
+        beside.set_ylim(self._chosen.ends(low - 0.05 * (high - low), high + 0.05 * (high - low), *names))
+        beside.grid(False)
+        beside.spines["right"].set_visible(True)
 
 
 def shown_states(results: Results, chosen: Appearance) -> tuple[bool, np.ndarray]:

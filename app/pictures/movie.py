@@ -13,47 +13,65 @@ from matplotlib.lines import Line2D
 from fracrd.errors import RunError
 from fracrd.output.results import load
 from fracrd.pictures.appearance import Appearance
-from fracrd.pictures.cells import Cells
 from fracrd.pictures.clock import Clock
 from fracrd.pictures.colours import ColourScale
+from fracrd.pictures.curves import Chart
+from fracrd.pictures.panels import Arrangement
 from fracrd.pictures.scene import Scene
 from fracrd.pictures.style import COLOURS, drafting, pack, scale_across, styled_figure
-from fracrd.pictures.view import title
+from fracrd.pictures.view import Layer, title
 
+_CHART = (2.7, 1.2)  # inches
 _WIDEST = 4000  # pixels; players stop at 4096
 
 
 def draw_movie(
     source: Path | Mapping[int, dict[str, np.ndarray]],
-    cells: Cells,
+    arrangement: Arrangement,
+    charts: Sequence[Chart],
     clock: Clock,
     scales: dict[str, ColourScale],
     chosen: Appearance,
     target: Path,
     dpi: float,
 ) -> None:
-    """`source` is the run's folder, or else the clock's states by their index."""
+    """`source` is the run's folder, or else the clock's states by their index.
+
+    The `charts` stand under the fields, with a line at the time shown.
+    """
     read = load(source).state if isinstance(source, Path) else source.__getitem__
-    scene = Scene(cells)
+    scene = Scene(arrangement.frame, arrangement.meshes)
+    bars = [[scales[name] for name in names] for names in arrangement.panels]
     view = scene.view
     longest = max(clock.times, key=lambda time: len(chosen.time(time)))
     with styled_figure((1, 1), dpi) as figure:
-        *panels, dial = (figure.add_axes((0, 0, 1, 1)) for _ in range(len(scales) + 1))
+        *panels, dial = (figure.add_axes((0, 0, 1, 1)) for _ in range(len(bars) + 1))
         images = []
-        for axes, scale in zip(panels, scales.values(), strict=True):
-            images.append(view.place(axes, cells, np.ones((1, 1, 3)), chosen, scale))
+        for axes, own in zip(panels, bars, strict=True):
+            images.append(view.place(axes, arrangement.frame, np.ones((1, 1, 3)), chosen, own))
             images[-1].set_interpolation("nearest")  # the camera has the frame's own pixels
-            axes.set_title(title(scale, longest, chosen), alpha=0)
-        hand = _dial(dial, clock, chosen)
+            axes.set_title(title(own, longest, chosen), alpha=0)
+        hands = [_dial(dial, clock, chosen)]
+        curves = [figure.add_axes((0, 0, 1, 1)) for _ in charts]
+        for axes, chart in zip(curves, charts, strict=True):
+            chart.draw(axes, chosen)
+            axes.set_autoscale_on(False)
+            hands.append(axes.axvline(clock.readings[0], color="0.3", linewidth=0.8, alpha=0))
         columns = view.columns(len(panels))
         strip = (max(columns * view.inches[0], 2.5), 0.08)
-        pack(figure, [([(axes, view.inches) for axes in panels], columns), ([(dial, strip)], 1)])
+        pack(
+            figure,
+            [
+                ([(axes, view.inches) for axes in panels], columns),
+                ([(axes, _CHART) for axes in curves], 2),
+                ([(dial, strip)], 1),
+            ],
+        )
         figure.set_dpi(min(dpi, _WIDEST / figure.get_size_inches().max()))
         # Everything but the fields, their outlines and the times is drawn once.
         canvas: Any = figure.canvas
         canvas.draw()
         background = canvas.copy_from_bbox(figure.bbox)
-        hand.set_alpha(1)
         with (
             scene.camera(figure.dpi * max(view.inches)) as shoot,
             _encoder(target, canvas, clock.rate) as add,
@@ -62,15 +80,20 @@ def draw_movie(
                 if not frame or index != clock.states[frame - 1]:
                     state = read(index)
                     canvas.restore_region(background)
-                    for axes, image, (name, scale) in zip(panels, images, scales.items(), strict=True):
-                        image.set_data(shoot(state[name], scale))
-                        axes.title.set(text=title(scale, time, chosen), alpha=1)
+                    for axes, image, names, own in zip(panels, images, arrangement.panels, bars, strict=True):
+                        image.set_data(
+                            shoot(
+                                [Layer(arrangement.homes[name], state[name], scales[name]) for name in names]
+                            )
+                        )
+                        axes.title.set(text=title(own, time, chosen), alpha=1)
                         for artist in (image, axes.title, *(_overlay(axes) if view.bounds else ())):
                             axes.draw_artist(artist)
                     still = canvas.copy_from_bbox(figure.bbox)
                 canvas.restore_region(still)
-                hand.set_xdata([clock.readings[frame]])
-                dial.draw_artist(hand)
+                for axes, hand in zip([dial, *curves], hands, strict=True):
+                    hand.set(xdata=np.full_like(hand.get_ydata(), clock.readings[frame], float), alpha=1)
+                    axes.draw_artist(hand)
                 add()
 
 

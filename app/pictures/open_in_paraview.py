@@ -8,14 +8,17 @@ This runs in ParaView's own Python, and needs nothing of fracrd.
 
 import csv
 import inspect
+import itertools
 import sys
 from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
 
 from paraview import simple
 
 # `fracrd plot` fills these in.
 RUN = ""
-SPECIES = ""
+SPECIES = ()  # each mesh is coloured by the first of these that lives on it
 
 
 def find_run() -> Path:
@@ -37,49 +40,77 @@ def whole_range(folder: Path, species: str) -> "tuple[float, float]":
     return low - margin, high + margin
 
 
+def meshes(folder: Path, reader: Any) -> "dict[str, Any]":
+    """A source for each mesh to show, by the species that colours it."""
+    entries = ElementTree.parse(folder / "fields.pvd").iter("DataSet")
+    blocks = list(dict.fromkeys(entry.get("name") for entry in entries))
+    sources = {}
+    for number, block in enumerate(blocks, 1):
+        names = block.split() if block else list(reader.PointData.keys())
+        wanted = (
+            [name for name in SPECIES if name in names]
+            if SPECIES and block
+            else [*filter(names.__contains__, SPECIES), *names]
+        )
+        if wanted and block:
+            selector = f"/Root/*[{number}]"
+            sources[wanted[0]] = simple.ExtractBlock(
+                registrationName=block, Input=reader, Selectors=[selector]
+            )
+        elif wanted:
+            sources[wanted[0]] = reader
+    return sources
+
+
+def paint(source: Any, species: str, ends: "tuple[float, float]", preset: str, view: Any) -> Any:
+    """Show the source in the species' colours, with their bar."""
+    display = simple.Show(source, view)
+    simple.ColorBy(display, ("POINTS", species))
+    colours = simple.GetColorTransferFunction(species)
+    presets = simple.servermanager.vtkSMTransferFunctionPresets.GetInstance()
+    colours.ApplyPreset(preset if presets.HasPreset(preset) else f"{preset} (matplotlib)", True)
+    colours.AutomaticRescaleRangeMode = "Never"
+    colours.RescaleTransferFunction(*ends)
+    display.SetScalarBarVisibility(view, True)
+    bar = simple.GetScalarBar(colours, view)
+    bar.TitleColor = bar.LabelColor = [0, 0, 0]
+    return display
+
+
 def show(folder: Path) -> object:
     reader = simple.PVDReader(registrationName=folder.absolute().name, FileName=str(folder / "fields.pvd"))
     animation = simple.GetAnimationScene()
     animation.UpdateAnimationUsingDataTimeSteps()
     animation.GoToLast()
     reader.UpdatePipeline(animation.AnimationTime)
-    names = list(reader.PointData.keys())
-    species = SPECIES if SPECIES in names else names[0]
-    low, high = whole_range(folder, species)
     bounds = reader.GetDataInformation().GetBounds()
     extent = [bounds[2 * axis + 1] - bounds[2 * axis] for axis in range(3)]
     thin = [length <= 1e-9 * max(extent) for length in extent]
-
-    source = reader
-    if thin == [False, True, True]:  # a line is shown as the graph of the species
-        source = simple.WarpByScalar(Input=simple.Tessellate(Input=reader), Scalars=["POINTS", species])
-        source.Normal = [0, 1, 0]
-        source.UseNormal = 1
-        source.ScaleFactor = 0.5 * extent[0] / (high - low)
     view = simple.GetActiveViewOrCreate("RenderView")
     view.UseColorPaletteForBackground = 0
     view.Background = [1, 1, 1]
+    view.OrientationAxesLabelColor = [0, 0, 0]
     if not simple.servermanager.fromGUI:
         view.ViewSize = [1200, 900]
-    display = simple.Show(source, view)
-    display.LineWidth = 3
-    if source is reader:
-        display.NonlinearSubdivisionLevel = (
-            3 if reader.GetDataInformation().GetNumberOfCells() < 20_000 else 1
-        )
-    if any(thin):  # shading would only falsify the colours
-        display.Ambient = 1
-        display.Diffuse = 0
 
-    simple.ColorBy(display, ("POINTS", species))
-    colours = simple.GetColorTransferFunction(species)
-    presets = simple.servermanager.vtkSMTransferFunctionPresets.GetInstance()
-    colours.ApplyPreset("Viridis" if presets.HasPreset("Viridis") else "Viridis (matplotlib)", True)
-    colours.AutomaticRescaleRangeMode = "Never"
-    colours.RescaleTransferFunction(low, high)
-    display.SetScalarBarVisibility(view, True)
-    bar = simple.GetScalarBar(colours, view)
-    bar.TitleColor = bar.LabelColor = view.OrientationAxesLabelColor = [0, 0, 0]
+    sources = meshes(folder, reader)
+    for (species, source), preset in zip(sources.items(), itertools.cycle(("Viridis", "Plasma", "Inferno"))):
+        low, high = whole_range(folder, species)
+        graph = thin == [False, True, True]  # a line is shown as the graph of the species
+        if graph:
+            source = simple.WarpByScalar(Input=simple.Tessellate(Input=source), Scalars=["POINTS", species])
+            source.Normal = [0, 1, 0]
+            source.UseNormal = 1
+            source.ScaleFactor = 0.5 * extent[0] / (high - low)
+        display = paint(source, species, (low, high), preset, view)
+        display.LineWidth = 3 if graph or len(sources) == 1 else 12
+        display.PointSize = 12
+        if not graph:
+            few = reader.GetDataInformation().GetNumberOfCells() < 20_000
+            display.NonlinearSubdivisionLevel = 3 if few else 1
+        if any(thin):  # shading would only falsify the colours
+            display.Ambient = 1
+            display.Diffuse = 0
     clock = simple.AnnotateTimeFilter(Input=reader, Format="t = {time:g}")
     simple.Show(clock, view).Color = [0, 0, 0]
 

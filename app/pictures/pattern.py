@@ -18,13 +18,13 @@ def draw_pattern(folder: Path) -> Path:
     with _silence():
         from fracrd.pictures.appearance import Appearance
         from fracrd.pictures.figures import Illustrator
-        from fracrd.pictures.style import save
+        from fracrd.pictures.style import COLOURS, save
 
         target.unlink(missing_ok=True)  # a resumed run must not keep the picture of its earlier end
         results = load(folder)
-        save(
-            Illustrator(results, results.species[:_MOST_SPECIES], [-1], Appearance(), _DPI).pattern(), target
-        )
+        fields = [name for name in results.species if name not in results.pools]
+        names = [*fields[:_MOST_SPECIES], *results.pools[: len(COLOURS)]]
+        save(Illustrator(results, names, [-1], Appearance(), _DPI).pattern(), target)
     return target
 
 

@@ -95,7 +95,7 @@ def plot(
         raise InputError(f"{flag('dpi')}: needs a number from 30 to 1200")
     if times and kinds and not set(kinds) & set(OF_ONE_TIME):
         raise InputError(f"{flag('times')}: applies only to {' and '.join(OF_ONE_TIME)}")
-    columns = list(run.summary)[1 + 3 * len(run.species) :]
+    columns = list(run.summary)[1 + 3 * len(run.case.species) :]
     chosen = Appearance.checked(
         ["t", "x", "y", "z", *run.species, *columns], cmap, limits, log, linear, units
     )
@@ -174,11 +174,17 @@ def _check_axes(results: Results, illustrator: Illustrator, chosen: Appearance) 
         if not (chosen.limited(name) or chosen.log(False, name)):
             continue
         option = flag("limits" if chosen.limited(name) else "log")
-        if not len(results.times) or axis not in illustrator.cells.axes or len(illustrator.cells.axes) > 2:
+        if (
+            not illustrator.arrangement.meshes
+            or axis not in illustrator.cells.axes
+            or len(illustrator.cells.axes) > 2
+        ):
             raise InputError(f"{option} {name}: no picture of this run has an axis for {name}")
-        if chosen.log(False, name) and not (illustrator.cells.straight and results.points[:, axis].max() > 0):
+        if chosen.log(False, name) and not (
+            illustrator.cells.straight and illustrator.cells.points[:, axis].max() > 0
+        ):
             raise InputError(f"{flag('log')} {name}: needs a run on a straight line with positive {name}")
-        _check_overlap(chosen, name, results.points[:, axis])
+        _check_overlap(chosen, name, illustrator.cells.points[:, axis])
 
 
 def _check_overlap(chosen: Appearance, name: str, places: np.ndarray) -> None:

@@ -1,4 +1,4 @@
-"""A field as pixels, by pyvista. Use it only inside `isolated`."""
+"""Fields as pixels, by pyvista. Use it only inside `isolated`."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -9,56 +9,76 @@ import pyvista
 
 from fracrd.pictures.cells import Cells, CutCells
 from fracrd.pictures.colours import ColourScale
-from fracrd.pictures.view import View
+from fracrd.pictures.view import Layer, View
 
 _LONGEST = 8  # a flat domain that is thinner than this is stretched; its axes give the true size
 _KINDS = {2: pyvista.CellType.LINE, 3: pyvista.CellType.TRIANGLE, 4: pyvista.CellType.TETRA}
 _EYE = np.array([1.0, -1.4, 0.95]) / np.linalg.norm([1.0, -1.4, 0.95])
 _SIDES = np.sign(_EYE)
-_CORNER = -1e-4 * _SIDES  # of the cut in a solid, off the planes of a regular mesh's faces
+_ASIDE = -1e-4 * _SIDES  # moves the cut in a solid off the planes of a regular mesh's faces
 _SHADES = 256
+_IN_FRONT = 0.02  # toward the eye, so that what lies on a surface is seen on top of it
+_EMPTY = "#e8e8e8"  # the cells on which no species of the panel lives
+
+
+Shot = Sequence[Layer]
 
 
 def photographs(
-    cells: Cells, shots: Sequence[tuple[np.ndarray, ColourScale]], dpi: float
+    frame: Cells, meshes: Sequence[Cells], shots: Sequence[Shot], dpi: float
 ) -> tuple[View, list[np.ndarray]]:
-    """An image of each field on its scale, with pixels to spare for smooth edges."""
-    scene = Scene(cells)
+    """An image of each shot, with pixels to spare for smooth edges."""
+    scene = Scene(frame, meshes)
     with scene.camera(1.5 * dpi * max(scene.view.inches)) as shoot:
-        return scene.view, [shoot(field, scale) for field, scale in shots]
+        return scene.view, [shoot(shot) for shot in shots]
 
 
 class Scene:
-    """A flat domain seen from above and filling the picture, or a body in space."""
+    """A flat domain seen from above and filling the picture, or a body in space.
 
-    def __init__(self, cells: Cells) -> None:
-        self.cells = cells
-        self.flat = len(cells.axes) == 2
-        outside = cells.skin() if cells.dimension == 3 else cells
-        # Linear cells are cut too: colours are blended between corners, and a scale need not be linear.
-        few = len(outside.nodes) < 2500
-        self._skin = outside
-        self._outside = outside.cut(outside.parts_for(4e4, most=32, always=True) if few else _few(outside))
-        if cells.mirrored:
-            self._outside = self._outside.with_mirror_image()
-        points = self._outside.points
+    The `meshes` lie within the `frame`, as in an `Arrangement`.
+    """
+
+    def __init__(self, frame: Cells, meshes: Sequence[Cells]) -> None:
+        self.cells = frame
+        self.flat = len(frame.axes) == 2
+        self._meshes = meshes
+        skins = [mesh.skin() if mesh.dimension == 3 else mesh for mesh in meshes]
+        self._skin = skins[0] if frame is meshes[0] else frame.skin() if frame.dimension == 3 else frame
+        self._outsides = [self._smooth(skin) for skin in skins]
+        points = np.vstack([outside.points for outside in self._outsides])
         self._centre = (points.min(axis=0) + points.max(axis=0)) / 2
         extent = np.ptp(points, axis=0)
         self._scale = np.full(3, 2 / extent.max())
         self.view = View(1.0)
         if self.flat:
-            size = extent[cells.axes] + (0.1 * extent.max() if cells.dimension == 1 else 0)
+            curves = any(mesh.dimension == 1 for mesh in meshes)
+            size = extent[frame.axes] + (0.1 * extent.max() if curves else 0)
             aspect = float(np.clip(size[0] / size[1], 1 / _LONGEST, _LONGEST))
-            self._scale[cells.axes] = 2 * np.array([aspect, 1]) / size
-            bounds = self._centre[cells.axes, None] + np.outer(size, [-0.5, 0.5])
+            self._scale[frame.axes] = 2 * np.array([aspect, 1]) / size
+            bounds = self._centre[frame.axes, None] + np.outer(size, [-0.5, 0.5])
             self.view = View(aspect, tuple(bounds.ravel()))
-        self._cuts = [self._slab(axis) for axis in range(3)] if cells.dimension == 3 else []
+        # The cut goes through the smallest solid, which it might otherwise miss.
+        boxes = [one.points for one, mesh in zip(self._outsides, meshes, strict=True) if mesh.dimension == 3]
+        box = min(boxes or [points], key=lambda box: np.ptp(box, axis=0).max())
+        self._corner = ((box.min(axis=0) + box.max(axis=0)) / 2 - self._centre) * self._scale + _ASIDE
+        self._cuts = [
+            [self._slab(mesh, axis) for axis in range(3)] if mesh.dimension == 3 else [] for mesh in meshes
+        ]
 
-    def _slab(self, axis: int) -> CutCells | None:
-        """The solid cells that a plane through the centre meets."""
-        heights = (self.cells.points[self.cells.nodes, axis] - self._centre[axis]) * self._scale[axis]
+    def _smooth(self, cells: Cells) -> CutCells:
+        """Linear cells are cut too: colours are blended between corners, and a scale need not be linear."""
+        few = len(cells.nodes) < 2500
+        cut = cells.cut(cells.parts_for(4e4, most=32, always=True) if few else _few(cells))
+        return cut.with_mirror_image() if self.cells.mirrored else cut
+
+    def _slab(self, cells: Cells, axis: int) -> CutCells | None:
+        """The solid cells that a plane through the cut's corner meets."""
+        heights = (cells.points[cells.nodes, axis] - self._centre[axis]) * self._scale[axis] - self._corner[
+            axis
+        ]
         met = (heights.min(axis=1) <= 1e-3) & (heights.max(axis=1) >= -1e-3)
-        slab = self.cells.only(met)
+        slab = cells.only(met)
         return (
             slab.cut(max(slab.parts_for(3e4, most=12, always=True), min(slab.degree, 2)))
             if met.any()
@@ -82,12 +102,14 @@ class Scene:
         for axis, inside in enumerate(insides):
             normal = np.eye(3)[axis] * _SIDES
             if rest.n_cells:
-                parts.append(rest.clip(normal, origin=_CORNER))
-                rest = rest.clip(-normal, origin=_CORNER)
+                parts.append(rest.clip(normal, origin=self._corner))
+                rest = rest.clip(-normal, origin=self._corner)
             if inside.n_cells:
-                face = inside.slice(normal, origin=_CORNER)
+                face = inside.slice(normal, origin=self._corner)
                 for other in {0, 1, 2} - {axis}:
-                    face = face.clip(-np.eye(3)[other] * _SIDES, origin=_CORNER) if face.n_cells else face
+                    face = (
+                        face.clip(-np.eye(3)[other] * _SIDES, origin=self._corner) if face.n_cells else face
+                    )
                 parts.append(face)
         parts = [part for part in parts if part.n_cells]
         return pyvista.merge(parts, merge_points=False) if parts else pyvista.UnstructuredGrid()
@@ -100,7 +122,7 @@ class Scene:
             return self._grid(found.cut(_few(found))) if len(found.nodes) else pyvista.UnstructuredGrid()
 
         lines = borders(self._skin)
-        return self._cutaway(lines, [borders(self.cells)] * 3) if self._cuts else lines
+        return self._cutaway(lines, [borders(self.cells)] * 3) if self.cells.dimension == 3 else lines
 
     def _painted(self, cut: CutCells | None, field: np.ndarray, scale: ColourScale) -> Any:
         """A grid whose values run from 0 to 1 along the scale."""
@@ -110,6 +132,12 @@ class Scene:
         values = scale.prepared(cut.sample(np.clip(field, -1e300, 1e300)))
         grid["field"] = np.ma.filled(scale.norm(values), np.nan).clip(-1, 1)
         return grid
+
+    def _seen(self, layer: Layer, opened: bool) -> Any:
+        """What is seen of a layer. A surface that is `opened` with its solid shows as lines on the cuts."""
+        cuts = self._outsides[layer.mesh], *self._cuts[layer.mesh]
+        outside, *insides = (self._painted(cut, layer.field, layer.scale) for cut in cuts)
+        return self._cutaway(outside, insides or [outside] * 3) if opened else outside
 
     def _aim(self, plotter: Any, points: np.ndarray) -> None:
         plotter.enable_parallel_projection()
@@ -132,15 +160,14 @@ class Scene:
         plotter.reset_camera_clipping_range()
 
     @contextmanager
-    def camera(self, pixels: float) -> Iterator[Callable[[np.ndarray, ColourScale], np.ndarray]]:
-        """A function from a field and its scale to an RGB image, `pixels` along its longer side."""
+    def camera(self, pixels: float) -> Iterator[Callable[[Shot], np.ndarray]]:
+        """A function from a shot to an RGB image, `pixels` along its longer side."""
         aspect = self.view.aspect
         size = (pixels * np.minimum([aspect, 1 / aspect], 1)).round().clip(8, 4096).astype(int)
         if self.flat:  # to fill a whole number of pixels
             self._scale[self.cells.axes[0]] *= size[0] / size[1] / aspect
             self.view = View(size[0] / size[1], self.view.bounds)
-        shown = self._grid(self._outside)
-        shown["field"] = np.zeros(shown.n_points)
+        grids = [self._grid(outside) for outside in self._outsides]
         theme = pyvista.themes.Theme()
         plotter: Any = pyvista.Plotter(
             off_screen=True, window_size=size.tolist(), theme=theme, lighting="none"
@@ -149,24 +176,44 @@ class Scene:
         plotter.add_light(pyvista.Light(position=(-0.25, 0.4, 1), light_type="camera light"))
         plotter.set_background("white")
         plotter.disable_anti_aliasing()
-        lit = not self.flat and self.cells.dimension > 1
-        looks = {"lighting": lit, "ambient": 0.6 if lit else 0.0, "diffuse": 0.45 if lit else 1.0}
-        width = max(2, pixels / 70)
-        actor = plotter.add_mesh(shown, scalars="field", line_width=width, show_scalar_bar=False, **looks)
-        # The lowest entry of the table lies under the scale, for the values that are marked as negative.
-        actor.mapper.scalar_range = (-1.5 / _SHADES, 1 - 0.5 / _SHADES)
-        self._aim(plotter, np.asarray(shown.points))
-        if lit and (lines := self._outlines()).n_cells:
-            lines.points += 0.02 * -np.array(plotter.camera.direction)  # just in front of their surface
-            plotter.add_mesh(lines, color="white", line_width=max(1, pixels / 250), lighting=False)
-            plotter.reset_camera_clipping_range()
+        self._aim(plotter, np.vstack([grid.points for grid in grids]))
+        nearer = -_IN_FRONT * np.array(plotter.camera.direction)
+        width = max(2, pixels / (70 if len(grids) == 1 else 40))
+        actors = []
+        casings = {}  # white beneath a curve, which parts its colours from those of the cells beside it
+        for number, (mesh, grid) in enumerate(zip(self._meshes, grids, strict=True)):
+            height = self.cells.dimension - mesh.dimension
+            if self.flat and len(grids) > 1:
+                under = {"color": "white" if height else _EMPTY, "line_width": 1.5 * width, "lighting": False}
+                casing = plotter.add_mesh(grid.copy(), **under)
+                casing.position = nearer * (1.5 * height - 1)
+                casings |= {number: casing} if height else {}
+            grid["field"] = np.zeros(grid.n_points)
+            lit = not self.flat and mesh.dimension > 1
+            looks = {"lighting": lit, "ambient": 0.6 if lit else 0.0, "diffuse": 0.45 if lit else 1.0}
+            actors.append(
+                plotter.add_mesh(grid, scalars="field", line_width=width, show_scalar_bar=False, **looks)
+            )
+            actors[-1].position = nearer * height * (1 if self.flat else 2)
+            # The lowest entry of the table lies under the scale, for the values that are marked as negative.
+            actors[-1].mapper.scalar_range = (-1.5 / _SHADES, 1 - 0.5 / _SHADES)
+        outlines = None
+        if not self.flat and self.cells.dimension > 1 and (lines := self._outlines()).n_cells:
+            lines.points += nearer
+            outlines = plotter.add_mesh(lines, color="white", line_width=max(1, pixels / 250), lighting=False)
+        plotter.reset_camera_clipping_range()
         plotter.show(auto_close=False, interactive=False)
 
-        def shoot(field: np.ndarray, scale: ColourScale) -> np.ndarray:
+        def shoot(shot: Shot) -> np.ndarray:
             shades = (np.arange(-1, _SHADES) + 0.5) / _SHADES
-            actor.mapper.lookup_table.values = scale.colour_map(shades, bytes=True)
-            outside, *insides = (self._painted(cut, field, scale) for cut in (self._outside, *self._cuts))
-            shown.copy_from(self._cutaway(outside, insides) if insides else outside, deep=False)
+            dimension = max(self._meshes[layer.mesh].dimension for layer in shot)
+            for number, actor in [*enumerate(actors), *casings.items()]:
+                actor.visibility = any(layer.mesh == number for layer in shot)
+            if outlines:
+                outlines.visibility = dimension == self.cells.dimension
+            for layer in shot:
+                actors[layer.mesh].mapper.lookup_table.values = layer.scale.colour_map(shades, bytes=True)
+                grids[layer.mesh].copy_from(self._seen(layer, opened=dimension == 3), deep=False)
             plotter.render()
             return np.asarray(plotter.screenshot(return_img=True))[:, :, :3]
 

@@ -16,12 +16,14 @@ _MARGIN = 1e-3  # of the range; a level nearer to an extreme would only trace th
 def reference_levels(results: Results) -> dict[str, dict[str, float]]:
     """For each species the levels that mean something for its model, by their meaning, the best first."""
     model = results.case.equations()
-    means = np.array([results.summary[f"{name}_mean"][0] for name in results.species])
+    if any(species.domain or species.volume for species in model.species):  # they share no uniform state
+        return {name: {} for name in results.species}
+    means = np.array([results.summary[f"{name}_mean"][0] for name in model.names])
     candidates = {"the initial mean": means}
     with suppress(InputError):
         candidates = {"the steady state": steady_state(model, means)} | candidates
     kept = {meaning: state for meaning, state in candidates.items() if _undisturbed(model, state)}
-    return {name: {meaning: kept[meaning][k] for meaning in kept} for k, name in enumerate(results.species)}
+    return {name: {meaning: kept[meaning][k] for meaning in kept} for k, name in enumerate(model.names)}
 
 
 def dividing_level(rows: np.ndarray, levels: dict[str, float]) -> tuple[float, str | None]:

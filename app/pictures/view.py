@@ -1,8 +1,9 @@
 """How a domain that is not a straight line lies in its panel."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,6 +16,14 @@ from fracrd.pictures.colours import ColourScale
 from fracrd.pictures.style import OUTLINE, columns_for, plain
 
 _SIDE = 2.7  # inches, of a square domain
+
+
+class Layer(NamedTuple):
+    """A field in a panel, on the scene's mesh of this number."""
+
+    mesh: int
+    field: np.ndarray
+    scale: ColourScale
 
 
 @dataclass(frozen=True)
@@ -37,13 +46,15 @@ class View:
         return 1 if self.aspect > 2.5 and count <= 6 else columns_for(count)
 
     def place(
-        self, axes: Axes, cells: Cells, pixels: np.ndarray, chosen: Appearance, scale: ColourScale | None
+        self, axes: Axes, cells: Cells, pixels: np.ndarray, chosen: Appearance, scales: Sequence[ColourScale]
     ) -> AxesImage:
-        """Put a rendered field on the axes, with its coordinates, its cell groups and the scale's bar."""
+        """Put a rendered field on the axes, with its coordinates, its cell groups and each scale's bar."""
         image = axes.imshow(pixels, aspect="auto", extent=self.bounds)
         axes.set_box_aspect(1 / self.aspect)
-        if scale:
-            scale.bar_beside(axes, self.inches[0])
+        for place, scale in enumerate(scales):
+            bar = scale.bar_beside(axes, self.inches[0], place)
+            if len(scales) > 1:
+                bar.ax.set_xlabel(scale.label)
         if not self.bounds:
             axes.set_axis_off()
             if len(cells.interfaces().nodes):
@@ -62,8 +73,8 @@ class View:
         return image
 
 
-def title(scale: ColourScale, time: float, chosen: Appearance) -> str:
-    return f"{scale.label} at {chosen.time(time)}"
+def title(scales: Sequence[ColourScale], time: float, chosen: Appearance) -> str:
+    return f"{', '.join(scale.label for scale in scales)} at {chosen.time(time)}"
 
 
 def _groups(axes: Axes, cells: Cells) -> None:

@@ -12,12 +12,13 @@ from fracrd.simulation.budget import history_bytes, in_bytes
 
 
 def check_disk(case: Case, space: Space, schedule: Schedule, folder: Path) -> None:
-    nodes, count, comm = space.dofs, len(case.species), space.comm
+    nodes = space.dofs
+    count = sum(not (one.domain or one.volume) for one in case.species.values())  # those on all the nodes
     history = history_bytes(case, nodes)[1]
-    states = len(schedule.field_times)
+    states = 0 if case.only_pools else len(schedule.field_times)
     # A value takes over 10 bytes in base64, the compressed mesh at least 4 a node, and a file one block.
-    fields = states * max(nodes * (10 * count + 4), 4096)
-    free = on_root(comm, lambda: _free_space(folder))
+    fields = states * max(nodes * (10 * count + 4 * bool(count)), 4096)
+    free = on_root(space.comm, lambda: _free_space(folder))
     if fields + history > free:
         raise InputError(
             f"{schedule.key}: {states:,} states of {nodes:.3g} nodes and a checkpoint need at least "

@@ -38,6 +38,7 @@ from fracrd.runs.recovery import check_restart, mend_fields
 from fracrd.runs.signals import caught_signals, expendable_stderr
 from fracrd.simulation.budget import check_budget
 from fracrd.simulation.integration import Integration
+from fracrd.simulation.placement import layout_of
 
 _LASTING = ("id", "warnings", "seconds_per_step")  # what run.json keeps on resuming
 _NO_PICTURE = "the results are complete, but their picture could not be drawn"
@@ -201,11 +202,12 @@ def _reopened(
     choice: MeshChoice, places: list[tuple[RunFolder, Path | None]], signals: list[int], quiet: bool
 ) -> list[FolderRun]:
     """The run to go on with, from one of these folders' checkpoints. A search for a mesh may have none."""
-    case, comm = choice.case, choice.comm
+    case = choice.case
+    comm = choice.comm
     for folder, checkpoint in places:
         if checkpoint is None:
             continue
-        with open_checkpoint(checkpoint, comm) as (space, state):
+        with open_checkpoint(checkpoint, comm, partial(layout_of, case)) as (space, state):
             if isinstance(choice, MeshSearch) and not choice.owns(space):
                 continue
             check_budget(case, space.dofs, space.dimension, comm)
@@ -221,7 +223,8 @@ def _reopened(
 
 def _lasting_warnings(earlier: list[str], before: Case, case: Case, comm: MPI.Comm) -> list[str]:
     """Without those that a resumed run outdates. Events that it only draws nearer to are stored unsaid."""
-    outdated, unreached = (_NO_PICTURE, *unreached_events(before)), unreached_events(case)
+    outdated = _NO_PICTURE, *unreached_events(before)
+    unreached = unreached_events(case)
     for message in unreached if case.events != before.events else ():
         warn(comm, message)
     return [message for message in earlier if not message.startswith(outdated)] + unreached
@@ -230,10 +233,8 @@ def _lasting_warnings(earlier: list[str], before: Case, case: Case, comm: MPI.Co
 def _check_continuation(source: Source, case: Case, checkpoint: Path, comm: MPI.Comm) -> None:
     """Against the case inside the checkpoint, since `case.toml` may have been edited."""
     document = on_root(comm, lambda: read_description(checkpoint))["case"]
-    before, reached = (
-        replace(source, document=document).validated(),
-        on_root(comm, lambda: read_time(checkpoint)),
-    )
+    before = replace(source, document=document).validated()
+    reached = on_root(comm, lambda: read_time(checkpoint))
     if reached is None:
         reached = before.time.at(int(checkpoint.name.removeprefix("step-")))
     check_changes(before, case, reached)
@@ -294,7 +295,8 @@ def _conclude(work: Callable[[], FolderRun], quiet: bool) -> Results:
             if not quiet:
                 print(f"  picture: {picture}", file=sys.stderr)
     job.state_errors()
-    folder, mesh = job.folder, job.space.mesh  # its communicator must outlive the PETSc objects
+    folder = job.folder
+    mesh = job.space.mesh  # its communicator must outlive the PETSc objects
     del job
     collect_garbage(mesh.comm)
     mesh.comm.Barrier()

@@ -35,7 +35,7 @@ _FILES = (
     "case.toml",
     "run.json",
 )
-_STATE = r"(step|state)-(\d+)(-\d+)?\.p?vtu"
+_STATE = r"(step|state)-(\d+)(-mesh\d+)?(-\d+)?\.p?vtu"
 # What a run, or `fracrd plot`, puts into each subfolder.
 _CONTENTS = {
     "checkpoints": rf"step-\d+({DRAFT})?",

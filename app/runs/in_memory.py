@@ -73,7 +73,7 @@ def _solve(choice: MeshChoice, warnings: list[str], signals: list[int], quiet: b
     recorder = MemoryRecorder(integration, schedule)
     monitor = choice.monitor(integration)
     loop = TimeLoop(integration, signals, shown=not quiet)
-    opening = opening_info(integration.case, comm) | mesh_info(integration.space, not quiet)
+    opening = opening_info(integration.case, comm) | mesh_info(integration, not quiet)
     for message in schedule.warnings + unreached_events(integration.case):
         warn(comm, message)
 

@@ -10,7 +10,6 @@ from mpi4py import MPI
 
 import fracrd
 from fracrd.case.schema import Case
-from fracrd.fem.space.space import Space
 from fracrd.meshes.summary import describe
 from fracrd.output.stored import FORMAT
 from fracrd.simulation.integration import Integration
@@ -36,10 +35,14 @@ def opening_info(case: Case, comm: MPI.Comm) -> dict[str, Any]:
     }
 
 
-def mesh_info(space: Space, shown: bool) -> dict[str, str]:
+def mesh_info(integration: Integration, shown: bool) -> dict[str, str]:
     """Collective. The one line that says what mesh a run got."""
-    line = describe(space.domain)
-    if shown and space.comm.rank == 0:
+    line = (
+        "none, as all the species are pools"
+        if integration.case.only_pools
+        else describe(integration.space.domain)
+    )
+    if shown and integration.space.comm.rank == 0:
         print(f"Mesh: {line}", file=sys.stderr, flush=True)
     return {"mesh": line}
 
@@ -57,6 +60,10 @@ def reached_info(integration: Integration, seconds: dict[str, float], first_step
 
 def errors_in_words(info: dict[str, Any], case: Case) -> str:
     """A run's last line."""
+    if case.only_pools:
+        if "time_error" in info:
+            return f"Estimated error in time (time_error): {info['time_error']:.2g}"
+        return f"The steps' tolerance: {case.time.tolerance:g}"
     space = f"Estimated error in space (mesh_error): {info['mesh_error']:.2g}"
     if not case.mesh.tolerance and info["mesh_error"] > _POOR:
         space += ", which mesh.tolerance would lower"

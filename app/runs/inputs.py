@@ -12,13 +12,15 @@ from fracrd.case.functions import samples_of
 from fracrd.case.overrides import is_path
 from fracrd.case.schema import Case
 from fracrd.case.tables.initial import EarlierRun
-from fracrd.checkpoint import CheckpointWriter
+from fracrd.checkpoint import write_fields
 from fracrd.data.copies import stamp_copy
 from fracrd.data.grids import write_grid
 from fracrd.meshes.reading.files import copy_mesh
 from fracrd.parallel import blame
-from fracrd.simulation.initial import initial_fields, last_state
+from fracrd.simulation.earlier import last_state
+from fracrd.simulation.initial import initial_fields
 from fracrd.simulation.integration import build_space
+from fracrd.simulation.placement import layout_of
 
 
 def copy_inputs(case: Case, document: dict[str, Any], run: Path, made: list[Path]) -> dict[str, Any]:
@@ -102,8 +104,8 @@ class _Copier:
     def initial_state(self, case: Case) -> str:
         """A Python function cannot be stored, so its values at the nodes are, as a run that took no step."""
         space = build_space(case, MPI.COMM_SELF)
-        fields = initial_fields(case, space)
+        layout = layout_of(case, space)
+        rows = layout.rows(initial_fields(case, space))
         folder = self.new_folder("run")
-        description = {"species": list(case.species), "degree": case.mesh.degree}
-        CheckpointWriter(folder, space, description).write(0, {"now/fields": fields})
+        write_fields(folder, 0, layout, {name: rows[name] for name in case.species})
         return self.relative(folder)

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from fracrd.case.source import CaseLike, open_on_ranks
 from fracrd.errors import InputError, RunError
+from fracrd.output.rows import with_ghosts
 from fracrd.parallel import collect_garbage
 from fracrd.runs.meshing.search import choose_mesh
 from fracrd.simulation.integration import Integration, build_space
@@ -25,9 +26,10 @@ class Simulation:
         comm: The ranks that share the work.
 
     Attributes:
-        functions: A DOLFINx Function for each species, which follows the solution, ghosts included. These
-            are copies: writing to them does not change the run.
-        mesh: Their mesh.
+        functions: A DOLFINx Function for each species, on its own compartment's mesh, which follows the
+            solution, ghosts included. These are copies: writing to them does not change the run. A pool's
+            has one value, on rank 0.
+        mesh: The whole mesh.
 
     Example:
         >>> simulation = fracrd.Simulation("brusselator-1d", overrides={"time.end": 1})
@@ -50,7 +52,8 @@ class Simulation:
             space = build_space(settings, comm)
             self._integration = Integration(settings, space)
         self.mesh = space.mesh
-        self.functions = {name: fem.Function(space.functions, name=name) for name in settings.species}
+        homes = {name: self._integration.layout.home(name) for name in settings.species}
+        self.functions = {name: fem.Function(home.space.functions, name=name) for name, home in homes.items()}
         self._refresh()
 
     @property
@@ -113,6 +116,8 @@ class Simulation:
         return self.steps >= time.steps if time.step else self.time >= time.end
 
     def _refresh(self) -> None:
-        local = self._integration.space.with_ghosts(self._integration.at(self.time).values)
+        local = with_ghosts(
+            self._integration.layout, list(self.functions), self._integration.at(self.time).values
+        )
         for function, values in zip(self.functions.values(), local, strict=True):
             function.x.array[:] = values

@@ -15,6 +15,7 @@ from fracrd.checkpoint import CheckpointWriter
 from fracrd.errors import RunError, RunStopped, worded
 from fracrd.files import replace_file, sync
 from fracrd.output.recorder import FileRecorder
+from fracrd.output.results import range_in_words
 from fracrd.output.schedule import Schedule, slack
 from fracrd.output.stored import CELL_ERRORS
 from fracrd.parallel import is_shared, on_root, warn
@@ -38,14 +39,19 @@ class FolderRun:
         self.choice = choice
         self.monitor = choice.monitor(integration)
         self.stands = False
-        self.integration, self.case, self.space = integration, integration.case, integration.space
-        self.stepper, self.folder, self.comm = integration.stepper, folder, integration.space.comm
+        self.integration = integration
+        self.case = integration.case
+        self.space = integration.space
+        self.stepper = integration.stepper
+        self.folder = folder
+        self.comm = integration.space.comm
         self._schedule = Schedule(self.case)
         check_disk(self.case, self.space, self._schedule, folder.home.path)
         self.recorder = FileRecorder(integration, self._schedule, folder.path)
         self._loop = TimeLoop(integration, signals, shown=not quiet)
         self._speaks = self.comm.rank == 0 and not quiet
-        self._first, self._checkpoint_seconds = self.stepper.steps, 0.0
+        self._first = self.stepper.steps
+        self._checkpoint_seconds = 0.0
 
     def carry_on(self, document: dict[str, Any], info: dict[str, Any], warnings: list[str]) -> None:
         """Step to the end.
@@ -53,13 +59,14 @@ class FolderRun:
         `document` is the folder's case, which each checkpoint keeps. `info` is `run.json` so far, and
         `warnings` is the list to which new ones are added.
         """
-        self._info: dict[str, Any] = info | mesh_info(self.space, self._speaks)
+        self._info: dict[str, Any] = info | mesh_info(self.integration, self._speaks)
         self._warnings = warnings
         description = {"case": document, "species": list(self.case.species), "degree": self.case.mesh.degree}
-        self._checkpoints = CheckpointWriter(self.folder.path, self.space, description)
+        self._checkpoints = CheckpointWriter(self.folder.path, self.integration.layout, description)
         for message in self._schedule.warnings:
             warn(self.comm, message)
-        self._checkpointed, self._reported = time.perf_counter(), -np.inf
+        self._checkpointed = time.perf_counter()
+        self._reported = -np.inf
         stop = 0
         try:
             try:
@@ -89,17 +96,17 @@ class FolderRun:
     def summarise(self) -> None:
         if not self._speaks:
             return
-        stepper, info = self.stepper, self._info
+        stepper = self.stepper
+        info = self._info
         pace = f", {duration(info['seconds_per_step'])} each" if info["seconds_per_step"] else ""
         pace += f", and {info['rejected_steps']:,} rejected" if info.get("rejected_steps") else ""
         lines = [
             f"Finished at t = {stepper.time:g}: {stepper.steps:,} steps{pace}, on {self.comm.size} rank(s)",
             f"  {info['dofs']:,} unknowns and {info['history_vectors']} history vectors per species",
         ]
-        last = self.recorder.tables.rows["summary"][-1]
-        extremes = np.reshape(last[1 : 1 + 3 * len(self.case.species)], (-1, 3))
-        for name, (low, mean, high) in zip(self.case.species, extremes, strict=True):
-            lines.append(f"  {name}: from {low:.6g} to {high:.6g}, mean {mean:.6g}")
+        tables = self.recorder.tables
+        last = dict(zip(tables.columns["summary"], tables.rows["summary"][-1], strict=True))
+        lines += [f"  {name}: {range_in_words(last, name)}" for name in self.case.species]
         if self.recorder.saved:
             lines.append(f"  for ParaView: {self.folder.path / 'fields.pvd'}")
         print(*lines, sep="\n", file=sys.stderr)
@@ -130,7 +137,8 @@ class FolderRun:
         state = {"time": np.asarray(self.stepper.time)} | self.integration.state() | self.recorder.state()
         state |= self.monitor.state()
         self._checkpoints.write(self.stepper.steps, state)
-        self._info["checkpoint_time"], self._checkpointed = self.stepper.time, time.perf_counter()
+        self._info["checkpoint_time"] = self.stepper.time
+        self._checkpointed = time.perf_counter()
         self._checkpoint_seconds += self._checkpointed - began
 
     def _keep_warnings(self) -> None:

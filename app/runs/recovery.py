@@ -47,9 +47,12 @@ def mend_fields(
     as by a power cut, is computed again.
     """
     comm = resumed.space.comm
-    files = {number: folder / recorder.file(number, ranks) for number, ranks in recorder.saved.items()}
-    faults = on_root(comm, lambda: {number: _fault(path) for number, path in files.items()})
-    missing, damaged = ([n for n in files if faults[n] == kind] for kind in ("missing", "damaged"))
+    files = {
+        number: [folder / file for file in recorder.files(number, ranks)]
+        for number, ranks in recorder.saved.items()
+    }
+    faults = on_root(comm, lambda: {number: _first_fault(paths) for number, paths in files.items()})
+    missing, damaged = ([n for n in files if faults[n][1] == kind] for kind in ("missing", "damaged"))
 
     if not (missing or damaged):
         return
@@ -57,7 +60,7 @@ def mend_fields(
     def tell(numbers: list[int], news: str) -> None:
         if numbers:
             more = f" and {len(numbers) - 1:,} later field file(s)" if len(numbers) > 1 else ""
-            warn(comm, f"{files[numbers[0]]}{more}: {news}")
+            warn(comm, f"{faults[numbers[0]][0]}{more}: {news}")
 
     tell(missing, "missing, and left out of fields.pvd; the tables keep every state")
     tell(damaged, "damaged, and will be computed again")
@@ -78,7 +81,8 @@ class _Rewriter:
     """
 
     def __init__(self, recorder: FileRecorder, resumed: Integration, numbers: list[int]) -> None:
-        self._recorder, self._tables = recorder, Tables(resumed)
+        self._recorder = recorder
+        self._tables = Tables(resumed)
         self._columns = slice(1, 1 + 3 * len(resumed.case.species))
         self._allowed = max(_AGREEMENT, 10 * (resumed.case.time.tolerance or 0))
         self._known = {row[0]: row for row in recorder.tables.rows["summary"]}
@@ -93,6 +97,11 @@ class _Rewriter:
             self._recorder.write_fields(self.numbers[state.time], state)
         else:
             self.unlike.append(self.numbers[state.time])
+
+
+def _first_fault(paths: list[Path]) -> tuple[Path, str | None]:
+    """Among the files of one state."""
+    return next(((path, fault) for path in paths if (fault := _fault(path))), (paths[0], None))
 
 
 def _fault(path: Path) -> str | None:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from fracrd.case.schema import Case
 from fracrd.errors import InputError
-from fracrd.fem.space.space import Space
+from fracrd.output.rows import Rows, with_ghosts
 from fracrd.output.tables import Tables
 from fracrd.runs.loop import Observer, TimeLoop
 from fracrd.simulation.integration import Integration, State
@@ -22,11 +22,13 @@ class Observations:
     """Each array's first axis is that of the times asked for, in their order."""
 
     columns: dict[str, np.ndarray]  # of both tables
-    values: np.ndarray  # (times, species, owned nodes), at only those times at which they were asked for
+    # At only those times at which they were asked for, the species' owned rows: one array if they share a
+    # compartment, and otherwise nested lists.
+    values: Rows
 
 
 class Reader(Protocol):
-    def add(self, index: int, share: float, local: np.ndarray, columns: Mapping[str, float]) -> None:
+    def add(self, index: int, share: float, local: Rows, columns: Mapping[str, float]) -> None:
         """Add a `share` of what a state shows to the sample at the asked time `index`. Collective.
 
         `local` has each species' nodal values, ghosts included, and `columns` the state's row of the tables.
@@ -64,13 +66,18 @@ def sample(
     keeper = _Keeper(set(stored.tolist()))
     observers: list[Observer] = [tables, keeper]
     if readers:
-        observers.append(_Feeder(readers, integration.space, tables, before, after, weights))
+        observers.append(_Feeder(readers, integration, tables, before, after, weights))
     TimeLoop(integration, signals, shown).run(visited, observers)
-    fields = np.reshape(keeper.values, (len(stored), len(case.species), integration.space.owned))
+    sizes = [integration.layout.home(name).space.owned for name in case.species]
+    flat = np.reshape(keeper.values, (len(stored), sum(sizes)))
+    flat = _blend(flat, stored.searchsorted(before[kept]), stored.searchsorted(after[kept]), weights[kept])
+    fields: Rows = [np.split(state, np.cumsum(sizes[:-1])) for state in flat]
+    if len({integration.layout.home(name) for name in case.species}) == 1:
+        fields = flat.reshape(len(flat), len(sizes), sizes[0])
     columns = tables.by_column("summary") | tables.by_column("probes")
     return Observations(
         {name: _blend(column, before, after, weights) for name, column in columns.items()} | {"t": asked},
-        _blend(fields, stored.searchsorted(before[kept]), stored.searchsorted(after[kept]), weights[kept]),
+        fields,
     )
 
 
@@ -82,7 +89,7 @@ class _Keeper:
 
     def observe(self, state: State) -> None:
         if next(self._visits) in self._kept:
-            self.values.append(state.values.copy())
+            self.values.append(np.concatenate(state.values))
 
 
 class _Feeder:
@@ -91,14 +98,15 @@ class _Feeder:
     def __init__(
         self,
         readers: Sequence[Reader],
-        space: Space,
+        integration: Integration,
         tables: Tables,
         before: np.ndarray,
         after: np.ndarray,
         weights: np.ndarray,
     ) -> None:
         self._readers = readers
-        self._space = space
+        self._layout = integration.layout
+        self._names = list(integration.case.species)
         self._tables = tables
         self._visits = itertools.count()
         self._shares: dict[int, list[tuple[int, float]]] = defaultdict(list)
@@ -107,7 +115,7 @@ class _Feeder:
                 self._shares[int(visits[index])].append((index, float(shares[index])))
 
     def observe(self, state: State) -> None:
-        local = self._space.with_ghosts(state.values)
+        local = with_ghosts(self._layout, self._names, state.values)
         columns: dict[str, float] = {}
         for table, names in self._tables.columns.items():
             columns.update(zip(names, self._tables.rows[table][-1], strict=True))

@@ -1,7 +1,6 @@
 """A case's initial data: expressions, Python functions, or the last state of an earlier run."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,6 @@ from mpi4py import MPI
 
 from fracrd.case.schema import Case
 from fracrd.case.tables.initial import EarlierRun
-from fracrd.checkpoint import last_values, latest_checkpoint, open_checkpoint, read_description
 from fracrd.errors import InputError
 from fracrd.expressions.formula import Formula
 from fracrd.expressions.tree import Node
@@ -18,7 +16,8 @@ from fracrd.fem.space.points import check_regions
 from fracrd.fem.space.space import Space
 from fracrd.meshes.location.transfer import interpolate_across
 from fracrd.model.capacity import capacity
-from fracrd.parallel import blame, on_root, together, warn
+from fracrd.parallel import blame, together, warn
+from fracrd.simulation.earlier import EarlierStates
 from fracrd.simulation.placement import layout_of
 
 _JUMP = 0.5  # of a field's range; no function that the mesh resolves changes more from node to node
@@ -29,7 +28,7 @@ def initial_fields(case: Case, space: Space) -> np.ndarray:
     """All the unknowns on the whole mesh's `space`, as `Layout.join` gives them."""
     layout = layout_of(case, space)
     fields = {name: np.zeros(layout.home(name).space.owned) for name in layout.names}
-    earlier: dict[Path, dict[str, np.ndarray]] = {}
+    earlier = EarlierStates(layout)
     capacities = initial_capacities(case)
     for row, (name, species) in enumerate(case.species.items()):
         space = layout.home(name).space
@@ -38,12 +37,7 @@ def initial_fields(case: Case, space: Space) -> np.ndarray:
                 check_regions(space, weight)
         with blame(f"species.{name}.initial"):
             if isinstance(species.initial, EarlierRun):
-                run = species.initial.run
-                if run not in earlier:
-                    earlier[run] = _carry_over(run, space)
-                if name not in earlier[run]:
-                    raise InputError(f"{run}: has no species {name}, only {', '.join(earlier[run])}")
-                fields[name][:] = earlier[run][name]
+                fields[name][:] = earlier.values(species.initial.run, name)
             elif isinstance(species.initial, Formula):
                 fields[name][:] = nodal_values(space, species.initial, case.model.seed, name, weight)
             else:
@@ -86,15 +80,6 @@ def initial_capacities(case: Case) -> list[Node | None]:
     return [capacity(species, 0.0, case.time.end) for species in case.equations().species]
 
 
-def last_state(run: Path, comm: MPI.Comm) -> Path:
-    checkpoint = latest_checkpoint(run, comm)
-    if checkpoint is None:
-        raise InputError(
-            f"{run}: {'has no checkpoint to take a state from' if run.is_dir() else 'no such folder'}"
-        )
-    return checkpoint
-
-
 def _call(function: Callable[[np.ndarray], Any], space: Space) -> np.ndarray:
     """A Python function's values at the nodes. A fault on one rank ends all."""
     with together(space.comm):
@@ -120,12 +105,3 @@ def _evidently_jumps(values: np.ndarray, space: Space) -> bool:
     flat = comm.allreduce(int((cells[:, -1] - cells[:, 0] < _FLAT * gap).sum()))
     rounding = 1e-12 * max(abs(low), abs(high))
     return bool(gap > _JUMP * (high - low) + rounding) and 2 * flat >= comm.allreduce(len(cells))
-
-
-def _carry_over(run: Path, space: Space) -> dict[str, np.ndarray]:
-    checkpoint = last_state(run, space.comm)
-    names = on_root(space.comm, lambda: read_description(checkpoint))["species"]
-    with open_checkpoint(checkpoint, space.comm) as (source, state):
-        values = source.with_ghosts(last_values(state))
-    moved = interpolate_across(source.domain, source.functions, values, space.domain, space.functions)
-    return dict(zip(names, moved, strict=True))

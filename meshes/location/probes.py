@@ -16,14 +16,21 @@ _BOX_SLACK = 1e-6
 
 
 class Probes:
-    """Locates (n, 3) points once. A point just off the mesh moves to the nearest point of it. Collective."""
+    """Locates (n, 3) points once. A point just off the mesh moves to the nearest point of it. Collective.
 
-    def __init__(self, domain: Domain, space: FunctionSpace, points: np.ndarray) -> None:
+    `distances` says how far each has moved. Unless the points are `required`, one may lie further off. Its
+    distance is then infinite, and its values are 0.
+    """
+
+    def __init__(
+        self, domain: Domain, space: FunctionSpace, points: np.ndarray, required: bool = True
+    ) -> None:
         mesh = domain.mesh
         points = np.asarray(points, dtype=float).reshape(-1, 3)
         self._comm = mesh.comm
         shape = len(points), space.dofmap.index_map.size_local + space.dofmap.index_map.num_ghosts
         self._matrix = csr_array(shape)
+        self.distances = np.empty(0)
         if not len(points):
             return
 
@@ -31,14 +38,15 @@ class Probes:
         snap, slack = (0.0, _BOX_SLACK) if _is_box(mesh) else (SNAP, _CURVED_SLACK)
         found = Locator(mesh, snap, slack * float(np.linalg.norm(high - low))).locate(wrap(domain, points))
         distances = np.array(self._comm.allgather(found.distances))
-        lost = np.flatnonzero(np.isinf(distances.min(axis=0)))
-        if len(lost):
+        self.distances = distances.min(axis=0)
+        lost = np.flatnonzero(np.isinf(self.distances))
+        if len(lost) and required:
             gdim = mesh.geometry.dim
             raise MeshError(
                 f"probe {lost[0]} at {describe_point(points[lost[0]], gdim)} is outside the mesh, "
                 f"which lies within {describe_extent(low, high, gdim)}"
             )
-        mine = np.flatnonzero(distances.argmin(axis=0) == self._comm.rank)
+        mine = np.flatnonzero((distances.argmin(axis=0) == self._comm.rank) & np.isfinite(self.distances))
         nodes, weights = found.stencils(space, mine)
         self._matrix = csr_array((weights.ravel(), (mine.repeat(nodes.shape[1]), nodes.ravel())), shape)
 

@@ -74,8 +74,12 @@ def test_every_picture_of_a_line(line, shares, patches):
     assert "the initial mean" in saved["threshold"].axes[0].get_title()
 
     script = ast.parse(files["open_in_paraview"].read_text())
-    settings = {node.targets[0].id: node.value.value for node in script.body if isinstance(node, ast.Assign)}
-    assert settings == {"RUN": str(line.folder.resolve()), "SPECIES": "u"}
+    settings = {
+        node.targets[0].id: ast.literal_eval(node.value)
+        for node in script.body
+        if isinstance(node, ast.Assign)
+    }
+    assert settings == {"RUN": str(line.folder.resolve()), "SPECIES": ("u", "α_b")}
 
 
 def test_black_is_at_or_above_the_steady_state_not_the_mean(simulate):

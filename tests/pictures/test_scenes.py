@@ -8,13 +8,14 @@ from fracrd.pictures.appearance import Appearance
 from fracrd.pictures.cells import Cells
 from fracrd.pictures.colours import ColourScale
 from fracrd.pictures.scene import Scene
+from fracrd.pictures.view import Layer
 
 
 def photograph(results, low, high):
-    scene = Scene(Cells.of(results))
+    scene = Scene(cells := Cells.of(results), [cells])
     scale = ColourScale.of("u", np.array([low]), np.array([high]), Appearance(colormaps["viridis"]))
     with scene.camera(160) as shoot:
-        return scene, shoot(results.state()["u"], scale)
+        return scene, shoot([Layer(0, results.state()["u"], scale)])
 
 
 @pytest.mark.parametrize("degree", [1, 3])

@@ -83,8 +83,8 @@ def test_a_later_format_is_named_and_refused(tmp_path):
         part.attrs["format"] = 4
     with pytest.raises(fracrd.InputError, match="checkpoint format 4"):
         read_description(checkpoint)
-    (folder / "run.json").write_text(json.dumps(fracrd.load(folder).info | {"format": 3}))
-    with pytest.raises(fracrd.InputError, match="run format 3"):
+    (folder / "run.json").write_text(json.dumps(fracrd.load(folder).info | {"format": 4}))
+    with pytest.raises(fracrd.InputError, match="run format 4"):
         fracrd.load(folder)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from mpi4py import MPI
 
 from fracrd.case.schema import Case
-from fracrd.checkpoint import CheckpointWriter, discard_after
+from fracrd.checkpoint import discard_after, write_fields
 from fracrd.errors import RunError, RunStopped
 from fracrd.output.stored import read_info
 from fracrd.parallel import on_root
@@ -85,9 +85,8 @@ def _begin(job: FolderRun, home: RunFolder, document: dict[str, Any], info: dict
     computed = [name for name, species in job.case.species.items() if callable(species.initial)]
     if computed:
         folder = home.path / document["species"][computed[0]]["initial"]["run"]
-        description = {"species": list(job.case.species), "degree": job.space.degree}
-        fields = {"now/fields": job.integration.at(0.0).values}
-        CheckpointWriter(folder, job.space, description).write(len(job.choice.runs), fields)
+        rows = dict(zip(job.case.species, job.integration.at(0.0).values, strict=True))
+        write_fields(folder, len(job.choice.runs), job.integration.layout, rows)
 
 
 def _set_status(home: RunFolder, comm: MPI.Comm, status: str) -> None:

@@ -6,12 +6,13 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from fracrd.checkpoint import last_values, open_checkpoint
+from fracrd.checkpoint import last_fields
 from fracrd.errors import InputError
 from fracrd.output.results import Results
+from fracrd.output.vtk import VERTEX
 from fracrd.pictures.cells import Cells
 from fracrd.pictures.waves import Waves
-from fracrd.simulation.initial import last_state
+from fracrd.simulation.earlier import last_state
 from fracrd.studies.measures import amplitudes
 
 
@@ -22,17 +23,16 @@ def pattern_columns(folder: Path) -> dict[str, float]:
     """
     results = Results(folder)
     columns = {f"{name}_{kind}": math.nan for name in results.species for kind in ("amplitude", "wavelength")}
-    with (
-        suppress(InputError),
-        open_checkpoint(last_state(folder, MPI.COMM_SELF), MPI.COMM_SELF) as (space, state),
-    ):
-        for name, value in zip(results.species, amplitudes(space, last_values(state)).tolist(), strict=True):
-            columns[f"{name}_amplitude"] = value
+    with suppress(InputError):
+        for name, stored in last_fields(last_state(folder, MPI.COMM_SELF), MPI.COMM_SELF).items():
+            if stored.space:
+                columns[f"{name}_amplitude"] = float(amplitudes(stored.space, stored.values[None])[0])
     with suppress(InputError):
         mesh = results.case.mesh
-        fields = results.state()
-        waves = Waves(Cells.of(results), {axis: mesh.size[axis] for axis in map("xyz".index, mesh.periodic)})
-        for name, field in fields.items():
-            if spectrum := waves.spectrum(field):
-                columns[f"{name}_wavelength"] = 2 * math.pi / spectrum.peak
+        periods = {axis: mesh.size[axis] for axis in map("xyz".index, mesh.periodic)}
+        for part in (part for part in results.compartments if part.cells.cell_type != VERTEX):
+            waves = Waves(Cells.of(part), periods)
+            for name, field in part.state().items():
+                if spectrum := waves.spectrum(field):
+                    columns[f"{name}_wavelength"] = 2 * math.pi / spectrum.peak
     return columns

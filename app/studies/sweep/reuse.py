@@ -18,7 +18,7 @@ from fracrd.meshes.reading.files import copy_mesh
 from fracrd.output.stored import read_info
 from fracrd.runs.changes import differences
 from fracrd.runs.folder import RunFolder
-from fracrd.simulation.initial import last_state
+from fracrd.simulation.earlier import last_state
 
 Contents = Callable[[Path, str], list[bytes]]  # `digests`, which one sweep may cache
 _HARMLESS = ("output.checkpoint_seconds", "output.pictures")  # they change no result
