@@ -87,7 +87,7 @@ def _sides(species: Species, home: Place, geometry: Geometry) -> dict[str, froze
     for name in sorted(species.boundary, key=lambda name: name.lower() != "all")[::-1]:
         group = species.boundary[name].adds_to or name
         named = geometry.facet_groups.get(group, geometry.facet_groups.get(group.lower(), frozenset()))
-        found[name] = bounding if group.lower() == "all" else frozenset(filter(inner.get, named))
+        found[name] = bounding if name.lower() == "all" else frozenset(filter(inner.get, named))
         if not species.boundary[name].adds_to:
             found[name] -= taken
             taken |= found[name]
