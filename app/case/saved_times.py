@@ -17,6 +17,8 @@ def asked_times(case: Case) -> np.ndarray:
     every = case.output.every
     end = case.time.end
     step = case.time.step
+    if end == 0:
+        return np.zeros(1)
 
     def up_to(last: float) -> np.ndarray:
         if last >= MAX_STATES:

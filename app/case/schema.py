@@ -11,7 +11,7 @@ from pydantic import (
 )
 
 from fracrd.case.scheme import choose_scheme
-from fracrd.case.tables.base import KeyFault, Table, written
+from fracrd.case.tables.base import KeyFault, Table, keyed_formulas, written
 from fracrd.case.tables.events import EventTable
 from fracrd.case.tables.fit import FitTable
 from fracrd.case.tables.functions import FunctionTable
@@ -69,7 +69,7 @@ class Case(Table):
     events: Annotated[tuple[EventTable, ...], LISTED] = written([])
     """Doses and bleaches, which keep the memory."""
     time: TimeTable
-    """How long the run is, and how it steps."""
+    """How long the run is, and how it steps. A case whose species are all steady needs none."""
     memory: MemoryTable = written({})
     """How the past is stored."""
     output: OutputTable = written({})
@@ -89,6 +89,14 @@ class Case(Table):
             return {"mesh": _MESH_OF_POOLS} | case
         return case
 
+    @model_validator(mode="before")
+    @classmethod
+    def _steady_species_need_no_time(cls, case: Any) -> Any:
+        tables = case.get("species", {}).values() if isinstance(case, dict) else ()
+        if tables and all(isinstance(table, dict) and table.get("steady") for table in tables):
+            return {"time": {"end": 0}} | case
+        return case
+
     @field_validator("time")
     @classmethod
     def _finer_than_the_mesh(cls, time: TimeTable, info: ValidationInfo) -> TimeTable:
@@ -104,6 +112,8 @@ class Case(Table):
     def _consistent(self, info: ValidationInfo) -> Self:
         if self.caputo and self.time.start == "paper":
             raise KeyFault("time.start", "the paper's start has no meaning in the caputo form")
+        if self.time.end == 0:
+            self._check_without_time()
         model = self.equations()
         check_meaning(model)
         tables = scope_of(info).functions.items()
@@ -120,6 +130,15 @@ class Case(Table):
                 raise KeyFault("memory.horizon", f"spans more than {MAX_STEPS:,} steps, which is the limit")
         self.output.check_columns(self.species)
         return self
+
+    def _check_without_time(self) -> None:
+        if not all(table.steady for table in self.species.values()):
+            raise KeyFault("time.end", "must be above 0, unless all species are steady")
+        timed = [f"output.{key}" for key in ("every", "times") if getattr(self.output, key) is not None]
+        for table in ("species", "reactions"):
+            timed += [key for key, one in keyed_formulas(getattr(self, table), table) if "t" in one.names]
+        if timed:
+            raise KeyFault(timed[0], "needs a time, and the case has none; give it time.end")
 
     @property
     def caputo(self) -> bool:

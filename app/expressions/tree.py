@@ -3,9 +3,13 @@
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from fracrd.expressions.samples import Samples
 
 NONLOCAL = ("integral", "mean")
+SOLVED = "solved:"  # before the symbol of a species or of its gradient, once that species is solved for good
+_GRADIENT = "grad_"
 
 
 @dataclass(frozen=True, eq=False, repr=False, slots=True)
@@ -14,6 +18,8 @@ class Node:
 
     A `lookup` interpolates a table or an image. Its first argument is a `samples` leaf, whose `slopes` has
     a bit set for each axis along which it is differentiated. The other arguments are the call's.
+
+    A symbol that is `SOLVED` carries its species' `nodal` values, ghosts included.
 
     A `setting` is a leaf that acts as a number, but reads it from its `holder` at each evaluation.
 
@@ -27,6 +33,7 @@ class Node:
     samples: Samples | None = None
     slopes: int = 0
     holder: list[float] | None = None
+    nodal: np.ndarray | None = None
 
     def equals(self, value: float) -> bool:
         return self.op == "number" and self.value == value
@@ -75,7 +82,9 @@ def fingerprint(*roots: Node) -> Hashable:
 
 
 def symbols(*roots: Node) -> set[str]:
-    return {node.name for node in walk(roots) if node.op == "symbol"}
+    """The symbol of a gradient brings its species along, since the trees then depend on that."""
+    names = {node.name for node in walk(roots) if node.op == "symbol"}
+    return names.union(name.split(":")[-1] for name in names if name.startswith(_GRADIENT))
 
 
 def local_symbols(*roots: Node) -> set[str]:

@@ -1,7 +1,10 @@
 """Refusals of models that have no meaning, each with the reason and the nearest thing that has one."""
 
+import numpy as np
+
 from fracrd.errors import InputError, suggest
 from fracrd.expressions.formula import Formula
+from fracrd.expressions.parser import species_of
 from fracrd.model.model import Model
 from fracrd.model.species import Species
 
@@ -14,6 +17,7 @@ ABOVE_ONE = f"must be at most 1 in the riemann-liouville form; for the diffusion
 def check_meaning(model: Model) -> None:
     for species in model.species:
         _check_species(species)
+        _check_memory_acts(species, model)
     by_name = dict(zip(model.names, model.species, strict=True))
     for event in model.events:
         for kind, table in (("add", event.add), ("scale", event.scale)):
@@ -21,6 +25,8 @@ def check_meaning(model: Model) -> None:
                 key = f"{event.key}.{kind}.{name[:80]}"
                 if name not in by_name:
                     raise InputError(f"{key}: there is no such species{suggest(name, by_name)}")
+                if by_name[name].steady:
+                    raise InputError(f"{key}: a steady species would at once return to its balance")
                 if kind == "scale" and model.caputo and not by_name[name].classical:
                     raise InputError(
                         f"{key}: the caputo form does not follow trapped particles, so it cannot bleach "
@@ -28,6 +34,41 @@ def check_meaning(model: Model) -> None:
                     )
                 if kind == "scale" and (formula.constant or 0) < 0:
                     raise InputError(f"{key}: a factor must not be negative, but is {formula.constant:g}")
+
+
+def check_determined(model: Model) -> None:
+    """Each steady species needs a steady equation of its own that holds it. The model has all its reactions."""
+    steady = [one for one in model.species if one.steady]
+    holds = np.zeros((len(steady), len(steady)), bool)
+    for row, species in enumerate(steady):
+        used = {species_of(name) for name in species.uses}
+        if species.transport.fluxes.keys() - {"cross_diffusion"}:
+            used.add(species.name)
+        holds[row] = [other.name in used for other in steady]
+    if holds.diagonal().all():
+        return
+    from scipy.sparse import csgraph, csr_array  # slow to import
+
+    for species, equation in zip(steady, csgraph.maximum_bipartite_matching(csr_array(holds)), strict=True):
+        if equation < 0:
+            raise InputError(
+                f"species.{species.name}.steady: no steady equation determines {species.name}; its reaction is "
+                f'set to 0, so for {species.name} = f write the reaction as "f - {species.name}"'
+            )
+
+
+def _check_memory_acts(species: Species, model: Model) -> None:
+    """A phase field's flux follows its steady potential, and holds no g."""
+    fluxes = species.transport.fluxes
+    if species.caputo or species.classical or fluxes.keys() != {"cross_diffusion"}:
+        return
+    steady = {one.name for one in model.species if one.steady}
+    carried = any(species.name in one.transport.cross_diffusion for one in model.species if not one.steady)
+    if not (carried or steady.isdisjoint(species.transport.cross_diffusion)):
+        raise InputError(
+            f"{species.memory[0].key}.alpha: in the riemann-liouville form the memory acts on what moves of "
+            f"{species.name}, which no flux uses; for a time-fractional phase field, {_USE_CAPUTO}"
+        )
 
 
 def _check_species(species: Species) -> None:

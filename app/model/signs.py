@@ -4,8 +4,9 @@ import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
-from fracrd.expressions.algebra import ZERO, settled, substitute
+from fracrd.expressions.algebra import ZERO, derivative, settled, substitute
 from fracrd.expressions.enclosures.enclosure import bounds
+from fracrd.expressions.parser import INSIDE
 from fracrd.expressions.tree import Node, symbols
 from fracrd.model.model import Model
 from fracrd.model.species import Species
@@ -20,13 +21,13 @@ class Ranges:
     non_negative: Collection[str] = ()
 
     def of(self, tree: Node) -> tuple[float, float]:
-        """Bounds of a tree's values. Any other symbol is inside(), which lies between 0 and 1."""
+        """Bounds of a tree's values. inside() lies between 0 and 1, and a gradient anywhere."""
         tree = settled(tree)
         if tree.op == "number":
             return tree.value, tree.value
         ranges = dict.fromkeys(symbols(tree), (0.0, 1.0))
         for name in ranges:
-            if name in self.species:
+            if not name.startswith(INSIDE):
                 ranges[name] = 0.0 if name in self.non_negative else -math.inf, math.inf
         low, high = bounds([tree], ranges | dict(self.box))[0].tolist()
         return low, high
@@ -50,7 +51,13 @@ def with_signs(model: Model, ranges: Ranges) -> Ranges:
 
 
 def _can_overshoot(species: Species, ranges: Ranges) -> bool:
-    """Another species' gradient may drain it, and an order above 1 gives it inertia."""
+    """Another species' gradient may drain it, and an order above 1 gives it inertia.
+
+    A steady species has no maximum principle unless its rates fall as it rises.
+    """
+    slopes = (derivative(rate.tree, species.name) for rate in species.rates)
+    if species.steady and any(ranges.of(slope)[1] > 0 for slope in slopes):
+        return True
     orders = [term.alpha for term in species.memory if term.alpha is not None]
     highest = [order[1] if isinstance(order, tuple) else ranges.of(order.tree)[1] for order in orders]
     drains = [

@@ -1,8 +1,8 @@
 """A `[species.NAME]` table."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
 from fracrd.case.tables.base import KeyFault, NonNegative, Positive, keyed_formulas, written
 from fracrd.case.tables.compartments import CompartmentKeys
@@ -26,11 +26,15 @@ class SpeciesTable(CompartmentKeys):
         **dict.fromkeys(["kernel", "cutoff", "rate", "weight"], "memory"),
         **dict.fromkeys(["decay", "degradation"], "removal"),
         **dict.fromkeys(["source", "production", "f"], "reaction"),
+        **dict.fromkeys(["stationary", "steady_state", "algebraic", "elliptic", "static"], "steady"),
         **CompartmentKeys.synonyms,
     }
     initial: Initial
     """The values at t = 0. An expression in x, y and z; or `{ run = "DIR" }` for the last state of the
-    species of this name in an earlier run. The memory starts empty."""
+    species of this name in an earlier run. The memory starts empty. For a `steady` species it is a guess,
+    which is 0 by default."""
+    steady: StrictBool = False
+    """If true, the species has no time derivative: its reaction and its flux balance at every time."""
     initial_rate: OfSpace = written(0)
     """∂u/∂t at t = 0, for an order above 1."""
     reaction: OfSolution = written(0)
@@ -49,8 +53,18 @@ class SpeciesTable(CompartmentKeys):
     stabilization: NonNegative | None = None
     """κ of the `stabilized` scheme. By default it follows the solution."""
 
+    @model_validator(mode="before")
+    @classmethod
+    def _default_guess(cls, table: Any) -> Any:
+        return {"initial": 0} | table if isinstance(table, dict) and table.get("steady") else table
+
     @model_validator(mode="after")
     def _one_memory(self) -> Self:
+        if self.steady:
+            self.refuse(
+                "alpha tempering memory initial_rate stabilization",
+                "belongs to a time derivative, which a steady species does not have; leave this key out",
+            )
         if self.memory:
             self.refuse(
                 "alpha tempering", "give either memory, or alpha and tempering; a term takes both keys"
@@ -88,6 +102,7 @@ class SpeciesTable(CompartmentKeys):
             self.removal,
             self.initial_rate,
             self.scale,
+            steady=self.steady,
             domain=self.domain or (),
             volume=self.volume,
             starts_at_zero=isinstance(self.initial, Formula) and self.initial.constant == 0,

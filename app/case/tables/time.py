@@ -21,8 +21,9 @@ DEFAULT_TOLERANCE = 1e-4
 
 class TimeTable(Table):
     synonyms = {"dt": "step", "tau": "step", "τ": "step", "T": "end", "stop": "end", "rtol": "tolerance"}
-    end: Annotated[Real, Field(gt=0, le=1e150)]
-    """The time at which the run ends. With `step`, it is a multiple of that."""
+    end: Annotated[Real, Field(ge=0, le=1e150)]
+    """The time at which the run ends. With `step`, it is a multiple of that. It can be 0 only if all species
+    are steady."""
     tolerance: Annotated[Real, Field(ge=1e-12, le=0.1)] | None = None
     """The relative error that the steps follow. It is 1e-4 unless `step` is given in its place."""
     step: Annotated[Real, Field(gt=0, le=1e100)] | None = None
@@ -49,6 +50,10 @@ class TimeTable(Table):
 
     @model_validator(mode="after")
     def _whole_steps(self) -> Self:
+        if self.end == 0:
+            if self.step or self.max_step or self.breaks:
+                raise KeyFault("end", "must be above 0")
+            return self
         if self.step is None:
             if self.end < 1e-100:
                 raise KeyFault("end", "is too short; it must be at least 1e-100")

@@ -3,6 +3,7 @@
 from typing import Annotated, Any, Self
 
 from pydantic import (
+    Field,
     PlainSerializer,
     PlainValidator,
     StrictBool,
@@ -15,12 +16,14 @@ from fracrd.case.tables.base import KeyFault, Table, written
 from fracrd.case.values import (
     LISTED,
     OfSolution,
+    OfSpace,
     OfSpaceTime,
     read_formula,
 )
 from fracrd.errors import InputError, suggest
 from fracrd.expressions.formula import Formula
 from fracrd.expressions.parser import canonical
+from fracrd.model.dispersion import with_dispersion
 from fracrd.model.transport import Boundary, Tensor, Transport, written_as_zero
 
 
@@ -85,6 +88,9 @@ class TransportKeys(Table):
     """An expression in x, y, z, t and the species, or a symmetric tensor of them as a list of rows."""
     velocity: Annotated[tuple[OfSolution, ...], LISTED] = written([])
     """The drift: an expression in x, y, z, t and the species for each axis, or a bare one on a line."""
+    dispersivity: Annotated[tuple[OfSpace, ...], LISTED, Field(max_length=2)] = written([])
+    """The longitudinal and the transverse dispersivity, `[a_L, a_T]`, in x, y and z. They add
+    a_T |v| I + (a_L − a_T) v vᵀ/|v| to the diffusivity, for the velocity v. A line needs only the first."""
     taxis: dict[str, OfSolution] = {}
     """For each other species c, the coefficient χ of a drift χ∇c up its gradient: `{ c = "chi" }`."""
     cross_diffusion: dict[str, OfSolution] = {}
@@ -111,9 +117,27 @@ class TransportKeys(Table):
             raise KeyFault("diffusivity", f"must not be negative, but is {self.diffusivity.constant:g}")
         return self
 
+    @model_validator(mode="after")
+    def _disperses_in_a_flow(self) -> Self:
+        if not self.dispersivity:
+            return self
+        axes = len(self.velocity)
+        if not axes:
+            raise KeyFault("dispersivity", "spreads a species in proportion to its velocity, and it has none")
+        if axes > 1 and len(self.dispersivity) == 1:
+            raise KeyFault("dispersivity", "needs the longitudinal and the transverse one, as in [1, 0.1]")
+        if (least := min(one.constant or 0 for one in self.dispersivity)) < 0:
+            raise KeyFault("dispersivity", f"must not be negative, but is {least:g}")
+        if not isinstance(self.diffusivity, Formula) and len(self.diffusivity) != axes:
+            raise KeyFault("diffusivity", f"a tensor needs a row for each of the velocity's {axes} axes")
+        return self
+
     def transport(self) -> Transport:
-        """Every key of this table but `boundary` is the coefficient of a flux."""
-        coefficients = {key: getattr(self, key) for key in TransportKeys.model_fields if key != "boundary"}
+        """Every key of this table but `boundary` and `dispersivity` is the coefficient of a flux."""
+        keys = [key for key in TransportKeys.model_fields if key not in ("boundary", "dispersivity")]
+        coefficients = {key: getattr(self, key) for key in keys}
+        if self.dispersivity:
+            coefficients["diffusivity"] = with_dispersion(self.diffusivity, self.velocity, self.dispersivity)
         for key, value in coefficients.items():
             if isinstance(value, dict):
                 coefficients[key] = {name: one for name, one in value.items() if not written_as_zero(one)}

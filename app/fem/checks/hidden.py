@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from mpi4py import MPI
 
-from fracrd.expressions.algebra import ONE, derivative
+from fracrd.expressions.algebra import ONE, derivative, substitute
 from fracrd.expressions.enclosures.enclosure import Enclosure
+from fracrd.expressions.gradients import gradients_in
+from fracrd.expressions.parser import species_of
 from fracrd.expressions.program import AXES
 from fracrd.expressions.tree import Node, number, rewrite, symbol, symbols, walk
 from fracrd.fem.cut_cells.pieces import split
@@ -39,6 +41,14 @@ class HiddenFeatures:
         self._spacing = (space.comm.allreduce(space.nodal_volumes.sum()) / space.dofs) ** (
             1 / space.dimension
         )
+        # A gradient has no path at a node, so within a step it counts as fixed, at its greatest size.
+        used = gradients_in(*(formula.tree for formula in problem.model.formulas))
+        self._gradients = {
+            name: Node("setting", name=f"size of {name}", holder=[1.0])
+            for name in used
+            if species_of(name) in problem.names
+        }
+        self._steepness = Evaluator(list(map(symbol, self._gradients)), problem.names, Nodes(space))
         self._groups = [group for found in _expressions(problem) for group in self._place(*found)]
 
     def __bool__(self) -> bool:
@@ -55,7 +65,10 @@ class HiddenFeatures:
         test lets a corner do, so a corner that crosses the mesh costs no further steps.
         """
         shape = len(allowed), -1
-        start, end = step.start.reshape(shape), step.end.reshape(shape)
+        start = step.start.reshape(shape)
+        end = step.end.reshape(shape)
+        if self._gradients:
+            self._measure_gradients(end)
         path = None
         if any(group.enclosure.rows for group in self._groups):
             bulge = step.bulge().reshape(shape)
@@ -80,6 +93,13 @@ class HiddenFeatures:
         found = any(group.enclosure.has_pole(t, group.along(path)) for group in groups)
         return self._problem.space.comm.allreduce(found, MPI.LOR)
 
+    def _measure_gradients(self, fields: np.ndarray) -> None:
+        sizes = abs(self._steepness(fields)).max(axis=1, initial=0)
+        self._problem.space.comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
+        for setting, size in zip(self._gradients.values(), sizes.tolist(), strict=True):
+            if size and setting.holder:
+                setting.holder[0] = size
+
     def _sizes(self, group: "_Group", fields: np.ndarray, t: float) -> np.ndarray:
         values = abs(group.values(fields, t))
         sizes = values.max(axis=1, initial=0, where=np.isfinite(values))
@@ -88,7 +108,10 @@ class HiddenFeatures:
 
     def _place(self, expressions: list[_Expression], facets: np.ndarray | None) -> Iterator["_Group"]:
         """Each piece of an expression that jumps in space has its own nodes, as it may lie between them."""
-        space, names = self._problem.space, self._problem.names
+        space = self._problem.space
+        names = self._problem.names
+        if self._gradients:
+            expressions = [replace(one, tree=substitute(one.tree, self._gradients)) for one in expressions]
         gated = Enclosure([_between_breaks(one.tree) for one in expressions], names).gated
         expressions = [one for one, own in zip(expressions, gated, strict=True) if own]
         if not expressions:

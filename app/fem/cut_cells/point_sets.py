@@ -47,6 +47,10 @@ class PatchPoints:
     def sample(self, local: np.ndarray) -> np.ndarray:
         return np.array([self.basis @ row for row in local])
 
+    def gradient(self, local: np.ndarray) -> np.ndarray:
+        parts = [np.empty((len(local), 3, 0)), *(rule.gradient(local) for rule in self._rules)]
+        return np.concatenate(parts, axis=2)
+
     def inside(self, name: str) -> np.ndarray:
         return np.hstack([np.empty(0), *(rule.inside(name) for rule in self._rules)])
 

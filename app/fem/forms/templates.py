@@ -3,6 +3,8 @@
 from collections.abc import Collection, Sequence
 
 from fracrd.expressions.algebra import substitute
+from fracrd.expressions.gradients import on_axes
+from fracrd.expressions.parser import species_of
 from fracrd.expressions.roots import clip_roots
 from fracrd.expressions.tree import Node, symbol, symbols, walk
 
@@ -14,12 +16,13 @@ class Templates:
     `uniform` are the symbols whose parts are the same in all places. No step looks at a number's value.
     """
 
-    def __init__(self, trees: Sequence[Node], species: Collection[str]) -> None:
+    def __init__(self, trees: Sequence[Node], species: Collection[str], axes: int = 3) -> None:
+        """`axes` is the number of the mesh's coordinates."""
         self.parts: dict[str, Node] = {}
         self.uniform: set[str] = set()
         self._species = species
         self._symbols: dict[Node, Node] = {}
-        self.of = {tree: self._template(clip_roots(tree, species)) for tree in trees}
+        self.of = {tree: self._template(clip_roots(on_axes(tree, axes), species)) for tree in trees}
 
     def filled(self, template: Node) -> Node:
         """A template, or one that was derived from it, with the parts put back."""
@@ -28,7 +31,7 @@ class Templates:
     def _template(self, tree: Node) -> Node:
         with_species: dict[Node, Node] = {}
         for node in walk([tree]):
-            if node.op == "symbol" and node.name in self._species:
+            if node.op == "symbol" and not {node.name, species_of(node.name)}.isdisjoint(self._species):
                 with_species[node] = node
             elif any(arg in with_species for arg in node.args):
                 args = (with_species.get(arg) or self._symbol(arg) for arg in node.args)

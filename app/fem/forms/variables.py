@@ -9,6 +9,8 @@ from ufl.algorithms import expand_derivatives
 
 from fracrd.expressions.algebra import ZERO, derivative, substitute
 from fracrd.expressions.formula import Formula
+from fracrd.expressions.gradients import axis_of
+from fracrd.expressions.parser import GRADIENTS, species_of
 from fracrd.expressions.tree import Node, symbols, walk
 from fracrd.fem.forms.measures import Measure
 from fracrd.fem.forms.switches import smoothed, spread_of
@@ -115,6 +117,9 @@ class Variables:
         smooth = self._smoothed[template]
         if not (slope := derivative(smooth, species)).equals(0):
             yield finite_or_zero(self._translate(slope, template)) * trial
+        for axis, prefix in enumerate(GRADIENTS):
+            if not (slope := derivative(smooth, prefix + species)).equals(0):
+                yield finite_or_zero(self._translate(slope, template)) * ufl.grad(trial)[axis]
         if not (slope := derivative(smooth, spread_of(species))).equals(0):
             steps = self._half_steps(self.u(species))
             by_length = finite_or_zero(self._translate(slope, template) / ufl.sqrt(ufl.dot(steps, steps)))
@@ -151,6 +156,8 @@ class Variables:
     def _symbol(self, name: str) -> Expr:
         if name in self._species:
             return self.u(name)
+        if (axis := axis_of(name)) is not None:
+            return ufl.grad(self.u(species_of(name)))[axis]
         if name in self._spreads:
             steps = self._half_steps(self.u(self._spreads[name]))
             return ufl.sqrt(ufl.dot(steps, steps))

@@ -51,7 +51,8 @@ class WeakForm:
         """`formulas` are those whose values the integrand takes. `key` covers all else that shapes it."""
         self._measure = measure
         self._species = species
-        self._templates = Templates([formula.tree for formula in formulas], species)
+        axes = measure.space.mesh.geometry.dim
+        self._templates = Templates([formula.tree for formula in formulas], species, axes)
         shapes = fingerprint(*(self._templates.of[formula.tree] for formula in formulas))
         whole_key = "weak form", measure.key, key, shapes, *species
         self._code = measure.space.cached(whole_key, lambda: self._compile(integrand))

@@ -8,10 +8,11 @@ import numpy as np
 from mpi4py import MPI
 
 from fracrd.expressions.formula import Formula
-from fracrd.expressions.parser import INSIDE
+from fracrd.expressions.gradients import axis_of, gradients_in
+from fracrd.expressions.parser import species_of
 from fracrd.expressions.program import AXES, Program
 from fracrd.expressions.tree import symbols
-from fracrd.fem.space.points import CellPoints
+from fracrd.fem.space.points import CellPoints, fixed_leaves, fixed_values
 from fracrd.fem.space.reductions import extremes, first_place
 from fracrd.fem.space.space import Space
 
@@ -54,8 +55,10 @@ class Requirement:
         trees = [formula.tree for formula in formulas]
         used = symbols(*trees)
         self.fields = [name for name in names if name in used]
-        self._regions = sorted(name for name in used if name.startswith(INSIDE))
-        self._program = Program(trees, [*self.fields, *self._regions])
+        self._gradients = [name for name in gradients_in(*trees) if species_of(name) in names]
+        self._leaves = fixed_leaves(trees)
+        self._inputs = [*self.fields, *self._gradients, *(leaf.name for leaf in self._leaves)]
+        self._program = Program(trees, self._inputs)
         self._timed = "t" in used
         self.varies = self._timed or bool(self.fields)
         self._places = space.cached("inset nodes", lambda: _inset_nodes(space))
@@ -79,11 +82,14 @@ class Requirement:
         """The number of a fault and its place, if there is one. Collective."""
         places = self._places
         ranges = self.ranges(nodal)
-        inputs = np.empty((len(self.fields) + len(self._regions), places.nodes.size))
+        inputs = np.empty((len(self._inputs), places.nodes.size))
         for row, name in zip(inputs, self.fields, strict=False):
             np.matmul(nodal[name].take(places.nodes), places.basis[0].T, out=row.reshape(places.shape))
-        for row, name in zip(inputs[len(self.fields) :], self._regions, strict=True):
-            row[:] = places.inside(name.removeprefix(INSIDE))
+        slopes = {name: places.gradient(nodal[name][None])[0] for name in {*map(species_of, self._gradients)}}
+        others = [slopes[species_of(name)][axis_of(name)] for name in self._gradients]
+        others += [fixed_values(leaf, places) for leaf in self._leaves]
+        for row, values in zip(inputs[len(self.fields) :], others, strict=True):
+            row[:] = values
         points = places.points if self._uses_place else np.empty((3, inputs.shape[1]))
         faults = self._faults(points, inputs, t)
         if self._where is not None:

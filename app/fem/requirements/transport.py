@@ -168,6 +168,8 @@ class TransportCheck:
         """Two species that follow each other alone need d₁ d₂ ≥ e₁₂ e₂₁."""
         first = self._model.species[row]
         for second in self._model.species[:row]:
+            if first.steady or second.steady:
+                continue
             one = first.transport
             other = second.transport
             if [*one.cross_diffusion, *other.cross_diffusion] == [second.name, first.name]:

@@ -147,6 +147,10 @@ class _Beside:
     def sample(self, local: np.ndarray) -> np.ndarray:
         return local[:, self._node, None].repeat(self.points.shape[1], axis=1)
 
+    def gradient(self, local: np.ndarray) -> np.ndarray:
+        """A computed flow has no singular point, so it counts as still."""
+        return np.zeros((len(local), *self.points.shape))
+
     def inside(self, name: str) -> np.ndarray:
         return np.full(self.points.shape[1], self._space.inside(name)[self._cell])
 

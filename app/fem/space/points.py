@@ -7,9 +7,10 @@ from typing import Protocol
 import numpy as np
 from basix.finite_element import FiniteElement
 
-from fracrd.expressions.parser import INSIDE
+from fracrd.expressions.gradients import axis_of, gradients_in
+from fracrd.expressions.parser import INSIDE, species_of
 from fracrd.expressions.program import AXES, Program
-from fracrd.expressions.tree import Node, symbols
+from fracrd.expressions.tree import SOLVED, Node, symbols, walk
 from fracrd.fem.space.space import Space
 from fracrd.meshes.domain import bounding_box, cell_facets, coordinate_element
 
@@ -22,12 +23,15 @@ class Places(Protocol):
     def sample(self, fields: np.ndarray, /) -> np.ndarray:
         """Rows of nodal values, as rows of values at the points."""
 
+    def gradient(self, fields: np.ndarray, /) -> np.ndarray:
+        """The same for their gradients, as (rows, 3, points)."""
+
     def inside(self, name: str) -> np.ndarray:
         """The value of inside(name) at the points."""
 
 
 class Evaluator:
-    """Trees at some places, with the species, t and inside() filled in. One row of values for each tree."""
+    """Trees at some places, with the species, their gradients, t and inside() filled in. A row for each."""
 
     def __init__(
         self,
@@ -37,11 +41,14 @@ class Evaluator:
         given: Mapping[str, np.ndarray] | None = None,
     ) -> None:
         """`given` has the values of further symbols at the places."""
-        self._used, regions, self._program = _compile(tuple(trees), tuple(species), tuple(given or ()))
+        self._used, self._gradients, others, self._program = _compile(
+            tuple(trees), tuple(species), tuple(given or ())
+        )
         self._places = places
-        fixed = [*(given or {}).values(), *map(places.inside, regions)]
-        self._inputs = np.zeros((len(self._used) + len(fixed), places.points.shape[1]))
-        for row, values in enumerate(fixed, len(self._used)):
+        fixed = [*(given or {}).values(), *(fixed_values(leaf, places) for leaf in others)]
+        varying = len(self._used) + len(self._gradients)
+        self._inputs = np.zeros((varying + len(fixed), places.points.shape[1]))
+        for row, values in enumerate(fixed, varying):
             self._inputs[row] = values
 
     def __call__(
@@ -57,19 +64,40 @@ class Evaluator:
                 inputs = sampled
             else:
                 inputs[: len(used)] = sampled
+            if self._gradients:
+                slopes = {row: self._places.gradient(fields[row][None])[0] for row in dict(self._gradients)}
+                for place, (row, axis) in enumerate(self._gradients, len(used)):
+                    inputs[place] = slopes[row][axis]
         return self._program(self._places.points, inputs, t, out)
 
 
 @lru_cache(maxsize=32)  # a search for a jump evaluates the same trees at many sets of points
 def _compile(
     trees: tuple[Node, ...], species: tuple[str, ...], given: tuple[str, ...]
-) -> tuple[list[int], list[str], Program]:
-    """The rows of the species that are used, the cell groups that are, and the program."""
+) -> tuple[list[int], list[tuple[int, int]], list[Node], Program]:
+    """The rows of the species that are used, each gradient's row and axis, the fixed leaves, the program."""
     names = symbols(*trees)
     used = [row for row, name in enumerate(species) if name in names]
-    regions = sorted(name for name in names if name.startswith(INSIDE))
-    program = Program(trees, [*(species[row] for row in used), *given, *regions])
-    return used, [name.removeprefix(INSIDE) for name in regions], program
+    gradients = [name for name in gradients_in(*trees) if species_of(name) in species]
+    leaves = fixed_leaves(trees)
+    program = Program(
+        trees, [*(species[row] for row in used), *gradients, *given, *(leaf.name for leaf in leaves)]
+    )
+    return used, [(species.index(species_of(name)), axis_of(name) or 0) for name in gradients], leaves, program
+
+
+def fixed_leaves(trees: Sequence[Node]) -> list[Node]:
+    """The symbols whose values the mesh gives: inside(), and species that are solved for good."""
+    leaves = {node.name: node for node in walk(trees) if node.name.startswith((INSIDE, SOLVED))}
+    return [leaves[name] for name in sorted(leaves) if leaves[name].op == "symbol"]
+
+
+def fixed_values(leaf: Node, places: Places) -> np.ndarray:
+    """Those of one of the `fixed_leaves`."""
+    if leaf.nodal is None:
+        return places.inside(leaf.name.removeprefix(INSIDE))
+    axis = axis_of(leaf.name)
+    return places.sample(leaf.nodal[None])[0] if axis is None else places.gradient(leaf.nodal[None])[0, axis]
 
 
 def check_regions(space: Space, *trees: Node) -> None:
@@ -89,12 +117,20 @@ class Nodes:
         self, space: Space, nodes: np.ndarray | slice = slice(None), facets: np.ndarray | None = None
     ) -> None:
         self._space = space
-        self._nodes = nodes
+        self._nodes = slice(*nodes.indices(space.owned)) if isinstance(nodes, slice) else nodes
         self._facets = facets
         self.points = np.ascontiguousarray(space.points[:, nodes])
 
     def sample(self, fields: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(fields[:, self._nodes])
+
+    def gradient(self, fields: np.ndarray) -> np.ndarray:
+        """The mean over each node's cells. Collective."""
+        space = self._space
+        at_nodes = space.cached("nodes of cells", lambda: _nodes_of_cells(space))
+        counts = space.sum_to_nodes(np.ones(at_nodes.shape))
+        slopes = at_nodes.gradient(space.with_ghosts(fields[:, : space.owned]))
+        return np.array([[(space.sum_to_nodes(one) / counts)[self._nodes] for one in row] for row in slopes])
 
     def inside(self, name: str) -> np.ndarray:
         """Collective."""
@@ -106,6 +142,11 @@ class Nodes:
                 counts[np.ix_(np.isin(cell_facets(space.mesh)[:, side], self._facets), nodes)] += 1
         within = space.sum_to_nodes(counts * space.inside(name)[:, None])
         return within[self._nodes] / space.sum_to_nodes(counts)[self._nodes]
+
+
+def _nodes_of_cells(space: Space) -> "CellPoints":
+    nodes = np.asarray(space.functions.element.basix_element.points)
+    return CellPoints(space, np.arange(len(space.functions.dofmap.list)), nodes[None])
 
 
 def centre(space: Space) -> dict[str, float]:
@@ -158,6 +199,29 @@ class CellPoints:
         else:
             values = np.einsum("rcn,cpn->rcp", nodal, self.basis)
         return np.ascontiguousarray(values.reshape(len(local), self.shape[0] * self.shape[1]))
+
+    def gradient(self, local: np.ndarray) -> np.ndarray:
+        """On a surface it is the gradient along that."""
+        nodal = local[:, self.nodes]
+        nodal = nodal - nodal[:, :, :1]  # rounding then gives a uniform field no gradient
+        table = self._reference_slopes
+        slopes = np.zeros((len(local), 3, *self.shape))
+        for own, inverse in zip(table, np.moveaxis(self._inverse_tangents, 2, 0), strict=True):
+            along = nodal @ own[0].T if len(own) == 1 else np.einsum("rcn,cpn->rcp", nodal, own)
+            slopes += along[:, None] * np.moveaxis(inverse, 2, 0)
+        return slopes.reshape(len(local), 3, self.shape[0] * self.shape[1])
+
+    @cached_property
+    def _reference_slopes(self) -> np.ndarray:
+        return self._tabulate(self.space.functions.element.basix_element, 1)[1:]
+
+    @cached_property
+    def _inverse_tangents(self) -> np.ndarray:
+        """The gradients of the reference coordinates, as (cells, points or 1, dimension, 3)."""
+        affine = self.space.mesh.geometry.dofmaps[0].shape[1] == self.space.dimension + 1
+        reference = np.zeros((1, 1, self.space.dimension)) if affine else self.reference
+        tangents = CellPoints(self.space, self.cells, reference).tangents()
+        return np.linalg.solve(tangents @ tangents.mT, tangents)
 
     def inside(self, name: str) -> np.ndarray:
         return np.repeat(self.space.inside(name)[self.cells], self.shape[1])

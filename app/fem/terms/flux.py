@@ -56,6 +56,7 @@ class Flux(FormTerm):
     """
 
     key: ClassVar[str]
+    steady = False  # whether the species is
     kinds: ClassVar[dict[str, type["Flux"]]] = {}  # by their keys
 
     def __init_subclass__(cls) -> None:
@@ -91,7 +92,7 @@ class Flux(FormTerm):
     def shape(self) -> Hashable:
         """All that the flux's form depends on, apart from its formulas."""
         partners = tuple(self.coefficient) if isinstance(self.coefficient, Mapping) else ()
-        return type(self), self.species, isinstance(self.coefficient, tuple), partners
+        return type(self), self.species, isinstance(self.coefficient, tuple), partners, self.steady
 
     @cached_property
     def form(self) -> WeakForm:  # type: ignore[override]

@@ -43,6 +43,8 @@ class SpeciesTransport:
         self.constant = species.fixed_transport(names)
         transport = species.transport
         fluxes = [Flux.kinds[key](space, self._row, names, value) for key, value in transport.fluxes.items()]
+        for flux in fluxes:
+            flux.steady = species.steady
         drifts = [flux for flux in fluxes if flux.carries]
         self.outflow = self._outflow(species, names, drifts) if transport.drifts else None
         self.penalty = Penalty(fluxes) if drifts else None

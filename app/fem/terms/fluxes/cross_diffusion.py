@@ -1,4 +1,4 @@
-"""J = −Σ_w e_w ∇g_w."""
+"""J = −Σ_w e_w ∇g_w. In a steady species' equation nothing jumps, so there it acts on u_w."""
 
 import ufl
 
@@ -11,7 +11,8 @@ class CrossDiffusion(Flux):
     key = "cross_diffusion"
 
     def flux(self, at: Variables) -> Expr:
-        return -sum(at.value(e) * ufl.grad(at.g(w)) for w, e in self.coefficient.items())
+        field = at.u if self.steady else at.g
+        return -sum(at.value(e) * ufl.grad(field(w)) for w, e in self.coefficient.items())
 
     def hidden_drifts(self, at: Variables) -> list[Expr]:
         """An e_w that depends on the species itself is taxis in all but name."""

@@ -5,10 +5,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from fracrd.expressions.formula import Formula
+from fracrd.expressions.gradients import gradients_in
 from fracrd.fem.cut_cells.jumps import conditions, is_fixed, level_sets, with_conditions
 from fracrd.fem.cut_cells.pieces import split
 from fracrd.fem.space.points import check_regions
 from fracrd.fem.space.space import Space
+from fracrd.fem.terms.sources.gradients import GradientSource, without_gradients
 from fracrd.fem.terms.sources.jumps import PiecewiseSource, ResolvedSource, source_support
 from fracrd.fem.terms.sources.nodal import NodalSource, QuadratureSource
 from fracrd.parallel import blame
@@ -32,6 +34,9 @@ def reaction_source(
         with blame(f"species.{name}.reaction"):
             check_regions(space, reaction.tree)
     formulas = dict(enumerate(reactions))
+    if gradients_in(*(reaction.tree for reaction in reactions)):
+        plain = reaction_source(space, list(map(without_gradients, reactions)), species, nodal, immobile)
+        return GradientSource(space, formulas, species, None, plain)
     lumped = any(conditions([with_conditions(reactions[row].tree)]) for row in immobile)
     if source := _with_jumps(space, formulas, species, None, nodal, lumped):
         return source
@@ -45,6 +50,9 @@ def flux_source(
 ) -> NodalSource:
     """One species' inflow through some facets. Collective."""
     check_regions(space, flux.tree)
+    if gradients_in(flux.tree):
+        plain = flux_source(space, row, without_gradients(flux), species, facets)
+        return GradientSource(space, {row: flux}, species, facets, plain)
     source = _with_jumps(space, {row: flux}, species, facets, nodal=True)
     return source or NodalSource(space, {row: flux}, species, *source_support(space, facets))
 
