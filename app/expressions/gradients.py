@@ -26,7 +26,7 @@ def separated(tree: Node) -> tuple[Node, Node]:
     parts: dict[Node, tuple[Node, Node]] = {}
 
     def combined(op: str, a: Node, b: Node) -> Node:
-        if a is ZERO and op in "*/" or b is ZERO and op == "*":
+        if (a is ZERO and op in "*/") or (b is ZERO and op == "*"):
             return ZERO
         if b is ZERO and op in "+-":
             return a

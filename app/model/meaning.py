@@ -37,7 +37,7 @@ def check_meaning(model: Model) -> None:
 
 
 def check_determined(model: Model) -> None:
-    """Each steady species needs a steady equation of its own that holds it. The model has all its reactions."""
+    """Each steady species needs a steady equation of its own that holds it, among all the reactions."""
     steady = [one for one in model.species if one.steady]
     holds = np.zeros((len(steady), len(steady)), bool)
     for row, species in enumerate(steady):
@@ -52,8 +52,8 @@ def check_determined(model: Model) -> None:
     for species, equation in zip(steady, csgraph.maximum_bipartite_matching(csr_array(holds)), strict=True):
         if equation < 0:
             raise InputError(
-                f"species.{species.name}.steady: no steady equation determines {species.name}; its reaction is "
-                f'set to 0, so for {species.name} = f write the reaction as "f - {species.name}"'
+                f"species.{species.name}.steady: no steady equation determines {species.name}; its reaction "
+                f'is set to 0, so for {species.name} = f write the reaction as "f - {species.name}"'
             )
 
 

@@ -11,7 +11,7 @@ from functools import reduce
 
 from fracrd.expressions.algebra import ONE, derivative
 from fracrd.expressions.parser import parse
-from fracrd.expressions.tree import Node, number, rewrite, symbol, symbols
+from fracrd.expressions.tree import Node, number, rewrite, symbol
 from fracrd.model.ramps import SWITCHES, blended, margin_of, position
 
 _ODD_STEP = parse("z*(1.5 - 0.5*z*z)")  # from −1 to 1, with level ends
@@ -27,7 +27,7 @@ def smoothed(template: Node, species: Collection[str]) -> Node:
 
     def ramp(switch: Node) -> Node | None:
         margin = margin_of(switch) if switch.op in SWITCHES else ONE
-        used = [name for name in species if name in symbols(margin)]
+        used = [name for name in species if not derivative(margin, name).equals(0)]
         if not used:
             return None
         changes = (

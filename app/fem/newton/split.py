@@ -44,7 +44,8 @@ class SplitFactors:
     @staticmethod
     def suits(residual: Residual) -> bool:
         few = residual.shape[0] <= MOST_IN_A_BLOCK or not residual.problem.reactions.pairs
-        return few and not residual.any_steady
+        nodal = not any(map(residual.problem.uses_gradients, range(residual.shape[0])))
+        return few and nodal and not residual.any_steady
 
     @property
     def name(self) -> str:

@@ -83,7 +83,12 @@ def _compile(
     program = Program(
         trees, [*(species[row] for row in used), *gradients, *given, *(leaf.name for leaf in leaves)]
     )
-    return used, [(species.index(species_of(name)), axis_of(name) or 0) for name in gradients], leaves, program
+    return (
+        used,
+        [(species.index(species_of(name)), axis_of(name) or 0) for name in gradients],
+        leaves,
+        program,
+    )
 
 
 def fixed_leaves(trees: Sequence[Node]) -> list[Node]:

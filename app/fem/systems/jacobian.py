@@ -44,7 +44,8 @@ class Jacobian:
         ]
         self._conservation = Conservation(self._space, {row: boundaries[row].nodes for row in conserving})
         self._assembled_sums: dict[tuple[int, int], np.ndarray] = {}
-        self._rounding = sorted({*residual.drifting, *residual.varying} & {*residual.conserving})
+        rounding = {*residual.drifting, *residual.varying} & {*residual.conserving}
+        self._rounding = [row for row in sorted(rounding) if not self.problem.uses_gradients(row)]
 
     def species_matrix(self, row: int, fields: np.ndarray) -> PETSc.Mat:
         """A new aM + w𝐀 of one species, with the coefficients frozen at these fields."""

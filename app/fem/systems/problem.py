@@ -5,6 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from fracrd.expressions.algebra import derivative
+from fracrd.expressions.gradients import gradients_in
+from fracrd.expressions.parser import species_of
 from fracrd.expressions.tree import symbols, walk
 from fracrd.fem.requirements.roots import root_checks, with_real_roots
 from fracrd.fem.requirements.transport import check_keys, transport_checks
@@ -58,6 +60,11 @@ class Problem:
         """Collective."""
         return [*self.transport.terms, *self.sources]
 
+    def uses_gradients(self, row: int) -> bool:
+        """Whether a species' rates do. Their `slopes` then leave out a part of the Jacobian."""
+        rates = (rate.tree for rate in self.model.species[row].rates)
+        return any(species_of(name) in self.names for name in gradients_in(*rates))
+
     @property
     def linear(self) -> bool:
         """Whether the Jacobian is the same for all values and times."""
@@ -66,10 +73,11 @@ class Problem:
         trees = [species.reaction.tree for species in model.species]
         trees += [side.flux.tree for one in model.species for side in one.boundary.values() if side.flux]
         steps = (node for node in walk(trees) if node.op in _NO_DERIVATIVE)
+        variables = [*self.names, *gradients_in(*trees)]
         return (
             all(map(self.transport.constant, range(len(self.names))))
             and symbols(*steps).isdisjoint(self.names)
-            and symbols(*(derivative(tree, name) for tree in trees for name in self.names)).isdisjoint(
+            and symbols(*(derivative(tree, name) for tree in trees for name in variables)).isdisjoint(
                 changing
             )
         )
