@@ -1,13 +1,23 @@
 """An expression of a case, with its parameters filled in and its names checked."""
 
 import math
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from fracrd.errors import InputError, suggest
 from fracrd.expressions.algebra import derivative, substitute
 from fracrd.expressions.definitions import expanded
-from fracrd.expressions.parser import CALLED, INSIDE, NOISE, canonical, parse, species_of, units_advice
+from fracrd.expressions.parser import (
+    CALLED,
+    INSIDE,
+    NOISE,
+    PASTED,
+    canonical,
+    parse,
+    species_of,
+    units_advice,
+)
 from fracrd.expressions.program import AXES, Program
 from fracrd.expressions.samples import Samples
 from fracrd.expressions.tree import NONLOCAL, Node, number, symbol, symbols, walk
@@ -83,6 +93,15 @@ class Formula:
     @property
     def constant(self) -> float | None:
         return self.tree.value if self.tree.op == "number" else None
+
+    @property
+    def as_factor(self) -> str:
+        """The text on one line, in brackets unless it is a product."""
+        text = " ".join(self.text.split())
+        outer = re.sub(r"(?<![\w.])[0-9.]+[eE][-+]?[0-9]+", "1", text.translate(PASTED))
+        while (shorter := re.sub(r"\([^()]*\)", "", outer)) != outer:
+            outer = shorter
+        return f"({text})" if re.search("[-+<>=]", canonical(outer)) else text
 
     @property
     def names(self) -> set[str]:

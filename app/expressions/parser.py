@@ -8,7 +8,7 @@ from functools import reduce
 
 from fracrd.errors import InputError, suggest
 from fracrd.expressions.program import AXES, UNARY
-from fracrd.expressions.tree import NONLOCAL, Node, number, symbol
+from fracrd.expressions.tree import CONDITIONS, NONLOCAL, Node, number, symbol
 
 MAX_LENGTH = 20_000
 MAX_NESTING = 100
@@ -33,8 +33,7 @@ _TOKEN = re.compile(
     rf"|(?P<name>{NAME})"
     r"|(?P<sign>\*\*|[<>=!]=|\S)"
 )
-_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
-_BINDING = dict.fromkeys(_COMPARISONS, 1) | {"+": 2, "-": 2, "*": 3, "/": 3, "^": 5}
+_BINDING = dict.fromkeys(CONDITIONS, 1) | {"+": 2, "-": 2, "*": 3, "/": 3, "^": 5}
 _SIGN_BINDING = 4
 _ALIASES = {"ln": "log"} | {f"arc{name[1:]}": name for name in UNARY if re.match("a(sin|cos|tan)", name)}
 _ARITY = dict.fromkeys(set(UNARY) - {"neg", "digamma"}, 1) | {"atan2": 2, "where": 3, "noise": 0}
@@ -126,11 +125,11 @@ class _Parser:
         while _BINDING.get(self.ahead, 0) > floor:
             op = self.take()
             right = self.expression(_BINDING[op] - (op == "^"))  # ^ groups from the right
-            if op in _COMPARISONS and compared is not None:  # a < b < c means both
+            if op in CONDITIONS and compared is not None:  # a < b < c means both
                 left = Node("*", (left, Node(op, (compared, right))))
             else:
                 left = Node(op, (left, right))
-            compared = right if op in _COMPARISONS else None
+            compared = right if op in CONDITIONS else None
         self.depth -= 1
         return left
 

@@ -5,13 +5,22 @@ import numpy as np
 from fracrd.expressions.algebra import ONE, ZERO, magnitude, product, substitute
 from fracrd.expressions.parser import INSIDE
 from fracrd.expressions.program import Program
-from fracrd.expressions.tree import NONLOCAL, Node, fingerprint, number, rewrite, symbol, symbols, walk
+from fracrd.expressions.tree import (
+    CONDITIONS,
+    NONLOCAL,
+    Node,
+    fingerprint,
+    number,
+    rewrite,
+    symbol,
+    symbols,
+    walk,
+)
 
 _SAMPLES = 256
 _DECADES = 6  # on each side of 1, over which the other symbols are tried
 _NEARLY_ZERO = 1e-200  # stands for 0 where a rate such as u log u is not a number there
 _ROUNDING = 1e-12
-_CONDITIONS = ("<", "<=", ">", ">=", "==", "!=")
 
 
 def quotient(tree: Node, name: str) -> Node:
@@ -53,10 +62,10 @@ def vanishes(tree: Node, name: str) -> bool:
 
     def unknown(node: Node, args: tuple[Node, ...]) -> Node:
         """A condition may hold on too narrow a range for any sample, so it is tried both ways."""
-        if node.op not in NONLOCAL and (node.op not in _CONDITIONS or name in symbols(node)):
+        if node.op not in NONLOCAL and (node.op not in CONDITIONS or name in symbols(node)):
             return node.with_args(args)
         label = f"{node.op} {hash(fingerprint(node))}"
-        if node.op in _CONDITIONS:
+        if node.op in CONDITIONS:
             conditions.add(label)
         return symbol(label)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from fracrd.expressions.samples import Samples
 
+CONDITIONS = ("<", "<=", ">", ">=", "==", "!=")
 NONLOCAL = ("integral", "mean")
 SOLVED = "solved:"  # before the symbol of a species or of its gradient, once that species is solved for good
 _GRADIENT = "grad_"

@@ -5,17 +5,21 @@ root of a wall's −k u². No term changes where the species are positive, and a
 stands, so what one species loses another still gains. A reaction that is a polynomial stays as it is.
 """
 
+import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 from fracrd.expressions.algebra import ZERO, derivative, substitute
 from fracrd.expressions.tree import Node, number, rewrite, symbol, symbols, walk
 from fracrd.model.model import Model
 from fracrd.model.signs import Ranges
+from fracrd.model.species import Species
 
 # A denominator keeps this share of its value at u = 0. In the Riemann–Liouville form a loss can truly make u
 # negative, and the equation then holds as written down to u = −K/2.
 _LEAST_SHARE = 0.5
 _NEARLY_ZERO = 1e-200  # where u^a log u has vanished for any a above 0.1
+_LEAST_REMOVED = 1e-6  # of a species' size; what the memory holds of less than this does not matter
 
 
 def is_regular(model: Model) -> bool:
@@ -45,6 +49,21 @@ def continued(model: Model, ranges: Ranges) -> Model:
         return _with_odd_powers(tree, ranges) if kind == "flux" or exchanges else tree
 
     return model.with_rates(rule)
+
+
+def with_finite_removal(model: Model, sizes: Mapping[str, Node]) -> Model:
+    """A loss such as k √u is removal at a rate that is infinite at u = 0. There it is taken at a small u."""
+
+    def finite(species: Species) -> Species:
+        name = species.name
+        at_zero = walk([substitute(species.removal.tree, {name: ZERO})])
+        if all(math.isfinite(one.value) and not (one.op == "/" and one.args[1].equals(0)) for one in at_zero):
+            return species
+        least = Node("max", (symbol(name), Node("*", (number(_LEAST_REMOVED), sizes[name]))))
+        tree = substitute(species.removal.tree, {name: least})
+        return replace(species, removal=replace(species.removal, tree=tree))
+
+    return replace(model, species=tuple(map(finite, model.species)))
 
 
 def _at_positive_part(tree: Node, ranges: Ranges) -> Node:

@@ -35,7 +35,7 @@ def check_decay(reaction: Reaction, species: Species, events: Sequence[Event]) -
                 f"on t, so it cannot decay; write the loss in species.{name}.reaction"
             )
     filled = not species.starts_at_zero or any(name in event.add for event in events)
-    if filled and len(reaction.changes) > 1 and not all(map(_is_finite, species.memory)):
+    if filled and len(reaction.changes) > 1 and not all(map(holds_finite_amount, species.memory)):
         raise InputError(
             f"{reaction.key}: in the caputo form an initial value or a dose fills the traps too, and those "
             f"of {name} hold an infinite amount, all of which the products would gain; let {name} start at 0 "
@@ -43,7 +43,7 @@ def check_decay(reaction: Reaction, species: Species, events: Sequence[Event]) -
         )
 
 
-def _is_finite(term: MemoryTerm) -> bool:
+def holds_finite_amount(term: MemoryTerm) -> bool:
     """Whether K̂(0) is."""
     plain = isinstance(term.alpha, Formula) and term.alpha.constant == 1
     return term.alpha is None or bool(term.cutoff) or (plain and not term.tempering)

@@ -68,7 +68,7 @@ def _uses(
     for own, table in species.transport.fluxes.items():
         for partner in table if isinstance(table, dict) else ():
             yield f"{key}.{own}", Node("symbol", name=GRADIENTS[0] + partner), home, frozenset()
-    for name, zones in _sides(species, home, geometry).items():
+    for name, zones in side_zones(species, home, geometry).items():
         side = species.boundary[name]
         own = name if side.adds_to else f"{key}.boundary.{name}"
         for formula in filter(None, (side.flux, side.value)):
@@ -78,7 +78,7 @@ def _uses(
                 yield own, formula.tree, home, frozenset()
 
 
-def _sides(species: Species, home: Place, geometry: Geometry) -> dict[str, frozenset[int]]:
+def side_zones(species: Species, home: Place, geometry: Geometry) -> dict[str, frozenset[int]]:
     """The zones of facets on which each condition holds, as `side_facets` finds them on a mesh."""
     inner = {zone: sum(side in home.zones for side in pair) for zone, pair in enumerate(geometry.sides)}
     bounding = frozenset(zone for zone, count in inner.items() if count == 1)
@@ -108,10 +108,10 @@ def _out_of_reach(
     def cells_of(zone: int) -> frozenset[int]:
         return frozenset([zone]) if place.kind == "cells" else seen_from.intersection(geometry.sides[zone])
 
-    return frozenset(zone for zone in zones if name in symbols(_within(tree, cells_of(zone), geometry)))
+    return frozenset(zone for zone in zones if name in symbols(in_zones(tree, cells_of(zone), geometry)))
 
 
-def _within(tree: Node, zones: frozenset[int], geometry: Geometry) -> Node:
+def in_zones(tree: Node, zones: frozenset[int], geometry: Geometry) -> Node:
     """The tree in one zone of cells, without the products that vanish there."""
     if len(zones) != 1:
         return tree

@@ -5,8 +5,8 @@ from a surface beside it, or as R's integral in its pool. So amounts are conserv
 """
 
 from collections import defaultdict
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 from fracrd.errors import InputError
 from fracrd.expressions.algebra import ZERO, substitute, summed, times
@@ -17,11 +17,27 @@ from fracrd.expressions.quotients import quotient, vanishes
 from fracrd.expressions.tree import Node, local_symbols
 from fracrd.model.decay import check_decay, stored
 from fracrd.model.geometry import EVERYWHERE, POOL, Geometry, Place, place_of
+from fracrd.model.mobile import check_use
 from fracrd.model.model import Model, Reaction
 from fracrd.model.species import Species
 from fracrd.model.transport import Boundary
 
 ANY_MESH = Geometry(1, {}, (), {})  # all that a model which names no group needs to know
+
+
+@dataclass(frozen=True)
+class Gain:
+    """A species gains `factor` times a `rate` in a `place`. A pool's factor includes the volumes.
+
+    A loss may also be a `removal` of the species' memory, or in the Caputo form a `decay` of what it stores.
+    """
+
+    species: str
+    factor: float
+    rate: Formula
+    place: Place
+    removal: Node
+    decay: float
 
 
 def names_groups(model: Model) -> bool:
@@ -32,13 +48,22 @@ def with_reactions(model: Model, geometry: Geometry) -> Model:
     """The same model with no list. Without `names_groups`, the geometry may be `ANY_MESH`."""
     if not model.reactions:
         return model
-    terms = _Terms(model, geometry)
+    gains = listed_gains(model, geometry)
+    species = tuple(_with_gains(one, gains[one.name], geometry) for one in model.species)
+    return replace(model, species=species, reactions=())
+
+
+def listed_gains(model: Model, geometry: Geometry) -> dict[str, list[Gain]]:
+    """For each species, in the list's order."""
+    species = dict(zip(model.names, model.species, strict=True))
+    gains: dict[str, list[Gain]] = {name: [] for name in species}
     for reaction in model.reactions:
-        terms.add(reaction)
-    return replace(model, species=tuple(map(terms.equation, model.species)), reactions=())
+        for gain in _gains_of(reaction, species, model, geometry):
+            gains[gain.species].append(gain)
+    return gains
 
 
-def site_of(reaction: Reaction, species: Mapping[str, Species], geometry: Geometry) -> Place:
+def _site(reaction: Reaction, species: Mapping[str, Species], geometry: Geometry) -> Place:
     """Where a reaction takes place. It is refused unless all its species reach there."""
     key = reaction.key
     local = local_symbols(reaction.rate.tree)
@@ -87,103 +112,99 @@ def _out_of_reach(name: str, home: Place, place: Place, geometry: Geometry) -> s
     return ""
 
 
-class _Terms:
-    """What the reactions add to each species' equation."""
+def _gains_of(
+    reaction: Reaction, species: Mapping[str, Species], model: Model, geometry: Geometry
+) -> list[Gain]:
+    place = _site(reaction, species, geometry)
+    check_use(reaction.rate.tree, reaction.key, place.kind == "facets", geometry)
+    rate = reaction.rate
+    removals = {}
+    decays = {}
+    for name, change in reaction.changes.items():
+        one = species[name]
+        home = place_of(one, geometry)
+        if change > 0 or home.kind != place.kind:
+            continue
+        if not one.caputo and not one.classical:
+            removals[name] = times(-change, _removal(reaction, name))
+        elif one.caputo and not one.stores_only_itself:
+            constant = _decay_constant(reaction, name, everywhere=place == home)
+            check_decay(reaction, one, model.events)
+            rate = Formula(f"{constant:.12g}*stored({name})", times(constant, stored(one)))
+            decays[name] = 0 if one.classical else -change * constant
+    gains = []
+    for name, change in reaction.changes.items():
+        volume = species[name].volume
+        share = (species[reaction.names[0]].volume or 0) if place == POOL else 1
+        factor = change * (share / volume) if volume else change
+        gains.append(Gain(name, factor, rate, place, removals.get(name, ZERO), decays.get(name, 0)))
+    return gains
 
-    def __init__(self, model: Model, geometry: Geometry) -> None:
-        self._model = model
-        self._geometry = geometry
-        self._species = dict(zip(model.names, model.species, strict=True))
-        self._gains: dict[str, list[Node]] = defaultdict(list)
-        self._removals: dict[str, list[Node]] = defaultdict(list)
-        self._decays: dict[str, float] = defaultdict(float)
-        self._fluxes: dict[str, dict[str, list[Node]]] = defaultdict(lambda: defaultdict(list))
 
-    def add(self, reaction: Reaction) -> None:
-        place = site_of(reaction, self._species, self._geometry)
-        changes = dict(reaction.changes)
-        rate = reaction.rate.tree
-        for name, change in reaction.changes.items():
-            species = self._species[name]
-            if change > 0 or place_of(species, self._geometry).kind != place.kind:
-                continue
-            if not species.caputo and not species.classical:
-                removal = self._removal(reaction, species)
-                self._removals[name].append(self._confined(times(-change, removal), species, place))
-            elif species.caputo and not species.stores_only_itself:
-                constant = self._decay_constant(reaction, species, place)
-                rate = times(constant, stored(species))
-                if not species.classical:  # the loss is then part of the time derivative
-                    self._decays[name] -= changes.pop(name) * constant
-        for name, change in changes.items():
-            species = self._species[name]
-            if species.volume:
-                amount = self._whole_rate(reaction, rate, place, species.volume)
-                self._gains[name].append(times(change, amount))
-            elif place_of(species, self._geometry).kind == place.kind:
-                self._gains[name].append(self._confined(times(change, rate), species, place))
-            else:
-                self._fluxes[name][_group(place, self._geometry)].append(times(change, rate))
-
-    def equation(self, species: Species) -> Species:
-        name = species.name
-        fluxes = {
-            f"reactions on {group}": Boundary(flux=Formula("[[reactions]]", summed(terms)), adds_to=group)
-            for group, terms in self._fluxes[name].items()
-        }
-        return replace(
-            species,
-            reaction=_extended(species.reaction, self._gains[name]),
-            removal=_extended(species.removal, self._removals[name]),
-            boundary={**species.boundary, **fluxes},
-            decay=self._decays[name],
+def _removal(reaction: Reaction, name: str) -> Node:
+    """R/u. A loss by mobile(u) takes only particles that jump, which have left the memory anyway."""
+    rate = substitute(reaction.rate.tree, {MOBILE + name: ZERO})
+    if not vanishes(rate, name):
+        raise InputError(
+            f"{reaction.key}: the rate does not vanish with {name}, which has a memory, so the loss cannot "
+            "take its trapped particles in proportion; list each direction by itself, give the rate a factor "
+            f"such as {name}/(K + {name}), or write the term in species.{name}.reaction"
         )
+    if name not in local_symbols(rate):
+        return ZERO
+    # Where a rate law turns negative it makes particles, and they are born mobile.
+    return substitute(Node("max", (quotient(rate, name), ZERO)), {})
 
-    def _removal(self, reaction: Reaction, species: Species) -> Node:
-        """R/u. A loss by mobile(u) takes only particles that jump, which have left the memory anyway."""
-        name = species.name
-        rate = substitute(reaction.rate.tree, {MOBILE + name: ZERO})
-        if not vanishes(rate, name):
-            raise InputError(
-                f"{reaction.key}: the rate does not vanish with {name}, which has a memory, so the loss "
-                "cannot take its trapped particles in proportion; list each direction by itself, give the "
-                f"rate a factor such as {name}/(K + {name}), or write the term in species.{name}.reaction"
-            )
-        if name not in local_symbols(rate):
-            return ZERO
-        removal = quotient(rate, name)
-        # Where a rate law turns negative it makes particles, and they are born mobile.
-        return substitute(Node("max", (removal, ZERO)), {})
 
-    def _decay_constant(self, reaction: Reaction, species: Species, place: Place) -> float:
-        """R/u, which must be one number in the species' whole domain."""
-        constant = quotient(reaction.rate.tree, species.name)
-        if constant.op != "number" or constant.value < 0 or place != place_of(species, self._geometry):
-            raise InputError(
-                f"{reaction.key}: in the caputo form {species.name} stores more than its value, by its "
-                "memory or retardation, and a listed loss must take all of that. This is known only for "
-                f"first-order decay at one constant rate wherever {species.name} lives; set model.form = "
-                f'"riemann-liouville", or write a loss of the mobile part in species.{species.name}.reaction'
-            )
-        check_decay(reaction, species, self._model.events)
-        return constant.value
+def _decay_constant(reaction: Reaction, name: str, everywhere: bool) -> float:
+    """R/u, which must be one number in the species' whole domain."""
+    constant = quotient(reaction.rate.tree, name)
+    if constant.op != "number" or constant.value < 0 or not everywhere:
+        raise InputError(
+            f"{reaction.key}: in the caputo form {name} stores more than its value, by its memory or "
+            "retardation, and a listed loss must take all of that. This is known only for first-order decay "
+            f'at one constant rate wherever {name} lives; set model.form = "riemann-liouville", or write a '
+            f"loss of the mobile part in species.{name}.reaction"
+        )
+    return constant.value
 
-    def _confined(self, tree: Node, species: Species, place: Place) -> Node:
-        """A choice and not a product, since a rate may be undefined beyond its place."""
-        if place == place_of(species, self._geometry):
-            return tree
-        return Node("where", (self._geometry.indicator(place.zones), tree, ZERO))
 
-    def _whole_rate(self, reaction: Reaction, rate: Node, place: Place, volume: float) -> Node:
-        """The rate's integral over its place, per `volume`."""
-        if place == POOL:
-            return times((self._species[reaction.names[0]].volume or 0) / volume, rate)
-        group = _group(place, self._geometry)
-        if not group:
-            group = EVERYWHERE
-            if place != self._geometry.whole:
-                rate = Node("where", (self._geometry.indicator(place.zones), rate, ZERO))
-        return times(1 / volume, Node("integral", (rate,), name=group))
+def _with_gains(species: Species, gains: Sequence[Gain], geometry: Geometry) -> Species:
+    home = place_of(species, geometry)
+    terms = []
+    removals = []
+    fluxes = defaultdict(list)
+    for gain in (gain for gain in gains if not gain.decay):  # a decay is part of the time derivative
+        if gain.place.kind == home.kind:
+            terms.append(_confined(times(gain.factor, gain.rate.tree), gain.place, home, geometry))
+            if not gain.removal.equals(0):
+                removals.append(_confined(gain.removal, gain.place, home, geometry))
+        elif home == POOL:
+            terms.append(times(gain.factor, _integral(gain.rate.tree, gain.place, geometry)))
+        else:
+            fluxes[_group(gain.place, geometry)].append(times(gain.factor, gain.rate.tree))
+    sides = {
+        f"reactions on {group}": Boundary(flux=Formula("[[reactions]]", summed(own)), adds_to=group)
+        for group, own in fluxes.items()
+    }
+    return replace(
+        species,
+        reaction=_extended(species.reaction, terms),
+        removal=_extended(species.removal, removals),
+        boundary={**species.boundary, **sides},
+        decay=sum(gain.decay for gain in gains),
+    )
+
+
+def _confined(tree: Node, place: Place, within: Place, geometry: Geometry) -> Node:
+    """A choice and not a product, since a rate may be undefined beyond its place."""
+    return tree if place == within else Node("where", (geometry.indicator(place.zones), tree, ZERO))
+
+
+def _integral(rate: Node, place: Place, geometry: Geometry) -> Node:
+    if group := _group(place, geometry):
+        return Node("integral", (rate,), name=group)
+    return Node("integral", (_confined(rate, place, geometry.whole, geometry),), name=EVERYWHERE)
 
 
 def _group(place: Place, geometry: Geometry) -> str:

@@ -30,6 +30,14 @@ class MemoryTerm:
 
 
 @dataclass(frozen=True)
+class Store:
+    """Marks a part of what the species `of` stores. If it is `filled`, it starts with that one's values."""
+
+    of: str
+    filled: bool
+
+
+@dataclass(frozen=True)
 class Species:
     """With A the transport operator, K the memory's kernel and f the `reaction`:
 
@@ -60,6 +68,8 @@ class Species:
     guest: bool = False
     starts_at_zero: bool = False
     decay: float = 0.0  # in the Caputo form, the rate at which all that it stores is lost
+    stored: Formula | None = None  # all that it stores, in terms of the species that are its `store`
+    store: Store | None = None
 
     @property
     def memory_formulas(self) -> list[Formula]:
@@ -101,10 +111,10 @@ class Species:
     def kernels(self, value_of: Callable[[Formula], Value] | None = None) -> list[Kernel]:
         """K_l for each derivative l + 1. A memory that varies needs `value_of` for its formulas.
 
-        A constant removal is included, since it tempers the kernel.
+        A decay or a constant removal is included, since it tempers the kernel.
         """
         terms = [term.evaluated(value_of or (lambda formula: formula.tree.value)) for term in self.memory]
-        rate = 0.0 if self.caputo else self.removal.constant or 0.0
+        rate = self.decay if self.caputo else self.removal.constant or 0.0
         return [kernel.tempered(rate) for kernel in kernels(terms, self.caputo)]
 
     @property

@@ -6,21 +6,29 @@ from fracrd.fem.compartments.layout import Layout
 from fracrd.fem.compartments.zones import geometry_of
 from fracrd.fem.space.space import Space
 from fracrd.model.integrals import has_integrals, with_integrals
+from fracrd.model.mobile import check_mobile
 from fracrd.model.model import Model
 from fracrd.model.reach import check_reach
-from fracrd.model.reactions import with_reactions
+from fracrd.model.reactions import ANY_MESH, with_reactions
+from fracrd.model.stores import with_stores
 
 
 def placed_model(case: Case, space: Space) -> Model:
-    """With an unknown for each integral. A species that is used where it does not live is refused.
+    """With an unknown for each integral and store. A species that is used where it does not live is refused.
 
     Collective.
     """
     model = case.equations()
-    if model.reactions or has_integrals(model) or any(one.domain or one.volume for one in model.species):
-        geometry = geometry_of(space.domain)
-        model = with_integrals(with_reactions(model, geometry), geometry)
-        check_reach(model, geometry)
+    balanced = bool(case.output.fluxes)
+    if not (
+        model.reactions or has_integrals(model) or any(one.domain or one.volume for one in model.species)
+    ):
+        check_mobile(model, ANY_MESH)
+        return with_stores(model, balanced)
+    geometry = geometry_of(space.domain)
+    check_mobile(case.with_list(), geometry)
+    model = with_integrals(with_stores(with_reactions(model, geometry), balanced), geometry)
+    check_reach(model, geometry)
     return model
 
 

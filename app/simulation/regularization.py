@@ -10,7 +10,7 @@ from fracrd.expressions.tree import Node, walk
 from fracrd.fem.compartments.layout import Layout
 from fracrd.fem.space.space import Space
 from fracrd.meshes.domain import bounding_box
-from fracrd.model.continuation import continued, is_regular
+from fracrd.model.continuation import continued, is_regular, with_finite_removal
 from fracrd.model.limits import with_limits
 from fracrd.model.model import Model
 from fracrd.model.ramps import ramped
@@ -62,6 +62,7 @@ class Regularization:
             name: Node("setting", name=f"size of {name}", holder=holder)
             for name, holder in zip(self._names, self._holders, strict=True)
         }
+        model = with_finite_removal(model, sizes)
         if not explicit:
             model = ramped(model, ranges, case.time.tolerance or _EQUAL_STEPS, sizes)
         return with_limits(continued(model, ranges))

@@ -88,6 +88,6 @@ def _mass_action(constant: Formula, reactants: dict[str, float]) -> Formula:
         for name, order in reactants.items()
         if order
     ]
-    powers = [name if order == 1 else f"{name}^{order!r}" for name, order in reactants.items() if order]
-    text = "*".join([f"({constant.text})", *powers])
+    powers = [name if order == 1 else f"{name}^{order:.15g}" for name, order in reactants.items() if order]
+    text = "*".join([constant.as_factor, *powers])
     return Formula(text, reduce(product, factors, constant.tree))

@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
+from fracrd.expressions.algebra import ZERO
+from fracrd.expressions.formula import Formula
 from fracrd.fem.space.space import Fields
 from fracrd.fem.space.state import State
 from fracrd.fem.systems.problem import Problem
 from fracrd.fem.terms.boundaries import side_facets
 from fracrd.fem.terms.outflow import Outflow
-from fracrd.fem.terms.sources.choice import flux_source
+from fracrd.fem.terms.sources.choice import flux_source, reaction_source
 from fracrd.fem.terms.sources.nodal import NodalSource
 from fracrd.model.transport import Boundary
 from fracrd.parallel import blame
@@ -35,9 +37,16 @@ class Balance:
         self._problem = problem
         self._load = Fields(problem.space, len(problem.names))
         self._caputo = problem.model.caputo
-        self._names = [species.name for species in problem.model.species if not species.guest]
+        self._names = [
+            species.name for species in problem.model.species if not (species.guest or species.store)
+        ]
         self._inflows = [self._inflow(row, side) for side in sides for row in range(len(self._names))]
         self.size = len(self._inflows) + len(self._names) * self._caputo
+        self._decays = np.array([species.decay for species in problem.model.species[: len(self._names)]])
+        self._stores = None
+        if self._decays.any():
+            stored = [species.stored or Formula("0", ZERO) for species in problem.model.species]
+            self._stores = reaction_source(problem.space, stored, problem.names, nodal=True)
 
     def _inflow(self, row: int, side: str) -> _Inflow:
         problem = self._problem
@@ -103,6 +112,10 @@ class Balance:
             if inflow.outflow:
                 local[k] -= inflow.outflow.rate(State(moving if fields is None else fields, moving, t))
         local[len(self._inflows) :] = stored[: len(self._names)] if self._caputo else ()
+        if self._stores and fields is not None:  # the rate of a species that decays includes what it loses
+            self._load.values[:] = 0
+            self._stores.add_load(fields, t, self._load)
+            local[len(self._inflows) :] -= self._decays * self._load.values[: len(self._names)].sum(axis=1)
         self._problem.space.comm.Allreduce(MPI.IN_PLACE, local)
         return local
 
@@ -118,6 +131,6 @@ class Balance:
             columns[f"{names[row]}_flux@{side}"] = float(rates[k])
             columns[f"{names[row]}_total@{side}"] = float(totals[k])
         if self._caputo:
-            stored = totals[len(self._inflows) :] + doses
+            stored = totals[len(self._inflows) :] + doses[: len(names)]
             columns |= {f"{name}_stored": float(amount) for name, amount in zip(names, stored, strict=True)}
         return columns

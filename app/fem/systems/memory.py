@@ -21,6 +21,7 @@ from fracrd.model.capacity import capacity
 from fracrd.model.meaning import NO_INITIAL_RATE
 from fracrd.parallel import blame
 from fracrd.stepping.bdf.caputo import Caputo
+from fracrd.stepping.bdf.decay import Decay, StoreDerivative
 from fracrd.stepping.bdf.derivatives import Derivative, Steady
 from fracrd.stepping.bdf.higher_caputo import HigherCaputo
 from fracrd.stepping.bdf.riemann_liouville import Removal, RiemannLiouville
@@ -68,11 +69,22 @@ class FieldMemory:
                     raise InputError(NO_INITIAL_RATE)
                 weight = capacity(self._species, 0.0, self._end)
                 initial = [nodal_values(self._space, self._species.initial_rate, capacity=weight)]
+        if self._species.decay or self._species.store:
+            return self._decay(found, higher)
         varying = self._kernels if self.coefficients.in_time else None
         if not higher:
             return Caputo(found, varying)
         supports = [mass.getDiagonal().array != 0 for mass in self.region_masses]
         return HigherCaputo(found, initial, varying, self._tempered() if initial else [], supports)
+
+    def _decay(self, found: list[list[Kernel]], higher: bool) -> Decay:
+        species = self._species
+        if higher:
+            raise InputError(f"{species.memory[0].key}: a species that decays has an order of at most 1")
+        if not species.store:
+            return Decay(found, species.decay)
+        distance = self._problem.names.index(species.name) - self._problem.names.index(species.store.of)
+        return StoreDerivative(found, species.decay, distance, species.store.filled)
 
     def _kernels(self, t: float) -> list[list[Kernel]]:
         found = [self._species.kernels(values.__getitem__) for values in self.coefficients.values(t)]

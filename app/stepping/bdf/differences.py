@@ -77,6 +77,11 @@ class Differences:
         _extrapolate(self.rows, step.predictor, step.length, increment, bdf)
         return increment, bdf
 
+    def bdf(self, step: BdfStep, columns: slice) -> np.ndarray:
+        """The BDF of `extrapolate`, for some columns."""
+        weights = 1 / (step.length * np.arange(1, step.order + 1)) @ step.predictor
+        return weights @ self.rows[1 : step.order + 1, columns]
+
     def bulge(self, step: BdfStep, change: np.ndarray) -> np.ndarray:
         """By how much the proposed step's polynomial lies above its chord in the middle."""
         weights = _newton_basis(np.array([-0.5]), step.order)[0][0]

@@ -66,6 +66,8 @@ def stability(
 def _analysed(source: Source, wanted: Mapping[str, float]) -> Stability:
     case = source.validated()
     model = case.equations()
+    if decaying := [one.name for one in model.species if one.decay]:
+        raise InputError(f"reactions: stability does not cover a decay of what {decaying[0]} stores")
     geometry = Geometry(case)
     near = _by_species(wanted, model.names)
     mean = geometry.mean_initial()
