@@ -5,6 +5,7 @@ a killed parent, and they inherit the variables that make them ranks of an MPI j
 process that holds MPI, or runs the user's script again.
 """
 
+import gc
 import math
 import os
 import pickle
@@ -15,8 +16,8 @@ import socket
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Hashable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,21 @@ def usable_cores() -> int:
         quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
         cores = min(cores, math.ceil(quota / period))
     return cores
+
+
+@contextmanager
+def lasting_imports() -> Iterator[None]:
+    """Python never searches for garbage in what exists at the end of this, nor while it is being made.
+
+    That saves a quarter of the imports' time, and most of each later collection's. It is for the start of
+    fracrd's own processes, since it would keep a user's objects for ever too.
+    """
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @dataclass(frozen=True)
@@ -176,9 +192,12 @@ def serve(descriptor: int) -> None:
             os.kill(os.getpid(), signal.SIGTERM)
 
     threading.Thread(target=listen, daemon=True).start()
+    loading: AbstractContextManager[None] = lasting_imports()  # the first call brings the libraries
     with suppress(ConnectionError):
         while call := calls.get():
-            function, arguments = pickle.loads(call)
+            with loading:
+                function, arguments = pickle.loads(call)
+            loading = nullcontext()
             answer = pickle.dumps(function(*arguments))
             busy.clear()
             parent.sendall(answer, socket.MSG_NOSIGNAL)

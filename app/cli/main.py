@@ -1,6 +1,7 @@
 """The entry point: one message and one exit status, on any number of ranks."""
 
 import contextlib
+import gc
 import io
 import logging
 import signal
@@ -54,7 +55,9 @@ def main() -> None:
     # DOLFINx reads the arguments too when it loads, and fails on a file's name that is not UTF-8.
     arguments, sys.argv = sys.argv[1:], sys.argv[:1]
     with expendable_stderr():
-        sys.exit(_status(arguments))
+        status = _status(arguments)
+    gc.freeze()  # or Python would search all the libraries for garbage as it leaves, for half a second
+    sys.exit(status)
 
 
 def _status(arguments: list[str]) -> int:

@@ -9,6 +9,7 @@ import fracrd
 from fracrd.cli.fitting import report_fit
 from fracrd.cli.shared import out_option, quiet_option, serial, set_option
 from fracrd.errors import InputError, suggest
+from fracrd.processes import lasting_imports
 
 
 @click.command()
@@ -19,7 +20,10 @@ from fracrd.errors import InputError, suggest
 @click.option("--overwrite", is_flag=True, help="Replace the results that are in the folder.")
 def run(case: str, out: Path | None, overrides: dict[str, Any], quiet: bool, overwrite: bool) -> None:
     """Run a TOML file or a shipped case."""
-    fracrd.run(case, out, overrides=overrides, overwrite=overwrite, quiet=quiet)
+    with lasting_imports():
+        from fracrd.runs import driver
+
+    driver.run(case, out, overrides=overrides, overwrite=overwrite, quiet=quiet)
 
 
 @click.command()

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fracrd.errors import InputError, RunError, explain_missing_packages
-from fracrd.processes import Died, WorkerPool, outside_mpi
+from fracrd.processes import Died, WorkerPool, lasting_imports, outside_mpi
 
 if TYPE_CHECKING:
     from fracrd.output.results import Results
@@ -51,7 +51,9 @@ def _render(function: str, arguments: tuple[Any, ...]) -> Any:
     try:
         with explain_missing_packages():
             module, _, name = function.partition(".")
-            return getattr(import_module(f"fracrd.pictures.{module}"), name)(*arguments)
+            with lasting_imports():
+                draw = getattr(import_module(f"fracrd.pictures.{module}"), name)
+            return draw(*arguments)
     except Exception as error:
         message = (str(error).strip() or type(error).__name__).splitlines()[0]
         return InputError(message) if isinstance(error, InputError) else RunError(message)
