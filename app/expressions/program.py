@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numba import njit
 
-from fracrd.expressions.samples import interpolate
+from fracrd.expressions.samples import interpolate, start_in_pool
 from fracrd.expressions.tree import Node, number, walk
 
 AXES = ("x", "y", "z")
@@ -73,14 +73,8 @@ class Program:
             if node.name in AXES:
                 return self._emit("point", AXES.index(node.name))
             return self._emit("time") if node.name == "t" else self._emit("field", fields.index(node.name))
-        if node.samples:  # where they start in the pool
-            start = 0
-            for packed in self._samples:
-                if packed is node.samples.packed:
-                    return start
-                start += len(packed)
-            self._samples.append(node.samples.packed)
-            return start
+        if node.samples:
+            return start_in_pool(self._samples, node.samples)
         if node.op == "lookup":
             return self._emit("lookup", *(args[1:] * 3)[:3], args[0], node.args[0].slopes)
         if node.op in _MIRRORED:

@@ -46,6 +46,17 @@ class Samples:
         return hashlib.blake2b(self.packed.data).digest()
 
 
+def start_in_pool(pool: list[np.ndarray], samples: Samples) -> int:
+    """Where `samples.packed` starts once the pool's arrays are joined. It is added if it is not there."""
+    start = 0
+    for packed in pool:
+        if packed is samples.packed:
+            return start
+        start += len(packed)
+    pool.append(samples.packed)
+    return start
+
+
 def switching_points(axis: np.ndarray, profiles: np.ndarray) -> np.ndarray:
     """Where the profiles, which have a row for each point of the axis, jump or have a sharp corner.
 

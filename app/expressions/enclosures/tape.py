@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fracrd.expressions.program import OPCODES
+from fracrd.expressions.samples import start_in_pool
 from fracrd.expressions.tree import Node, walk
 
 # Other operations have the interpreter's opcodes. A comparison or an equality tests one operand against 0.
@@ -120,7 +121,9 @@ class Compiler:
         if op == "/" and not self._degree(b):
             return self._call(QUOTIENT, a, b, degree=self._degree(a))
         if op == "lookup":
-            return self._call(LOOKUP, *args, constant=self._table(node.args[0]))
+            samples = node.args[0].samples
+            assert samples
+            return self._call(LOOKUP, *args, constant=start_in_pool(self._tables, samples))
         return self._named(op, *args)
 
     def _product(self, a: Combination, b: Combination) -> Combination:
@@ -134,16 +137,6 @@ class Compiler:
                 form = {slot: 1.0}
             factors.append(form)
         return _add({}, self._call(PRODUCT, *factors, degree=self._degree(a) + self._degree(b)), factor)
-
-    def _table(self, leaf: Node) -> int:
-        assert leaf.samples
-        start = 0
-        for packed in self._tables:
-            if packed is leaf.samples.packed:
-                return start
-            start += len(packed)
-        self._tables.append(leaf.samples.packed)
-        return start
 
     def _named(self, name: str, *args: Combination) -> Combination:
         return self._call(OPCODES.index(name), *args)
