@@ -1,5 +1,8 @@
 """Gmsh scripts and small files that several tests of meshes share."""
 
+import dolfinx
+import numpy as np
+
 OCC = 'SetFactory("OpenCASCADE");\n'
 DISK = OCC + "Disk(1) = {0, 0, 0, 1}; Mesh.MeshSizeMax = 0.4;\n"
 # The unit square in two halves, each of 2 × 2 blocks. Curve 7 is the line between them.
@@ -30,3 +33,13 @@ def handwritten(nodes, elements):
     lines += ["$EndNodes", "$Elements", len(elements)]
     lines += [f"{i} {kind} 0 {' '.join(map(str, tags))}" for i, (kind, *tags) in enumerate(elements, 1)]
     return "\n".join(map(str, [*lines, "$EndElements", ""])).encode()
+
+
+def cell_counts(domain):
+    return {name: domain.mesh.comm.allreduce(len(cells)) for name, cells in domain.regions.items()}
+
+
+def middles(domain, name):
+    mesh = domain.mesh
+    local = dolfinx.mesh.compute_midpoints(mesh, mesh.topology.dim - 1, domain.facets(name))
+    return np.concatenate(mesh.comm.allgather(local))
