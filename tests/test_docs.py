@@ -20,7 +20,7 @@ from decimal import Decimal
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from support import ROOT, launch, python
+from support import ROOT, launch, python, script
 
 import fracrd
 from fracrd.case.source import shipped_cases
@@ -127,7 +127,7 @@ def test_a_page_runs_and_prints_what_it_shows(checkout, page):
 
 @pytest.mark.parametrize("name", ["dolfinx", "python"])
 def test_snippets_that_promise_to_work_on_several_ranks(checkout, name):
-    assert not python("-c", "\n".join(blocks(DOCS / f"how-to/{name}.md", "python")), ranks=2).stderr
+    assert not script("-c", "\n".join(blocks(DOCS / f"how-to/{name}.md", "python")), ranks=2).stderr
 
 
 def test_the_readme_s_first_command_makes_a_strong_pattern(checkout):
@@ -158,7 +158,7 @@ def test_the_readme_s_python_needs_no_fenicsx(checkout):
 
 
 def test_the_example_data_come_from_their_script(checkout):
-    python("examples/recovery/make_data.py")
+    script("examples/recovery/make_data.py")
     made, kept = (
         np.loadtxt(root / "examples/recovery/recovery-synthetic.csv", delimiter=",", skiprows=2)
         for root in (checkout, ROOT)

@@ -2,7 +2,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from support import python
+from support import script
 
 from fracrd.memory import weights
 from fracrd.memory.convolution import METHODS, Convolution
@@ -137,4 +137,4 @@ PETSc.Sys.Print("agreed")
 
 
 def test_modes_are_parallel_vecs_on_the_live_block():
-    assert python("-c", VECS, ranks=2).stdout.strip() == "agreed"
+    assert script("-c", VECS, ranks=2).stdout.strip() == "agreed"

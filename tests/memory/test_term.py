@@ -1,7 +1,7 @@
 import mpmath as mp
 import numpy as np
 import pytest
-from support import ROOT, python
+from support import ROOT, script
 
 from fracrd.memory import FractionalTerm
 
@@ -71,7 +71,7 @@ def outlet(s):
 
 def test_the_tracer_matches_laplace_inversion_on_one_and_two_ranks():
     coarse, fine, parallel = (
-        np.loadtxt(python(ROOT / "examples" / "tracer.py", steps, ranks=ranks).stdout.splitlines())
+        np.loadtxt(script(ROOT / "examples" / "tracer.py", steps, ranks=ranks).stdout.splitlines())
         for steps, ranks in ((80, 1), (160, 1), (80, 2))
     )
     exact = [float(mp.invertlaplace(outlet, t)) for t in fine[:, 0]]

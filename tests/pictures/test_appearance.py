@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
-from support import python
+from support import script
 
 import fracrd
 from fracrd.pictures.appearance import Appearance
@@ -57,7 +57,7 @@ def test_results_in_memory_draw_themselves_and_write_nothing(simulate, tmp_path,
 def test_every_rank_may_write_the_same_pictures(simulate, tmp_path):
     folder = simulate(LINE, u="x").folder
     job = f"import fracrd\nfrom mpi4py import MPI\nfracrd.plot({str(folder)!r}, 'out', kinds='field', dpi=40)"
-    python("-c", job, ranks=2, cwd=tmp_path, timeout=120)
+    script("-c", job, ranks=2, cwd=tmp_path, timeout=120)
     assert [Image.open(path).size for path in (tmp_path / "out").iterdir()] == [(144, 112)]
 
 

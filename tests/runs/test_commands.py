@@ -26,11 +26,14 @@ def test_shipped_case_runs_from_its_printed_copy(tmp_path, name, caplog):
 
 def test_cases():
     assert [row.split()[0] for row in cli("cases").stdout.splitlines()] == list(shipped_cases())
-    assert cli("cases", "brusselator-1d", ranks=2).stdout == (SHIPPED / "brusselator-1d.toml").read_text()
+    assert (
+        cli("cases", "brusselator-1d", ranks=2, fresh=True).stdout
+        == (SHIPPED / "brusselator-1d.toml").read_text()
+    )
 
 
 def test_the_main_job_speaks_on_standard_error_in_plain_lines(tmp_path):
-    done = cli("run", "brusselator-1d", "--set", "time.end=5", cwd=tmp_path)
+    done = cli("run", "brusselator-1d", "--set", "time.end=5", cwd=tmp_path, fresh=True)
     assert not done.stdout
     assert "500 steps" in done.stderr
     assert not {"\r", "\x1b"} & set(done.stderr)

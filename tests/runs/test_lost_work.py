@@ -172,7 +172,7 @@ def test_a_system_error_on_one_rank_alone_ends_them_all(tmp_path):
 def test_a_case_whose_name_is_not_utf8_runs_and_the_command_gives_its_own_advice(tmp_path):
     case = shutil.copy(DATA / "wave.toml", tmp_path / os.fsdecode(b"caf\xe9.toml"))
     words = "run", case, "--out", case.with_suffix("")
-    assert "could not" not in cli(*words).stderr
+    assert "could not" not in cli(*words, fresh=True).stderr
     assert len(fracrd.load(words[-1]).fields["u"]) > 1
     assert "use --overwrite" in cli(*words, status=2).stderr
 

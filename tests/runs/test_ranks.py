@@ -7,7 +7,7 @@ import features
 import numpy as np
 import pytest
 from features import CASES, assert_same
-from support import DATA, cli, python
+from support import DATA, cli, script
 
 import fracrd
 
@@ -21,7 +21,7 @@ def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
 
     def launch(ranks, *jobs):
-        python(
+        script(
             features.__file__,
             json.dumps([(a, n, str(folder / f)) for a, names, f in jobs for n in names]),
             ranks=ranks,
@@ -93,7 +93,15 @@ def test_the_same_ranks_give_the_same_bits(folder):
 def test_a_fault_on_one_rank_ends_all_with_one_message(tmp_path, settings, status, message):
     options = [f"--set={setting}" for setting in settings]
     done = cli(
-        "run", DATA / "wave.toml", "--quiet", *options, ranks=2, status=status, cwd=tmp_path, timeout=100
+        "run",
+        DATA / "wave.toml",
+        "--quiet",
+        *options,
+        ranks=2,
+        status=status,
+        cwd=tmp_path,
+        timeout=100,
+        fresh=status == 1,
     )
     assert message in done.stderr
     assert len(done.stderr.splitlines()) == 1

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from reference import line
-from support import ROOT, python
+from support import script
 
 import fracrd
 
@@ -72,7 +72,7 @@ def closed_means(scheme):
 
 
 def test_any_units_on_two_ranks():
-    found = json.loads(python(__file__, ranks=2, env={"PYTHONPATH": str(ROOT / "tests")}).stdout)
+    found = json.loads(script(__file__, ranks=2).stdout)
     for stepper in STEPPERS:
         assert_alike(found[stepper], stepper, "riemann-liouville", 2)
     np.testing.assert_allclose(found["closed"], 2e-9, rtol=1e-9)

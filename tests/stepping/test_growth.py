@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from families.growth import write_pieces
 from scipy.linalg import expm
-from support import ROOT, python
+from support import script
 
 import fracrd
 from fracrd.stepping.bdf.spectra import Spectra
@@ -142,7 +142,7 @@ def test_nearly_steady_species_that_drift_do_not_crawl():
 
 def test_two_ranks_agree(tmp_path):
     write_pieces(tmp_path / "three.msh", 3)
-    found = json.loads(python(__file__, tmp_path, ranks=2, env={"PYTHONPATH": str(ROOT / "tests")}).stdout)
+    found = json.loads(script(__file__, tmp_path, ranks=2).stdout)
     assert found == pytest.approx([49.678, 0.46357, 1, 3], rel=0.01)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.integrate import quad, solve_ivp
-from support import python
+from support import script
 
 import fracrd
 
@@ -199,5 +199,5 @@ def test_two_ranks_find_what_only_one_of_them_holds(tmp_path):
     code = (
         f"import fracrd; print(fracrd.solve({case({}, 10) | {'species': species}!r}).summary['u_mean'][-1])"
     )
-    printed = python("-c", code.replace("print(", "print(round(").removesuffix(")") + ", 2))", ranks=2).stdout
+    printed = script("-c", code.replace("print(", "print(round(").removesuffix(")") + ", 2))", ranks=2).stdout
     assert printed.count("2.0") == 2

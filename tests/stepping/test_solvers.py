@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from reference import adaptive, brusselator, in_memory
 from scipy.integrate import solve_ivp
-from support import python
+from support import script
 
 import fracrd
 
@@ -32,7 +32,7 @@ SCRIPT = Path(__file__).with_name("on_ranks.py")
 )
 def test_ranks_agree(tmp_path, ranks, solvers):
     for count in (1, ranks):
-        python(SCRIPT, tmp_path / str(count), *solvers, ranks=count)
+        script(SCRIPT, tmp_path / str(count), *solvers, ranks=count)
     for name, solver in solvers.items():
         one, several = (fracrd.load(tmp_path / str(count) / name) for count in (1, ranks))
         assert solver in several.info["solver"]

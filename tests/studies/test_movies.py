@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import tifffile
 from scipy.ndimage import gaussian_filter
-from support import python
+from support import script
 
 import fracrd
 from fracrd import InputError
@@ -162,7 +162,7 @@ def test_a_kymograph_on_two_ranks(tmp_path):
     t = 0.05 * np.arange(-3, 31)[:, None]
     rows = np.cos(q * x) * np.exp(-D * q**2 * t - (0.2 * q) ** 2 / 2) * (t >= 0)
     file = save(tmp_path / "scan.tif", rows + 0.01 * np.random.default_rng(0).standard_normal(rows.shape))
-    found, count, scatter = map(float, python("-c", KYMOGRAPH, file, ranks=2).stdout.splitlines()[0].split())
+    found, count, scatter = map(float, script("-c", KYMOGRAPH, file, ranks=2).stdout.splitlines()[0].split())
     assert found == pytest.approx(D, rel=5e-3) and count == 10 * 20 and scatter == pytest.approx(1, abs=0.15)
 
 
