@@ -1,5 +1,6 @@
 """The figures of one run."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from importlib import resources
@@ -188,10 +189,12 @@ class Illustrator:
         arguments = self.cells, arrangement.meshes, shots, self._dpi
         view, images = isolated(patience(results, sum(map(len, shots))), "scene.photographs", *arguments)
         panels = []
-        for shot, pixels, index in zip(shots, images, [*states] * len(arrangement.panels), strict=True):
+        for shot, pixels, (names, index) in zip(
+            shots, images, itertools.product(arrangement.panels, states), strict=True
+        ):
             axes = figure.add_axes((0, 0, 1, 1))
             bars = [layer.scale for layer in shot]
-            view.place(axes, self.cells, pixels, self._chosen, bars)
+            view.place(axes, arrangement.backdrop(names), pixels, self._chosen, bars)
             axes.set_title(title(bars, results.times[index], self._chosen))
             panels.append((axes, view.inches))
         in_rows = len(states) > 1 < len(arrangement.panels) and view.aspect <= 2.5

@@ -47,15 +47,15 @@ def draw_movie(
     with styled_figure((1, 1), dpi) as figure:
         *panels, dial = (figure.add_axes((0, 0, 1, 1)) for _ in range(len(bars) + 1))
         images = []
-        for axes, own in zip(panels, bars, strict=True):
-            images.append(view.place(axes, arrangement.frame, np.ones((1, 1, 3)), chosen, own))
+        for axes, names, own in zip(panels, arrangement.panels, bars, strict=True):
+            images.append(view.place(axes, arrangement.backdrop(names), np.ones((1, 1, 3)), chosen, own))
             images[-1].set_interpolation("nearest")  # the camera has the frame's own pixels
             axes.set_title(title(own, longest, chosen), alpha=0)
         hands = [_dial(dial, clock, chosen)]
         curves = [figure.add_axes((0, 0, 1, 1)) for _ in charts]
         for axes, chart in zip(curves, charts, strict=True):
             chart.draw(axes, chosen)
-            axes.set_autoscale_on(False)
+            axes.set_xlim(axes.get_xlim())
             hands.append(axes.axvline(clock.readings[0], color="0.3", linewidth=0.8, alpha=0))
         columns = view.columns(len(panels))
         strip = (max(columns * view.inches[0], 2.5), 0.08)

@@ -14,11 +14,14 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+import paraview
 from paraview import simple
 
 # `fracrd plot` fills these in.
 RUN = ""
 SPECIES = ()  # each mesh is coloured by the first of these that lives on it
+
+EYE = [1, -1.4, 0.95]
 
 
 def find_run() -> Path:
@@ -47,19 +50,21 @@ def meshes(folder: Path, reader: Any) -> "dict[str, Any]":
     sources = {}
     for number, block in enumerate(blocks, 1):
         names = block.split() if block else list(reader.PointData.keys())
-        wanted = (
-            [name for name in SPECIES if name in names]
-            if SPECIES and block
-            else [*filter(names.__contains__, SPECIES), *names]
-        )
-        if wanted and block:
-            selector = f"/Root/*[{number}]"
-            sources[wanted[0]] = simple.ExtractBlock(
-                registrationName=block, Input=reader, Selectors=[selector]
-            )
-        elif wanted:
-            sources[wanted[0]] = reader
+        wanted = [name for name in SPECIES if name in names]
+        if not block:
+            sources[(wanted or names)[0]] = reader
+        elif wanted or not SPECIES:
+            selectors = [f"/Root/*[{number}]"]
+            extract = simple.ExtractBlock(registrationName=block, Input=reader, Selectors=selectors)
+            sources[(wanted or names)[0]] = extract
     return sources
+
+
+def dimension_of(source: Any) -> int:
+    data = simple.servermanager.Fetch(source)
+    while data.IsA("vtkMultiBlockDataSet"):
+        data = next(filter(None, map(data.GetBlock, range(data.GetNumberOfBlocks()))))
+    return int(data.GetCell(0).GetCellDimension())
 
 
 def paint(source: Any, species: str, ends: "tuple[float, float]", preset: str, view: Any) -> Any:
@@ -90,22 +95,30 @@ def show(folder: Path) -> object:
     view.UseColorPaletteForBackground = 0
     view.Background = [1, 1, 1]
     view.OrientationAxesLabelColor = [0, 0, 0]
-    if not simple.servermanager.fromGUI:
+    if not paraview.fromGUI:
         view.ViewSize = [1200, 900]
 
     sources = meshes(folder, reader)
-    for (species, source), preset in zip(sources.items(), itertools.cycle(("Viridis", "Plasma", "Inferno"))):
+    for (species, source), preset in zip(sources.items(), itertools.cycle(("Viridis", "Plasma", "Cividis"))):
         low, high = whole_range(folder, species)
-        graph = thin == [False, True, True]  # a line is shown as the graph of the species
-        if graph:
-            source = simple.WarpByScalar(Input=simple.Tessellate(Input=source), Scalars=["POINTS", species])
+        dimension = dimension_of(source)
+        if dimension == 1:  # ParaView 5.11 crashes if a display subdivides curves
+            source = simple.Tessellate(Input=source)
+        if thin == [False, True, True]:  # a line is shown as the graph of the species
+            source = simple.WarpByScalar(Input=source, Scalars=["POINTS", species])
             source.Normal = [0, 1, 0]
             source.UseNormal = 1
-            source.ScaleFactor = 0.5 * extent[0] / (high - low)
+            source.ScaleFactor = 0.5 * extent[0] / ((high - low) if len(sources) == 1 else max(high, -low))
+        elif len(sources) > 1 and not any(thin):  # cut open, or the outermost would hide the others
+            source = simple.Clip(Input=source, Invert=0)
+            source.ClipType.Origin = [(bounds[2 * axis] + bounds[2 * axis + 1]) / 2 for axis in range(3)]
+            source.ClipType.Normal = [0, 1, 0]
+            source = simple.Transform(Input=source)  # a surface comes just in front of its solid
+            source.Transform.Translate = [(3 - dimension) * 0.01 * max(extent) * way for way in EYE]
         display = paint(source, species, (low, high), preset, view)
-        display.LineWidth = 3 if graph or len(sources) == 1 else 12
+        display.LineWidth = 12 if len(sources) > 1 and sum(thin) == 1 else 3
         display.PointSize = 12
-        if not graph:
+        if dimension > 1:
             few = reader.GetDataInformation().GetNumberOfCells() < 20_000
             display.NonlinearSubdivisionLevel = 3 if few else 1
         if any(thin):  # shading would only falsify the colours
@@ -117,7 +130,7 @@ def show(folder: Path) -> object:
     simple.Render(view)
     view.CameraParallelProjection = 1
     view.CameraFocalPoint = [0, 0, 0]
-    view.CameraPosition = [0, 0, 1] if thin[2] else [0, -1, 0] if thin[1] else [1, -1.4, 0.95]
+    view.CameraPosition = [0, 0, 1] if thin[2] else [0, -1, 0] if thin[1] else EYE
     view.CameraViewUp = [0, 1, 0] if thin[2] else [0, 0, 1]
     simple.ResetCamera(view)
     simple.SetActiveSource(source)
@@ -129,5 +142,5 @@ if __name__ in ("__main__", "__vtkconsole__"):
     shown = show(find_run())
     if Path(sys.argv[-1] if sys.argv else "").suffix.lower() in (".png", ".jpg", ".jpeg", ".tif", ".tiff"):
         simple.SaveScreenshot(sys.argv[-1], shown)
-    elif not simple.servermanager.fromGUI:
+    elif not paraview.fromGUI:
         simple.Interact(shown)

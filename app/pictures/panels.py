@@ -85,6 +85,11 @@ class Arrangement:
         beside_solids = (name for panel in panels if self._mesh(panel[0]).dimension == 3 for name in panel)
         return panels + [[name] for name in beside_solids if self._mesh(name).dimension < 3]
 
+    def backdrop(self, panel: Sequence[str]) -> Cells:
+        """The frame, without the cell groups if the panel shows only a surface within a body."""
+        hidden = len(self.frame.axes) == 3 and self._mesh(panel[0]).dimension < self.frame.dimension
+        return replace(self.frame, groups={}) if hidden else self.frame
+
     def colour_map(self, name: str) -> str:
         return next(COLOUR_MAPS[panel.index(name)] for panel in self.panels if name in panel)
 

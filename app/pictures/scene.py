@@ -18,6 +18,7 @@ _SIDES = np.sign(_EYE)
 _ASIDE = -1e-4 * _SIDES  # moves the cut in a solid off the planes of a regular mesh's faces
 _SHADES = 256
 _IN_FRONT = 0.02  # toward the eye, so that what lies on a surface is seen on top of it
+_BAND = 0.03  # half the width of a curve among cells, in a picture whose shorter side is 2 long
 _EMPTY = "#e8e8e8"  # the cells on which no species of the panel lives
 
 
@@ -137,7 +138,25 @@ class Scene:
         """What is seen of a layer. A surface that is `opened` with its solid shows as lines on the cuts."""
         cuts = self._outsides[layer.mesh], *self._cuts[layer.mesh]
         outside, *insides = (self._painted(cut, layer.field, layer.scale) for cut in cuts)
-        return self._cutaway(outside, insides or [outside] * 3) if opened else outside
+        return self._cutaway(outside, insides or [outside] * 3) if opened else self._widened(outside, _BAND)
+
+    def _widened(self, grid: Any, reach: float) -> Any:
+        """A curve among flat cells becomes a band, since the wide lines of OpenGL have notches."""
+        if not (self.flat and self.cells.dimension == 2 and grid.celltypes[0] == pyvista.CellType.LINE):
+            return grid
+        ends = grid.cell_connectivity.reshape(-1, 2)[:, [0, 1, 1, 0]]
+        along = grid.points[ends[:, 1]] - grid.points[ends[:, 0]]
+        along *= reach / np.linalg.norm(along, axis=1, keepdims=True)
+        # The pieces overlap a little, which closes the gaps on the outside of a bend.
+        offsets = np.array([[-0.2, -1], [0.2, -1], [0.2, 1], [-0.2, 1]]) @ np.stack(
+            [along, np.cross([0, 0, 1], along)], 1
+        )
+        corners = (grid.points[ends] + offsets).reshape(-1, 3)
+        band = pyvista.UnstructuredGrid(
+            {pyvista.CellType.QUAD: np.arange(len(corners)).reshape(-1, 4)}, corners
+        )
+        band.point_data.update({name: values[ends.ravel()] for name, values in grid.point_data.items()})
+        return band
 
     def _aim(self, plotter: Any, points: np.ndarray) -> None:
         plotter.enable_parallel_projection()
@@ -178,14 +197,14 @@ class Scene:
         plotter.disable_anti_aliasing()
         self._aim(plotter, np.vstack([grid.points for grid in grids]))
         nearer = -_IN_FRONT * np.array(plotter.camera.direction)
-        width = max(2, pixels / (70 if len(grids) == 1 else 40))
+        width = max(2, pixels / 70)
         actors = []
         casings = {}  # white beneath a curve, which parts its colours from those of the cells beside it
         for number, (mesh, grid) in enumerate(zip(self._meshes, grids, strict=True)):
             height = self.cells.dimension - mesh.dimension
             if self.flat and len(grids) > 1:
-                under = {"color": "white" if height else _EMPTY, "line_width": 1.5 * width, "lighting": False}
-                casing = plotter.add_mesh(grid.copy(), **under)
+                under = {"color": "white" if height else _EMPTY, "lighting": False}
+                casing = plotter.add_mesh(self._widened(grid.copy(), 1.5 * _BAND), **under)
                 casing.position = nearer * (1.5 * height - 1)
                 casings |= {number: casing} if height else {}
             grid["field"] = np.zeros(grid.n_points)

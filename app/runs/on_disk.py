@@ -100,9 +100,11 @@ class FolderRun:
         info = self._info
         pace = f", {duration(info['seconds_per_step'])} each" if info["seconds_per_step"] else ""
         pace += f", and {info['rejected_steps']:,} rejected" if info.get("rejected_steps") else ""
+        sizes = [self.integration.layout.home(name).space.dofs for name in self.case.species]
+        unknowns = f"{'up to ' * (len(set(sizes)) > 1)}{max(sizes):,} unknown{'s' * (max(sizes) > 1)}"
         lines = [
             f"Finished at t = {stepper.time:g}: {stepper.steps:,} steps{pace}, on {self.comm.size} rank(s)",
-            f"  {info['dofs']:,} unknowns and {info['history_vectors']} history vectors per species",
+            f"  {unknowns} and {info['history_vectors']} history vectors per species",
         ]
         tables = self.recorder.tables
         last = dict(zip(tables.columns["summary"], tables.rows["summary"][-1], strict=True))

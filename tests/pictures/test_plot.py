@@ -79,7 +79,7 @@ def test_every_picture_of_a_line(line, shares, patches):
         for node in script.body
         if isinstance(node, ast.Assign)
     }
-    assert settings == {"RUN": str(line.folder.resolve()), "SPECIES": ("u", "α_b")}
+    assert settings | {"EYE": 0} == {"EYE": 0, "RUN": str(line.folder.resolve()), "SPECIES": ("u", "α_b")}
 
 
 def test_black_is_at_or_above_the_steady_state_not_the_mean(simulate):
