@@ -86,15 +86,16 @@ def _box(document: Mapping[str, Any], scope: Scope) -> np.ndarray:
     try:
         mesh = MeshTable.model_validate(document.get("mesh"), context=scope)
         if mesh.file:
-            from fracrd.meshes.reading.files import load_mesh  # which loads DOLFINx
+            from fracrd.case.image_mesh import load_file  # which loads DOLFINx
 
-            nodes = load_mesh(mesh.file).nodes
+            nodes = load_file(mesh).nodes
             box[: nodes.shape[1]] = np.transpose([nodes.min(axis=0), nodes.max(axis=0)])
         elif mesh.shape in AXIS_COUNTS:
             box[: len(mesh.size), 1] = mesh.size
         else:
             box[: 2 if mesh.shape == "disk" else 3] = -mesh.size[0], mesh.size[0]
-        box[: len(mesh.origin)] += np.reshape(mesh.origin, (-1, 1))
+        if mesh.shape:
+            box[: len(mesh.origin)] += np.reshape(mesh.origin, (-1, 1))
     except ValidationError as error:
         raise CaseFault(describe(error, document.get("mesh"), "mesh")) from None
     except MeshError as error:

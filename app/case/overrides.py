@@ -6,13 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from fracrd.case.text import parse_toml
+from fracrd.data.images import is_image
 from fracrd.errors import InputError, suggest
 from fracrd.expressions.parser import canonical
 
 # Setting a key withdraws the case's keys that it stands in place of. One with a dot is in another table.
 _REPLACES = {
-    r"mesh\.shape": "file boundary_file",
-    r"mesh\.file": "shape size cells periodic origin layers",
+    r"mesh\.shape": "file boundary_file labels",
+    r"mesh\.file": "shape size cells periodic origin layers labels",
     r"time\.step": "tolerance max_step",
     r"time\.tolerance": "step start scheme memory.modes memory.window memory.method",
     r"output\.every": "times",
@@ -124,6 +125,8 @@ def _withdraw(
     others = next((keys for pattern, keys in _REPLACES.items() if re.fullmatch(pattern, key)), "")
     if (key, str(value)[:7].lower()) == ("memory.method", "direct"):
         others = "modes window"
+    if key == "mesh.file" and "file" in table and is_image(Path(str(value))):
+        others = "boundary_file"  # another image has the same size and labels
     for other in others.split():
         home, _, name = other.rpartition(".")
         owner = document.get(home) if home else table

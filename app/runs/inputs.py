@@ -9,6 +9,7 @@ from typing import Any
 from mpi4py import MPI
 
 from fracrd.case.functions import samples_of
+from fracrd.case.image_mesh import keep_cells
 from fracrd.case.overrides import is_path
 from fracrd.case.schema import Case
 from fracrd.case.tables.initial import EarlierRun
@@ -30,7 +31,10 @@ def copy_inputs(case: Case, document: dict[str, Any], run: Path, made: list[Path
     for key in ("file", "boundary_file"):
         if original := getattr(case.mesh, key, None):
             with blame(f"mesh.{key}"):
-                document["mesh"][key] = copier.relative(copy_mesh(original, copier.new_folder("mesh")))
+                duplicate = copy_mesh(original, copier.new_folder("mesh"))
+                document["mesh"][key] = copier.relative(duplicate)
+                if case.mesh.from_image:
+                    keep_cells(case.mesh, duplicate)
     for name in set(document.get("functions", {})) - set(case.functions):
         del document["functions"][name]  # a Python function that nothing calls
     for name, function in case.functions.items():

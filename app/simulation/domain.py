@@ -2,12 +2,13 @@
 
 from mpi4py import MPI
 
+from fracrd.case.image_mesh import load_file
 from fracrd.case.tables.mesh import AXIS_COUNTS, MeshTable
 from fracrd.errors import InputError
 from fracrd.expressions.program import AXES
 from fracrd.meshes import MeshError
 from fracrd.meshes.domain import Domain
-from fracrd.meshes.reading.files import BoundaryFileError, read_mesh
+from fracrd.meshes.reading.files import BoundaryFileError, share_mesh
 from fracrd.meshes.refinement import FirstMesh
 from fracrd.meshes.shapes import build_shape
 from fracrd.meshes.symmetry import with_symmetry
@@ -34,7 +35,7 @@ def first_mesh(settings: MeshTable, domain: Domain) -> FirstMesh:
 def _read_or_build(settings: MeshTable, comm: MPI.Comm) -> Domain:
     if settings.file:
         try:
-            return read_mesh(comm, settings.file, settings.boundary_file)
+            return share_mesh(comm, settings.file, lambda: load_file(settings))
         except MeshError as error:
             key = "boundary_file" if isinstance(error, BoundaryFileError) else "file"
             raise InputError(f"mesh.{key}: {error}") from None

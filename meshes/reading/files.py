@@ -48,10 +48,15 @@ class BoundaryFileError(MeshError):
 
 def read_mesh(comm: MPI.Comm, path: Path, boundary_path: Path | None = None) -> Domain:
     """Read a mesh on rank 0 and share it out. `boundary_path` holds its groups of facets. Collective."""
+    return share_mesh(comm, path, lambda: load_mesh(Path(path), boundary_path))
+
+
+def share_mesh(comm: MPI.Comm, path: Path, load: Callable[[], CleanMesh]) -> Domain:
+    """The mesh that rank 0 makes of a file, on all ranks. Collective."""
     outline: CleanMesh | MeshError | None = None
     if comm.rank == 0:
         try:
-            whole = load_mesh(Path(path), boundary_path)
+            whole = load()
             outline = replace(whole, cells=whole.cells[:0], nodes=whole.nodes[:0])
         except MeshError as error:
             outline = error
@@ -125,7 +130,8 @@ def companions(path: Path) -> list[Path]:
     """The other files that a mesh file needs, such as an XDMF file's .h5."""
     path = Path(path)
     with _blaming(path):
-        reader = _reader(path)
+        check_file(path)
+        reader = _READERS.get(path.suffix.lower())
         if reader is read_xdmf:
             names = (data_file(item)[0] for item in parse_xdmf(path).iter("DataItem"))
             return list(dict.fromkeys(filter(None, (find_data(path, name) for name in names))))
@@ -182,8 +188,14 @@ def _repoint(copy: Path, original: Path, places: dict[Path, Path]) -> None:
 
 
 def _reader(path: Path) -> Callable[[Path], RawMesh]:
-    suffix = path.suffix.lower()
-    if suffix in (".geo", ".geo_unrolled"):
+    check_file(path)
+    if path.suffix.lower() not in _READERS:
+        raise MeshError(f"its name must end in one of {', '.join(_READERS)}, unless it is an image")
+    return _READERS[path.suffix.lower()]
+
+
+def check_file(path: Path) -> None:
+    if path.suffix.lower() in (".geo", ".geo_unrolled"):
         raise MeshError(
             f"a .geo file is a script; run `fracrd mesh {path.name}` and name the .msh that it writes"
         )
@@ -191,11 +203,8 @@ def _reader(path: Path) -> Callable[[Path], RawMesh]:
         raise MeshError("there is no such file")
     if not path.is_file():
         raise MeshError("it is a directory" if path.is_dir() else "it is not an ordinary file")
-    if suffix not in _READERS:
-        raise MeshError(f"its name must end in one of {', '.join(_READERS)}")
     if not path.stat().st_size:
         raise MeshError("it is empty")
-    return _READERS[suffix]
 
 
 @contextmanager

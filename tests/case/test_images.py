@@ -76,7 +76,7 @@ def test_stored_values_whatever_the_display_and_the_layout(tmp_path, options):
     tifffile.imwrite(tmp_path / "a.tif", MOVIE, **options)
     np.testing.assert_allclose(frames(tmp_path / "a.tif"), UPRIGHT / 255)
     with open_stack(tmp_path / "a.tif") as stack:
-        assert stack.stored(3).tolist() == UPRIGHT[3].tolist()
+        assert stack.stored(3)[0][..., 0].tolist() == UPRIGHT[3].tolist()
 
 
 def test_pages_appended_one_by_one_after_a_preview(tmp_path):

@@ -1,9 +1,11 @@
 """The `[mesh]` table."""
 
+import re
 from itertools import cycle
 from typing import Annotated, Any, Self
 
 from pydantic import (
+    BeforeValidator,
     Field,
     ValidationInfo,
     field_validator,
@@ -18,6 +20,7 @@ from fracrd.case.values import (
     Whole,
     choice,
 )
+from fracrd.data.images import is_image
 from fracrd.errors import InputError
 from fracrd.expressions.program import AXES
 from fracrd.meshes.layers import THINNEST, THINNEST_SHELL
@@ -28,7 +31,21 @@ _FIRST_CELLS = {"interval": 32, "rectangle": 16, "disk": 16, "sphere": 8, "box":
 _COORDINATES = AXIS_COUNTS | {"disk": 2, "sphere": 3, "ball": 3}
 _FROM_LAYERS = object()  # the default size of a shape in layers
 _THIN = "a membrane with a permeability can stand for it"
+_MOST_ACROSS = 1000  # cells of an image, which makes two million triangles
 _FARTHEST = 1e6  # origin, in units of the size; the cells then still have six digits and more
+
+
+def _label(value: Any) -> Any:
+    if isinstance(value, str) and re.fullmatch("#[0-9a-fA-F]{6}", value):
+        value = int(value[1:], 16)
+    if type(value) is not int or not 0 < value < 2**31:
+        raise InputError(
+            'needs a whole number from 1, or a colour such as "#ff0000"; 0 and black are outside'
+        )
+    return value
+
+
+_Label = Annotated[int, BeforeValidator(_label)]
 
 
 class MeshTable(Table):
@@ -43,19 +60,23 @@ class MeshTable(Table):
     shape: Annotated[str, choice(*AXIS_COUNTS, "disk", "sphere", "ball")] | None = None
     """A built-in shape: `interval`, `rectangle`, `box`, `disk`, `sphere` (a surface) or `ball` (a solid)."""
     file: Location | None = None
-    """A mesh file, relative to the case file, in place of `shape`."""
+    """A mesh file, a mask or a label image, relative to the case file, in place of `shape`."""
     boundary_file: Location | None = None
     """A second mesh file with the tagged facets, whose groups take the place of the boundaries in `file`."""
+    labels: dict[str, Annotated[tuple[_Label, ...], LISTED, Field(min_length=1)]] = {}
+    """Names for an image's cell groups, each with its value, a list of values or a colour:
+    `{ cytosol = 1, nucleus = 2 }`. Groups with no name have their numbers, and 0 is outside."""
     origin: Annotated[tuple[Real, ...], LISTED] = written([0])
-    """The shape's lowest corner, or its centre if it is round."""
+    """The lowest corner of a shape or an image, or the centre of a round shape."""
     layers: dict[str, Real] = {}
     """Cell groups of a shape, each with the x or the radius at which it ends: `{ core = 5.1, shell = 6.35 }`.
     The last gives the size, if `size` does not."""
     size: Annotated[tuple[Annotated[Real, Field(ge=1e-30, le=1e30)], ...], LISTED] = written([1])
-    """The shape's length, or one length for each axis. For a round shape it is the radius."""
+    """The shape's length, or one length for each axis. For a round shape it is the radius. For an image it
+    is the width, or the width and height, and the default is the size that a TIFF states, in micrometres."""
     cells: Annotated[tuple[Annotated[Whole, Field(ge=1, le=10**9)], ...], LISTED] = written([])
     """The number of cells along each axis. A round shape's edges are about 2·size/cells long. Without it, the
-    mesh follows `tolerance`."""
+    mesh follows `tolerance`. For an image it is the number across its objects: 32, or 16 with a tolerance."""
     tolerance: Annotated[Real, Field(ge=1e-9, le=0.3)] | None = None
     """The error in space that the mesh follows, relative to each species' range. `cells` or `file` is then
     the first mesh. For a shape with no `cells`, it is 1e-3 on a line and 1e-2 otherwise."""
@@ -78,6 +99,10 @@ class MeshTable(Table):
         if table.get("layers"):
             table = {"size": _FROM_LAYERS} | table
         return {"degree": 3} | table if "tolerance" in table else table
+
+    @property
+    def from_image(self) -> bool:
+        return self.file is not None and is_image(self.file)
 
     @property
     def regular(self) -> bool:
@@ -142,7 +167,11 @@ class MeshTable(Table):
     def _consistent(self) -> Self:
         if (self.shape is None) == (self.file is None):
             raise InputError("give either shape or file")
-        if self.file:
+        if self.from_image:
+            self._check_image()
+        elif self.labels:
+            raise KeyFault("labels", "it goes with an image as mesh.file")
+        elif self.file:
             self.refuse("origin layers", "it goes with mesh.shape; a file has its own places and cell groups")
             self.refuse("size cells", "a mesh file sets its own size and cells")
         elif self.boundary_file:
@@ -167,6 +196,19 @@ class MeshTable(Table):
                     "origin", f"with {self.symmetry} symmetry x is the radius, and cannot be negative"
                 )
         return self
+
+    def _check_image(self) -> None:
+        self.refuse("layers boundary_file", "an image has its own groups")
+        if len(self.cells) > 1 or max(self.cells, default=0) > _MOST_ACROSS:
+            raise KeyFault("cells", f"an image takes one number, up to {_MOST_ACROSS}")
+        for key in ("size", "origin"):
+            if not 1 <= len(getattr(self, key)) <= 2:
+                raise KeyFault(key, "an image takes one number or 2")
+        names: dict[int, str] = {}
+        for name, labels in self.labels.items():
+            for label in labels:
+                if names.setdefault(label, name) != name:
+                    raise KeyFault(f"labels.{name}", f"has a label that is already named {names[label]}")
 
     def _check_places(self) -> None:
         if any(abs(start) > _FARTHEST * size for start, size in zip(self.origin, cycle(self.size))):

@@ -13,8 +13,10 @@ SUFFIXES = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".bmp")
 def is_image(path: Path) -> bool:
     """By its name, or else by its first bytes: microscopes give their TIFFs many endings."""
     try:
-        return path.suffix.lower() in SUFFIXES or read_start(path).startswith(IMAGE_SIGNATURES)
-    except InputError:
+        return path.suffix.lower() in SUFFIXES or (
+            path.is_file() and read_start(path).startswith(IMAGE_SIGNATURES)
+        )
+    except (InputError, OSError):
         return False
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fracrd.data.images.stacks import LUMA, Stack, too_many_pixels
+from fracrd.data.images.stacks import LUMA, Stack, too_many_pixels, without_alpha
 from fracrd.data.text import read_bytes
 from fracrd.errors import InputError
 
@@ -31,6 +31,7 @@ class PillowStack(Stack):
             super().__init__(path, image.size, getattr(image, "n_frames", 1))
             if image.getexif().get(_EXIF_ORIENTATION) in (5, 6, 7, 8):  # turned on its side
                 self.shape = (image.height, image.width)
+        self.lossy = image.format in ("JPEG", "MPO")
         if image.format == "PNG" and data[_PNG_DEPTH] == 16 and not image.mode.startswith("I"):
             self.note("has colour, so only 8 of its 16 bits were read; save it as grey, or as a TIFF")
 
@@ -49,6 +50,25 @@ class PillowStack(Stack):
         if colours[..., 3].min() < 255:
             self.note("has transparent parts, which count as black")
         return ((colours[..., :3] @ LUMA) * colours[..., 3] / (LUMA.sum() * 255 * 255))[::-1].T
+
+    def stored(self, index: int) -> list[np.ndarray]:
+        from PIL import ImageOps
+
+        with _decoding():
+            self._image.seek(index)
+            upright = ImageOps.exif_transpose(self._image)
+            own = np.atleast_3d(upright)[::-1].swapaxes(0, 1)
+            if upright.mode.startswith(("I", "F", "1")):
+                return [own.astype(np.int32)]
+            colours = np.asarray(upright.convert("RGBA"))[::-1].swapaxes(0, 1)
+        shown = without_alpha(colours[..., :3], colours[..., 3])
+        if upright.mode != "P":
+            return [shown]
+        # Programs that shrink a file number its shades in any order. ImageJ shows a mask's 255 as black.
+        grey = shown.shape[2] == 1 and not (shown == 255 - own).all()
+        black = ~shown.any(axis=2)
+        renumbered = grey or (shown.shape[2] == 3 and own[black].any())
+        return [shown, own][: 1 + (not own[black].any())] if renumbered else [own, shown]
 
     def close(self) -> None:
         self._image.close()

@@ -48,10 +48,18 @@ class Stack(ABC):
         self.frames = frames
         self.calibration = Calibration()
         self.notes: list[str] = []
+        self.lossy = False  # whether compression has changed the pixels
 
     @abstractmethod
     def frame(self, index: int) -> np.ndarray:
         """Integers over the largest of their type, or floating-point numbers as they are, NaN included."""
+
+    @abstractmethod
+    def stored(self, index: int) -> list[np.ndarray]:
+        """A frame's own numbers, such as labels, as [i, j, grey or RGB]. Transparent pixels are 0.
+
+        An image with a palette has two readings, of which the likelier comes first.
+        """
 
     @abstractmethod
     def close(self) -> None: ...
@@ -75,6 +83,13 @@ class Stack(ABC):
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def without_alpha(samples: np.ndarray, opacity: np.ndarray | None) -> np.ndarray:
+    """Grey or RGB samples as they look on black, with one channel if they are all grey."""
+    if opacity is not None and opacity.min() < opacity.max():
+        samples = np.rint(samples * (opacity / opacity.max())[..., None]).astype(samples.dtype)
+    return samples[..., :1] if (samples == samples[..., :1]).all() else samples
 
 
 def too_many_pixels() -> InputError:

@@ -11,7 +11,7 @@ import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from fracrd.data.images.calibration import read_calibration
-from fracrd.data.images.stacks import LUMA, MAX_PIXELS, Stack, check_frames, too_many_pixels
+from fracrd.data.images.stacks import LUMA, MAX_PIXELS, Stack, check_frames, too_many_pixels, without_alpha
 from fracrd.errors import InputError
 
 _COLOURED = (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR, PHOTOMETRIC.SEPARATED, PHOTOMETRIC.CIELAB)
@@ -66,14 +66,22 @@ class TiffStack(Stack):
         self._orientation = int(page.tags.valueof("Orientation", 1))
         shape = _upright(np.broadcast_to(0, (page.imagelength, page.imagewidth)), self._orientation).shape
         super().__init__(path, (shape[0], shape[1]), len(self._pages))
+        self.lossy = page.compression in _JPEG
         self.calibration = read_calibration(self._file, largest, self.frames, self._orientation > 4)
         if self._file.is_ome and len(alike) > 1:
             self.note(f"holds {len(alike)} series of images, of which the first was read")
 
-    def stored(self, index: int) -> np.ndarray:
-        """A frame's samples in their own type, such as a label image's integers. Colour is a last axis."""
+    def stored(self, index: int) -> list[np.ndarray]:
+        page = self._page
         samples = self._decode(index)
-        return samples if self._page.photometric in _COLOURED else samples[..., self._sample]
+        samples = samples.astype(np.uint8) if samples.dtype == bool else samples
+        opacity = samples[..., -1] if _has_alpha(page) else None
+        if page.photometric not in _COLOURED:
+            return [without_alpha(samples[..., [self._sample]], opacity)]
+        colours = without_alpha(samples[..., :3], opacity)
+        if not _is_rgb(page) or (colours.shape[2] > 1 and colours.dtype != np.uint8):
+            raise InputError("has colours that are not 8-bit RGB; save it as that, or as grey")
+        return [colours]
 
     def frame(self, index: int) -> np.ndarray:
         page = self._page
@@ -178,11 +186,15 @@ def _has_alpha(page: tifffile.TiffPage) -> bool:
     return len(page.extrasamples) == 1 and page.extrasamples[0] in _ALPHA
 
 
+def _is_rgb(page: tifffile.TiffPage) -> bool:
+    return page.photometric == PHOTOMETRIC.RGB or (
+        page.photometric == PHOTOMETRIC.YCBCR and page.compression in _JPEG
+    )
+
+
 def _brightness(samples: np.ndarray, largest: float, page: tifffile.TiffPage, sample: int) -> np.ndarray:
     """A lookup table, or the rule that 0 is white, is only for display, and is not applied."""
-    if page.photometric == PHOTOMETRIC.RGB or (
-        page.photometric == PHOTOMETRIC.YCBCR and page.compression in _JPEG
-    ):
+    if _is_rgb(page):
         return samples[..., :3].astype(float) @ LUMA / (LUMA.sum() * largest)
     if page.photometric == PHOTOMETRIC.SEPARATED:  # cyan, magenta, yellow and black ink
         light = 1 - samples[..., :4].astype(float) / largest
