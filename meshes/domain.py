@@ -45,6 +45,7 @@ class Domain:
     are what a user should hear about the file. The mesh has no ghost cells.
 
     `interfaces` has the inner facets of a file's groups. One between two ranks is listed on both.
+    If the nodes are doubled anywhere, so that a field may jump, `cuts` has the inner facets along that.
     """
 
     mesh: Mesh
@@ -57,6 +58,7 @@ class Domain:
     ancestry: Ancestry | None = None
     origin: tuple[float, ...] = (0.0, 0.0, 0.0)
     interfaces: dict[str, np.ndarray] = field(default_factory=dict)
+    cuts: np.ndarray | None = None
 
     def facets(self, name: str) -> np.ndarray:
         """This rank's facets of a boundary."""

@@ -4,8 +4,11 @@ import dolfinx
 import numpy as np
 from dolfinx.common import IndexMap
 from dolfinx.fem import FunctionSpace
+from mpi4py import MPI
 
+from fracrd.meshes.distribution.exchange import rows_by_key
 from fracrd.meshes.domain import Domain
+from fracrd.meshes.rows import distinct
 
 _ROUNDING = 1e-12  # of a node's coordinate, relative to the greatest
 _MPI_TAG = 1107
@@ -26,6 +29,32 @@ def renumbered_space(space: FunctionSpace, index_map: IndexMap, nodes: np.ndarra
     dofmap = dolfinx.cpp.fem.DofMap(space.dofmap.dof_layout, index_map, 1, cells, 1)
     merged = dolfinx.cpp.fem.FunctionSpace_float64(space.mesh._cpp_object, space.element._cpp_object, dofmap)
     return FunctionSpace(space.mesh, space.ufl_element(), merged)
+
+
+def keyed_space(space: FunctionSpace, keys: np.ndarray) -> FunctionSpace:
+    """The same element with one unknown for each key, of which each cell's nodes have a row. Collective."""
+    comm = MPI.Intracomm(space.mesh.comm)
+    # The first column keeps the unknowns in the space's own order, in which neighbours lie close.
+    rows = np.column_stack([space.dofmap.list.ravel(), keys.reshape(-1, keys.shape[2])])
+    firsts, labels = distinct(rows[:, 1:])
+    order = firsts[np.argsort(rows[firsts, 0], kind="stable")]
+    own = rows[order, 1:]
+
+    def from_owner(values: np.ndarray) -> np.ndarray:
+        """The rank and the value of each key, from the lowest rank that has it."""
+        offered = np.column_stack([np.full(len(own), comm.rank), values, own])
+        found = rows_by_key(comm, own[:, 0], offered, own[:, 0])
+        return found[np.arange(len(own)), (found[:, :, 2:] == own[:, None]).all(axis=2).argmax(axis=1), :2].T
+
+    owners = from_owner(np.zeros(len(own), np.int64))[0]
+    owned = owners == comm.rank
+    count = int(owned.sum())
+    local = np.where(owned, np.cumsum(owned), count + np.cumsum(~owned)) - 1
+    ghosts = from_owner(comm.scan(count) - count + local)[1, ~owned]
+    numbers = np.empty(len(own), np.int32)
+    numbers[labels[order]] = local
+    index_map = IndexMap(comm, count, ghosts, owners[~owned].astype(np.int32), _MPI_TAG)
+    return renumbered_space(space, index_map, numbers[labels].reshape(keys.shape[:2]))
 
 
 def global_nodes(space: FunctionSpace) -> np.ndarray:

@@ -20,6 +20,9 @@ def local_model(
     """
     by_name = dict(zip(model.names, model.species, strict=True))
     species = [_pool_side(by_name[name], scales[name]) if name in scales else by_name[name] for name in own]
+    species = [
+        replace(one, interfaces={}) if one.interfaces else one for one in species
+    ]  # these lie elsewhere
     species += [replace(by_name[name], guest=True) for name in hosted]
     present = {one.name for one in species}
     used = symbols(*(formula.tree for one in species for formula in one.formulas))

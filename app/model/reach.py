@@ -6,6 +6,7 @@ from fracrd.errors import InputError
 from fracrd.expressions.algebra import ONE, ZERO, substitute
 from fracrd.expressions.parser import GRADIENTS, INSIDE, species_of
 from fracrd.expressions.tree import Node, rewrite, symbols
+from fracrd.model.crossing import Crossing, check_one_side
 from fracrd.model.geometry import POOL, Geometry, Place, place_of
 from fracrd.model.model import Model
 from fracrd.model.species import Species
@@ -16,6 +17,21 @@ def check_reach(model: Model, geometry: Geometry) -> None:
     for species in model.species:
         for key, tree, place, seen_from in _uses(species, model, geometry):
             check_use(key, tree, place, homes, geometry, seen_from, species.name)
+
+
+def check_sides(model: Model, crossings: Mapping[str, Crossing], geometry: Geometry) -> None:
+    """Refuse what could be taken from, or given to, either side of facets across which a species jumps."""
+    for species in model.species:
+        for key, tree, place, _ in _uses(species, model, geometry):
+            check_one_side(key, tree, place, crossings, geometry)
+        if (crossing := crossings.get(species.name)) and (divided := crossing.jumps - crossing.contact):
+            for name, zones in side_zones(species, place_of(species, geometry), geometry).items():
+                if species.boundary[name].adds_to and zones & divided:
+                    where = geometry.describe(Place("facets", zones & divided))
+                    raise InputError(
+                        f"{name}: {species.name} jumps across {where}, so there its name could mean either "
+                        "side; give each side a species of its own, with `domain`"
+                    )
 
 
 def check_use(
@@ -68,6 +84,10 @@ def _uses(
     for own, table in species.transport.fluxes.items():
         for partner in table if isinstance(table, dict) else ():
             yield f"{key}.{own}", Node("symbol", name=GRADIENTS[0] + partner), home, frozenset()
+    for name, formula in species.interfaces.items():
+        own = f"{key}.interface.{name}"
+        within = geometry.beside(geometry.facets(name, own).zones, home.zones, 2)
+        yield f"{own}.permeability", formula.tree, Place("facets", within), frozenset()
     for name, zones in side_zones(species, home, geometry).items():
         side = species.boundary[name]
         own = name if side.adds_to else f"{key}.boundary.{name}"

@@ -84,6 +84,7 @@ class Species:
     def formulas(self) -> list[Formula]:
         """Everything that is evaluated during a run."""
         sides = [part for side in self.boundary.values() for part in (side.value, side.flux) if part]
+        sides += self.interfaces.values()
         return [self.reaction, *sides, *self.transport.formulas, *self.memory_formulas]
 
     @property

@@ -17,7 +17,8 @@ def in_nonlinear_fluxes(model: Model) -> list[Species]:
     involved: set[str] = set()
     for species in model.species:
         transport = species.transport
-        if used := set(transport.taxis).union(*(one.names for one in transport.formulas)) & set(model.names):
+        formulas = [*transport.formulas, *species.interfaces.values()]
+        if used := set(transport.taxis).union(*(one.names for one in formulas)) & set(model.names):
             involved |= {species.name, *used, *transport.cross_diffusion}
     return [species for species in model.species if species.name in involved]
 

@@ -18,6 +18,7 @@ from fracrd.fem.compartments.zones import geometry_of
 from fracrd.fem.cut_cells.integrals import Integrals
 from fracrd.fem.space.points import check_regions
 from fracrd.fem.space.space import Space
+from fracrd.model.crossing import check_one_side
 from fracrd.model.geometry import POOL
 from fracrd.model.integrals import shared_place
 from fracrd.model.model import Model
@@ -109,8 +110,9 @@ class Amounts:
         geometry = geometry_of(layout.whole.domain)
         place = geometry.place((group,), key) if group else shared_place(present, geometry, key)
         for tree in trees:
+            check_one_side(key, tree, place, layout.crossings, geometry)
             check_use(key, tree, place, {name: layout.home(name).place for name in self._species}, geometry)
-        return compartment_of(place, layout.whole)
+        return compartment_of(place, layout.whole, cuts=layout.cuts)
 
 
 class _OnCompartment:

@@ -1,6 +1,7 @@
 """The solution on VTK's cells, which is how both files and memory keep it."""
 
 from collections.abc import Sequence
+from itertools import chain
 
 import basix
 import basix.ufl
@@ -12,6 +13,7 @@ from dolfinx.mesh import Mesh
 from fracrd.fem.compartments.kinds import kind_of
 from fracrd.fem.compartments.layout import Compartment, Layout
 from fracrd.fem.space.space import Space
+from fracrd.meshes.spaces import global_nodes, keyed_space
 from fracrd.output.rows import Residents, residents
 from fracrd.output.vtk import CELL_TYPES, VERTEX, Grid
 
@@ -27,6 +29,8 @@ class Series:
         mesh = space.mesh
         degree = max(space.degree, mesh.geometry.cmaps[0].degree)
         written = equispaced_space(mesh, degree)
+        if space.domain.cuts is not None:
+            written = _cut_alike(written, space)
         cells, points = written.dofmap.list, written.tabulate_dof_coordinates()
         basis = space.functions.element.basix_element.tabulate(0, written.element.basix_element.points)
         basis = basis[0, :, :, 0]
@@ -69,8 +73,18 @@ def series_of(layout: Layout, compartment: Compartment) -> Series | PointSeries:
     kind = kind_of(layout, compartment)
     if kind in ("points", "pool"):
         return PointSeries(space)
-    # The mesh itself is never cut along a membrane, but a compartment's cells may be.
-    return space.cached("series", lambda: Series(space, numbered=kind == "cells"))
+    return space.cached("series", lambda: Series(space, numbered=space.domain.cuts is not None))
+
+
+def _cut_alike(written: fem.FunctionSpace, space: Space) -> fem.FunctionSpace:
+    """Two cells share a written node only if they share the solution's nodes on its vertex, edge or face."""
+    nodes = global_nodes(space.functions)
+    keys = np.stack([global_nodes(written)] * 2, axis=2)
+    entities = chain.from_iterable(written.element.basix_element.entity_dofs)
+    closures = chain.from_iterable(space.functions.element.basix_element.entity_closure_dofs)
+    for own, closure in zip(entities, closures, strict=True):
+        keys[:, own, 1] = nodes[:, closure].sum(axis=1, keepdims=True)
+    return keyed_space(written, keys)
 
 
 def on_meshes(layout: Layout, names: Sequence[str]) -> list[tuple[Residents, Series | PointSeries]]:

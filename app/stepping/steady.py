@@ -12,7 +12,7 @@ from fracrd.memory.kernel import Value
 from fracrd.stepping.newton import Newton
 from fracrd.stepping.system import ErrorNorm, StepEquation, System
 
-_HELD = 1e100  # the a of a part that is held: beyond any rate, and its square is still finite
+HELD = 1e100  # the a of a part that is held: beyond any rate, and its square is still finite
 _SHARE = 1e-3  # of a step's allowed error, that the iteration may leave
 _OF_GUESS = 1e-6  # a guess may be far too large, so only this share of it counts as a size
 _PSEUDO_STEPS = 120  # attempts; a third of them find any time scale from 1e-20 to 1e20
@@ -76,7 +76,7 @@ class SteadySolver:
         """An implicit Euler step of the length 1/a in the steady parts. None if it fails."""
         system = self._system
         count = len(system.parts)
-        weights: list[Value] = [a if index in self._steady else _HELD for index in range(count)]
+        weights: list[Value] = [a if index in self._steady else HELD for index in range(count)]
         equation = StepEquation(t, values, values, 0 * values, values, weights, [1.0] * count)
         start = system.begin(equation)
         self._norm.begin(equation)

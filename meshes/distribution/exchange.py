@@ -42,3 +42,15 @@ def fetch_rows(comm: MPI.Comm, rows: np.ndarray, wanted: np.ndarray) -> np.ndarr
     starts = np.cumsum([0, *comm.allgather(len(rows))])
     route = Route(comm, np.searchsorted(starts, wanted, side="right") - 1)
     return route.reply(rows[route.send(wanted) - starts[comm.rank]])
+
+
+def rows_by_key(comm: MPI.Comm, keys: np.ndarray, rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """For each wanted key, the sorted rows of integers that all ranks have for it, filled up with −1."""
+    table = Route(comm, keys % comm.size).send(np.column_stack([keys, rows]))
+    table = table[np.lexsort(table.T[::-1])]
+    route = Route(comm, wanted % comm.size)
+    asked = route.send(wanted)
+    starts, stops = (np.searchsorted(table[:, 0], asked, side) for side in ("left", "right"))
+    places = starts[:, None] + np.arange(comm.allreduce((stops - starts).max(initial=1), MPI.MAX))
+    padded = np.vstack([table[:, 1:], np.full(rows.shape[1], -1)])
+    return route.reply(padded[np.where(places < stops[:, None], places, -1)])

@@ -148,7 +148,7 @@ def test_a_pulse_with_an_immobile_zone_out_to_ten_thousand_travel_times():
         ("riemann-liouville", {"alpha": "0.5 + t/4"}, "alpha: .*cannot depend on t.*caputo"),
         ("riemann-liouville", {"alpha": 1.5}, "alpha: must be at most 1.*caputo"),
         ("riemann-liouville", {"alpha": "0.5 + x"}, "alpha"),
-        ("riemann-liouville", {"alpha": "where(x < 1, 0.5, 0.8)"}, "alpha: .*jumps.*caputo"),
+        ("riemann-liouville", {"alpha": "where(x < 1, 0.5, 0.8)"}, "alpha: .*only between cell groups"),
         ("riemann-liouville", {"alpha": 0.5, "removal": "cos(x)"}, "removal: .*negative"),
     ],
 )

@@ -9,40 +9,63 @@ import numpy as np
 from dolfinx.fem import FunctionSpace
 
 from fracrd.errors import InputError
+from fracrd.fem.compartments.crossings import crossings_of, states_jumps
+from fracrd.fem.compartments.cuts import cut_facets, cut_of
 from fracrd.fem.compartments.layout import Compartment, Layout
 from fracrd.fem.compartments.submeshes import Submesh, cell_submesh, facet_submesh, with_rim
-from fracrd.fem.compartments.zones import cell_zones, geometry_of, zones_of
+from fracrd.fem.compartments.zones import cell_zones, geometry_of, inherit_zones, zones_of
 from fracrd.fem.space.space import Space
 from fracrd.meshes.domain import Domain, coordinate_element
 from fracrd.meshes.rows import distinct
 from fracrd.meshes.segments import point_space, unit_segments
-from fracrd.meshes.spaces import global_nodes, lagrange_space
+from fracrd.meshes.spaces import global_nodes, keyed_space, lagrange_space
 from fracrd.meshes.symmetry import axis_facets
 from fracrd.model.geometry import Place, place_of
 from fracrd.model.model import Model
+from fracrd.model.reach import check_sides
 from fracrd.parallel import blame
 
 
-def build_layout(model: Model, space: Space) -> Layout:
-    """Species in the same place share a compartment. These follow their first species' order. Collective."""
-    if all(not one.domain and one.volume is None for one in model.species):
+def build_layout(model: Model, space: Space, immobile_jumps: bool = False) -> Layout:
+    """Species in the same place share a compartment. These follow their first species' order. Collective.
+
+    A species jumps at the borders of cell groups across which it does not move. In a model that has neither
+    compartments nor other jumps, it does so only with `immobile_jumps`.
+    """
+    placed = any(one.domain or one.volume is not None for one in model.species)
+    if not (placed or states_jumps(model) or (immobile_jumps and space.domain.regions)):
         return Layout(space, [replace(_whole(space), names=tuple(model.names))])
     geometry = geometry_of(space.domain)
     names = defaultdict(list)
     for species in model.species:
         names[place_of(species, geometry)].append(species.name)
+    crossings = crossings_of(model, space)
+    cuts = frozenset().union(*(one.cuts for one in crossings.values()))
+    if cuts:
+        check_sides(model, crossings, geometry)
     compartments = []
     for place, own in names.items():
         with blame(f"species.{own[0]}.domain"):
-            compartments.append(compartment_of(place, space, own))
-    return Layout(space, compartments)
+            compartments.append(compartment_of(place, space, own, cuts))
+    return Layout(space, compartments, cuts, crossings)
 
 
-def compartment_of(place: Place, space: Space, names: Sequence[str] = ()) -> Compartment:
-    """A place's mesh and elements, which are built once for the whole mesh's `space`. Collective."""
+def compartment_of(
+    place: Place,
+    space: Space,
+    names: Sequence[str] = (),
+    cuts: frozenset[int] = frozenset(),
+    membrane: bool = False,
+) -> Compartment:
+    """A place's mesh and elements, which are built once for the whole mesh's `space`. Collective.
+
+    Its nodes are doubled along the zones of facets in `cuts`, which should be those of the layout. On a
+    `membrane`, all nodes of a facet have their `copies` in the same order of the two sides.
+    """
     found = _whole(space)
-    if place != found.place:
-        found = space.cached(("compartment", place.kind, place.zones), lambda: _build(place, space))
+    if place != found.place or cuts:
+        key = "compartment", place.kind, place.zones, cuts, membrane
+        found = space.cached(key, lambda: _build(place, space, cuts, membrane))
     return replace(found, names=tuple(names))
 
 
@@ -55,30 +78,56 @@ def _whole(space: Space) -> Compartment:
     count = space.cached("count of zones", lambda: len(cell_zones(space.domain)[1]))
     cells = np.arange(len(space.functions.dofmap.list))
     nodes = np.arange(*space.functions.dofmap.index_map.local_range)
-    return Compartment(Place("cells", frozenset(range(count))), space, (), cells, nodes)
+    copies = np.broadcast_to(nodes[:, None], (len(nodes), 2))
+    return Compartment(Place("cells", frozenset(range(count))), space, (), cells, nodes, copies)
 
 
-def _build(place: Place, whole: Space) -> Compartment:
+def _build(place: Place, whole: Space, cuts: frozenset[int], membrane: bool) -> Compartment:
     if place.kind == "pool":
         mesh = unit_segments(whole.comm, np.zeros((int(whole.comm.rank == 0), 3)))
         return Compartment(place, _points(Domain(mesh, {})), (), np.empty(0, np.intp))
-    _refuse_empty(place, whole.domain)
-    part = (cell_submesh if place.kind == "cells" else facet_submesh)(whole.domain, place)
+    part = _submesh(place, whole)
     domain = part.domain
-    if place.kind == "facets" and whole.dimension == 1:
-        space = _points(domain)
-        space.points[1:] = _vertices(whole, part)[1:]
-        numbers = _parent_nodes(whole, part, space.functions)
-    else:
-        functions = lagrange_space(domain, whole.degree)
-        numbers = _parent_nodes(whole, part, functions)
+    points = place.kind == "facets" and whole.dimension == 1
+    functions = point_space(domain.mesh) if points else lagrange_space(domain, whole.degree)
+    parents = part.parent_cells[:, None], _parent_nodes(whole, part, functions)
+    numbers = global_nodes(whole.functions)[parents]
+    if place.kind == "facets" and not points:
+        around = _by_facet(whole.functions, global_nodes(whole.functions))
+        domain = with_rim(domain, whole.domain, place, _by_facet(functions, numbers), around)
+    copies = np.stack([numbers, numbers], axis=2)
+    if cuts:
+        cut = cut_of(whole, cuts)
+        copies[:] = cut.copies[parents][..., None]
         if place.kind == "facets":
-            parents = _by_facet(whole.functions, global_nodes(whole.functions))
-            domain = with_rim(domain, whole.domain, place, _by_facet(functions, numbers), parents)
-        space = Space(domain, whole.degree, functions)
-    nodes = np.empty(len(space.scratch.x.array), np.int64)
-    nodes[space.functions.dofmap.list] = numbers
-    return Compartment(place, space, (), part.parent_cells, nodes[: space.owned])
+            copies = cut.sides(part.facets, numbers, copies[..., 0])
+        if not points:
+            domain, functions = _doubled(domain, functions, copies if membrane else np.sort(copies))
+    space = _points(domain) if points else Space(domain, whole.degree, functions)
+    if points:
+        space.points[1:] = _vertices(whole, part)[1:]
+    by_node = np.empty((len(space.scratch.x.array), 3), np.int64)
+    by_node[space.functions.dofmap.list] = np.dstack([numbers, copies])
+    by_node = by_node[: space.owned]
+    return Compartment(place, space, (), part.parent_cells, by_node[:, 0], by_node[:, 1:])
+
+
+def _submesh(place: Place, whole: Space) -> Submesh:
+    _refuse_empty(place, whole.domain)
+    if place != _whole(whole).place:
+        return (cell_submesh if place.kind == "cells" else facet_submesh)(whole.domain, place)
+    cells = np.arange(len(whole.functions.dofmap.list))
+    corners = np.arange(len(basix.geometry(whole.mesh.basix_cell())))
+    return Submesh(whole.domain, cells, np.tile(corners, (len(cells), 1)))
+
+
+def _doubled(domain: Domain, functions: FunctionSpace, copies: np.ndarray) -> tuple[Domain, FunctionSpace]:
+    doubled = keyed_space(functions, copies)
+    if doubled.dofmap.index_map.size_global == functions.dofmap.index_map.size_global:
+        return domain, functions
+    cut = replace(domain, cuts=cut_facets(doubled))
+    inherit_zones(cut, zones_of(domain))
+    return cut, doubled
 
 
 def _points(domain: Domain) -> Space:
@@ -103,14 +152,13 @@ def _refuse_empty(place: Place, whole: Domain) -> None:
 
 
 def _parent_nodes(whole: Space, part: Submesh, functions: FunctionSpace) -> np.ndarray:
-    """For each node of each cell of the part, the global number of the whole mesh's node that is there."""
+    """For each node of each cell of the part, the number in its parent cell of the node that is there."""
     own = functions.element.basix_element
     weights = coordinate_element(own.cell_type, 1).tabulate(0, own.points)[0, :, :, 0]
     firsts, orientations = distinct(part.corners)
     points = weights @ basix.geometry(whole.mesh.basix_cell())[part.corners[firsts]]
     gaps = points[:, :, None] - whole.functions.element.basix_element.points
-    local = np.linalg.norm(gaps, axis=3).argmin(axis=2)[orientations]
-    return global_nodes(whole.functions)[part.parent_cells[:, None], local]
+    return np.linalg.norm(gaps, axis=3).argmin(axis=2)[orientations]
 
 
 def _by_facet(functions: FunctionSpace, nodes: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fracrd.fem.space.space import Space
+from fracrd.model.crossing import Crossing
 from fracrd.model.geometry import Place
 
 
@@ -15,7 +16,9 @@ class Compartment:
     """A mesh or submesh with its finite elements, and the species on it. A pool has one node.
 
     `parent_cells` has, for each local cell, the cell of the whole mesh that it is or bounds. `whole_nodes`
-    has, for each owned node, the global number of the whole mesh's node there. A pool has neither.
+    has, for each owned node, the global number of the whole mesh's node there. Where the mesh is cut, a node
+    has several copies, and `copies` has the numbers of those on the node's two sides; in cells, they are the
+    same. A pool has none of these.
     """
 
     place: Place
@@ -23,16 +26,26 @@ class Compartment:
     names: tuple[str, ...]
     parent_cells: np.ndarray
     whole_nodes: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    copies: np.ndarray = field(default_factory=lambda: np.empty((0, 2), np.int64))
 
 
 class Layout:
     """The compartments follow one another, and within each, the species' rows of owned nodal values.
 
     `names` and `parts` are in that order. `whole` is the case's mesh, from which the compartments are taken.
+    They are cut along the zones of facets in `cuts`, and `crossings` says how each species passes those.
     """
 
-    def __init__(self, whole: Space, compartments: Sequence[Compartment]) -> None:
+    def __init__(
+        self,
+        whole: Space,
+        compartments: Sequence[Compartment],
+        cuts: frozenset[int] = frozenset(),
+        crossings: Mapping[str, Crossing] | None = None,
+    ) -> None:
         self.whole = whole
+        self.cuts = cuts
+        self.crossings = crossings or {}
         self.compartments = list(compartments)
         self._homes = {name: one for one in compartments for name in one.names}
         self.names = list(self._homes)

@@ -29,11 +29,15 @@ _NOTHING = np.empty(0, np.int32)
 
 
 class Submesh(NamedTuple):
-    """Each local cell is or bounds one of the `parent_cells`. `corners` are its vertices' numbers in that."""
+    """Each local cell is or bounds one of the `parent_cells`. `corners` are its vertices' numbers in that.
+
+    A surface's cells are these `facets` of the whole mesh.
+    """
 
     domain: Domain
     parent_cells: np.ndarray
     corners: np.ndarray
+    facets: np.ndarray = _NOTHING
 
 
 def cell_submesh(whole: Domain, place: Place) -> Submesh:
@@ -82,9 +86,8 @@ def facet_submesh(whole: Domain, place: Place) -> Submesh:
         mesh = unit_segments(parent.comm, parent.geometry.x[parent.geometry.dofmaps[0][cells, sides[firsts]]])
     beside = np.array(zones.geometry.sides)[zones.facets[facets]]
     members = _by_zone(beside.ravel(), np.arange(len(facets)).repeat(2))
-    return Submesh(
-        _subdomain(whole, place, Submesh(Domain(mesh, {}), cells, corners), members), cells, corners
-    )
+    domain = _subdomain(whole, place, Submesh(Domain(mesh, {}), cells, corners), members)
+    return Submesh(domain, cells, corners, facets)
 
 
 def with_rim(surface: Domain, whole: Domain, place: Place, own: np.ndarray, parents: np.ndarray) -> Domain:

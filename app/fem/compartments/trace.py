@@ -1,18 +1,20 @@
 """The values of one compartment's species at the nodes of another."""
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from fracrd.fem.compartments.layout import Compartment
 from fracrd.fem.space.space import Space
-from fracrd.meshes.distribution.exchange import Route
+from fracrd.meshes.distribution.exchange import rows_by_key
 
 
-def trace(source: Compartment, target: Compartment, facets: np.ndarray | None = None) -> PETSc.Mat:
+def trace(
+    source: Compartment, target: Compartment, facets: np.ndarray | None = None, side: int | None = None
+) -> PETSc.Mat:
     """The matrix from the source's nodal values to the target's. Collective.
 
     A row is empty where the source does not live; and given some of the target's `facets`, off those.
+    Of a node's copies along a cut, that on the target's own side counts. A membrane has a `side` 0 and 1.
     """
     space = target.space
     rows = np.arange(space.owned) if facets is None else np.sort(space.nodes_on(facets))
@@ -22,20 +24,12 @@ def trace(source: Compartment, target: Compartment, facets: np.ndarray | None = 
         rows = columns = rows[:0]
     else:
         first = source.space.functions.dofmap.index_map.local_range[0]
-        numbers = first + np.arange(source.space.owned)
-        columns = _look_up(space.comm, source.whole_nodes, numbers, target.whole_nodes[rows])
+        offered = np.column_stack([first + np.arange(source.space.owned), source.copies])
+        found = rows_by_key(space.comm, source.whole_nodes, offered, target.whole_nodes[rows])
+        wanted = target.copies[rows][:, [0, 1] if side is None else [side]]
+        shared = (found[:, :, 1:, None] == wanted[:, None, None]).sum(axis=(2, 3))
+        columns = found[np.arange(len(rows)), shared.argmax(axis=1), 0]
     return _selection(source.space, space, rows[columns >= 0], columns[columns >= 0])
-
-
-def _look_up(comm: MPI.Comm, keys: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The value that any rank has for each wanted key, or −1."""
-    keys, values = Route(comm, keys % comm.size).send(np.column_stack([keys, values])).T
-    order = np.argsort(keys)
-    route = Route(comm, wanted % comm.size)
-    asked = route.send(wanted)
-    places = np.searchsorted(keys[order], asked)
-    found = np.append(keys[order], -1)[places] == asked
-    return route.reply(np.where(found, np.append(values[order], -1)[places], -1))
 
 
 def _selection(source: Space, target: Space, rows: np.ndarray, columns: np.ndarray) -> PETSc.Mat:

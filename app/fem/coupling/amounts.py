@@ -14,6 +14,7 @@ from fracrd.fem.coupling.problem import CoupledProblem
 from fracrd.fem.newton.local import LocalSystem
 from fracrd.fem.space.connected import connected_pieces
 from fracrd.fem.terms.term import Blocks
+from fracrd.meshes.rows import components
 
 
 class Amounts:
@@ -23,13 +24,16 @@ class Amounts:
         self._members = problem.members
         self._systems = systems
         self._comm = problem.comm
-        self._count = 0
         labels = np.full(problem.layout.size, -1)
-        for member, system in zip(self._members, systems, strict=True):
+        count = 0
+        for member in self._members:
             pool = member.compartment.place.kind == "pool"
             for row, species in enumerate(member.problem.model.species[: member.own]):
                 if member.problem.transport.conserves(row) and (pool or not species.steady):
-                    labels[problem.layout.parts[member.owners[row]]] = self._label(system, row)
+                    pieces = connected_pieces(member.problem.space)
+                    labels[problem.layout.parts[member.owners[row]]] = count + pieces.labels
+                    count += pieces.count
+        self._count, labels = _closed(problem, count, labels)
         self._labels = labels
         self._local_labels = [member.local(labels + 1.0).astype(np.intp) - 1 for member in self._members]
 
@@ -70,15 +74,20 @@ class Amounts:
         self._comm.Allreduce(MPI.IN_PLACE, table)
         solution += np.append(_solved(table[1:, 1:-1], table[1:, -1]), 0)[self._labels] * shapes
 
-    def _label(self, system: LocalSystem, row: int) -> np.ndarray:
-        """Number the species' closed pieces. A node of any other piece has −1."""
-        space = system.problem.space
-        pieces = connected_pieces(space)
-        fixed = np.isin(np.arange(space.owned), system.problem.boundaries[row].nodes)
-        closed = pieces.sums(fixed[None])[0] == 0
-        numbers = np.where(closed, self._count + np.cumsum(closed) - 1, -1)
-        self._count += int(closed.sum())
-        return numbers[pieces.labels]
+
+def _closed(problem: CoupledProblem, count: int, labels: np.ndarray) -> tuple[int, np.ndarray]:
+    """Join the pieces that are in perfect contact, and number those that have no prescribed value.
+
+    Any other unknown has the label −1.
+    """
+    comm = problem.comm
+    if contacts := problem.contacts:
+        links = np.column_stack([labels[contacts.followers], contacts.of_leaders(labels).astype(int)])
+        links = np.unique(links[links[:, 0] >= 0], axis=0)
+        count, joined = components(count, np.concatenate(comm.allgather(links)))
+        labels = np.append(joined, -1)[labels]
+    closed = comm.allreduce(np.bincount(labels[problem.prescribed] + 1, minlength=count + 1))[1:] == 0
+    return int(closed.sum()), np.append(np.where(closed, np.cumsum(closed) - 1, -1), -1)[labels]
 
 
 def _solved(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -6,8 +6,10 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
+from mpi4py import MPI
 
 from fracrd.fem.coupling.amounts import Amounts
+from fracrd.fem.coupling.contacts import ReducedMatrix
 from fracrd.fem.coupling.matrix import JointMatrix
 from fracrd.fem.coupling.problem import CoupledProblem
 from fracrd.fem.newton.ageing import FactoredStep, factorisation_cost
@@ -30,6 +32,7 @@ class JointFactors:
 
     The change in each amount is then right for any step, and so every conserved total is kept.
     `moving_weights` has, for each member, the w of the species for whose g its guests stand.
+    If there are contacts, `units` has S/w for each unknown.
     """
 
     def __init__(
@@ -59,13 +62,10 @@ class JointFactors:
             bordered=pools,
         )
         self.cost = factorisation_cost(self._profile, largest.dofs)
-        self._prescribed = np.concatenate(
-            [
-                member.part.start + row * member.shape[1] + sides.nodes
-                for member in inhabited
-                for row, sides in enumerate(member.problem.boundaries[: member.own])
-            ]
-        )
+        self._prescribed = problem.prescribed
+        self._contacts = problem.contacts
+        self._reduced = ReducedMatrix(problem.contacts, self._joint.positions) if problem.contacts else None
+        self.units = np.empty(0)
         self._restores = False
 
     @property
@@ -90,7 +90,8 @@ class JointFactors:
         for system, step in zip(self._systems, self._steps, strict=True):
             equation = system.residual.equation
             uneven = equation.regions or np.ndarray in map(type, equation.a)
-            if uneven and not step.unchanged:  # no one factor then keeps the amount
+            uneven = uneven or (self._contacts and np.ndarray in map(type, equation.w))
+            if uneven and not step.unchanged:  # no one factor then keeps the amount, or the contact
                 return math.inf
         return max(ratios)
 
@@ -106,10 +107,19 @@ class JointFactors:
             self._column_scales[member.part] = np.repeat(
                 jacobian.column_scales[: member.own], member.shape[1]
             )
+        fixed = self._prescribed
+        if self._reduced:
+            self._scale_contacts()
+            fixed = np.r_[fixed, self._reduced.followers]
         left.array[self._joint.positions] = self._row_scales
         right.array[self._joint.positions] = self._column_scales
-        matrix.diagonalScale(left, right)
-        constrain(matrix, self._joint.positions[self._prescribed], 1.0)
+        if self._reduced:
+            matrix.diagonalScale(R=right)
+            matrix = self._reduced.of(matrix)
+            matrix.diagonalScale(L=left)
+        else:
+            matrix.diagonalScale(left, right)
+        constrain(matrix, self._joint.positions[fixed], 1.0)
         diffusion = max(float(system.residual.diffusion.max()) for system in self._systems)
         if diffusion > SINGULAR:
             matrix.shift(_SHIFT)
@@ -126,9 +136,18 @@ class JointFactors:
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         positions = self._joint.positions
-        self._right.array[positions] = right * self._row_scales
+        loads = right
+        if self._reduced:
+            gaps = right[self._reduced.followers] * self._gap_scales
+            loads = right - self._reduced.loads(gaps)
+            loads[self._reduced.followers] = 0
+            loads[self._prescribed] = right[self._prescribed]
+        self._right.array[positions] = loads * self._row_scales
         self._solver.solve(self._right, self._solution)
-        solution = self._solution.array_r[positions] * self._column_scales
+        solution = self._solution.array_r[positions]
+        if contacts := self._contacts:
+            solution[contacts.followers] = contacts.of_leaders(solution) + gaps
+        solution *= self._column_scales
         if self._restores:
             self._amounts.restore(solution)
         for member, step in zip(self._members, self._steps, strict=True):
@@ -137,6 +156,23 @@ class JointFactors:
                 rows *= step.shrinkage()[: member.own, None]
         solution[self._prescribed] = right[self._prescribed]
         return solution
+
+    def _scale_contacts(self) -> None:
+        """Make each unknown of a tied species a multiple of g/S, so that a follower's is its leader's."""
+        contacts = self._contacts
+        assert contacts
+        for index in contacts.tied:
+            part = self._problem.layout.parts[index]
+            units = self.units[part]
+            shares = units / self._problem.comm.allreduce(units.max(initial=0), MPI.MAX)
+            self._column_scales[part] *= shares
+            self._row_scales[part] /= shares
+        self._gap_scales = (self.units / self._column_scales)[contacts.followers]
+        diagonal = 1 / self._row_scales
+        contacts.join(diagonal)
+        joined = diagonal > 0
+        joined[self._prescribed] = False
+        self._row_scales[joined] = 1 / diagonal[joined]
 
     def _blocks(self, changes: Sequence[np.ndarray], transport: bool) -> list[Blocks]:
         found = []
@@ -165,5 +201,6 @@ class JointFactors:
             [
                 Unknowns(one.problem.space, [sides.nodes for sides in one.problem.boundaries[: one.own]])
                 for one in self._joint.members
-            ]
+            ],
+            self._reduced and self._reduced.expansion,
         )

@@ -1,6 +1,7 @@
 """Each compartment's problem, and the transfers that give its guests their values."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from petsc4py import PETSc
@@ -9,7 +10,10 @@ from fracrd.expressions.parser import MOBILE, species_of
 from fracrd.fem.compartments.building import compartment_of
 from fracrd.fem.compartments.layout import Compartment, Layout
 from fracrd.fem.compartments.trace import trace
+from fracrd.fem.coupling.contacts import Contacts
+from fracrd.fem.coupling.membranes import Membrane, PermeabilityCheck, membranes_by_place
 from fracrd.fem.systems.problem import Problem
+from fracrd.model.geometry import Place
 from fracrd.model.guests import local_model
 from fracrd.model.model import Model
 from fracrd.stepping.system import StepPath
@@ -19,18 +23,23 @@ class Member:
     """A compartment's `problem`, whose first `own` rows are its own species, and the rest its guests.
 
     `owners` has, for each row, the index of the species in the layout. `moving` are the rows that stand for
-    its g, and `hosted` those of the integrals that are taken here. All methods are collective.
+    its g, and `hosted` those whose loads go to their owners: an integral that is taken here, or a side of
+    one of the `membranes`. All methods are collective.
     """
 
-    def __init__(self, problem: Problem, compartment: Compartment, layout: Layout) -> None:
+    def __init__(
+        self, problem: Problem, compartment: Compartment, layout: Layout, membranes: Sequence[Membrane] = ()
+    ) -> None:
         names = problem.names
+        self._sides = {name: side for one in membranes for side, name in enumerate(one.names)}
+        crossing = {name: one.species.name for one in membranes for name in one.names}
         self.problem = problem
         self.compartment = compartment
         self.own = len(compartment.names)
         self.shape = len(names), compartment.space.owned
-        self.owners = [layout.names.index(species_of(name)) for name in names]
+        self.owners = [layout.names.index(crossing.get(name, species_of(name))) for name in names]
         self.guests = range(self.own, len(names))
-        self.moving = [row for row in self.guests if names[row].startswith(MOBILE)]
+        self.moving = [row for row in self.guests if names[row].startswith(MOBILE) or names[row] in crossing]
         self.hosted = [row for row in self.guests if problem.model.species[row].reaction.constant != 0]
         parts = [layout.parts[index] for index in self.owners[: self.own]] or [slice(0, 0)]
         self.part = slice(parts[0].start, parts[-1].stop)
@@ -87,7 +96,8 @@ class Member:
         columns = []
         for row in self.guests:
             index = self.owners[row]
-            matrix = _trace(layout.home(layout.names[index]), self.compartment)
+            side = self._sides.get(self.problem.names[row])
+            matrix = _trace(layout.home(layout.names[index]), self.compartment, side)
             source, target = matrix.createVecs()
             source.array = numbers[layout.parts[index]] + 1.0
             matrix.mult(source, target)
@@ -101,9 +111,10 @@ class Member:
 
 
 class CoupledProblem:
-    """The `members` are the layout's compartments, and then any other places at which integrals are taken.
+    """The `members` are the layout's compartments, then other places of integrals, and then the membranes.
 
-    A case with one compartment and no guests is `single`.
+    `prescribed` are the places among the unknowns of the boundary values. `contacts` is None unless the
+    copies of some nodes are in perfect contact. One member with no guests and no contacts is `single`.
     """
 
     def __init__(self, model: Model, layout: Layout, reaction_rule: str = "nodal") -> None:
@@ -113,7 +124,7 @@ class CoupledProblem:
         places = {one.place: one for one in layout.compartments}
         for integral in model.integrals.values():
             if integral.place not in places:
-                places[integral.place] = compartment_of(integral.place, layout.whole)
+                places[integral.place] = compartment_of(integral.place, layout.whole, cuts=layout.cuts)
         scales = {
             name: self.comm.allreduce(places[one.place].space.nodal_volumes.sum()) if one.mean else 1.0
             for name, one in model.integrals.items()
@@ -124,8 +135,30 @@ class CoupledProblem:
             own = local_model(model, compartment.names, hosted, scales)
             rule = "nodal" if place.kind == "pool" else reaction_rule
             self.members.append(Member(Problem(own, compartment.space, rule), compartment, layout))
+        for place, membranes in membranes_by_place(model, layout).items():
+            self.members.append(self._membrane(place, membranes))
         self.problems = [member.problem for member in self.members]
-        self.single = len(self.members) == 1 and not self.members[0].guests
+        self.prescribed = np.concatenate(
+            [
+                member.part.start + row * member.shape[1] + sides.nodes
+                for member in self.members
+                for row, sides in enumerate(member.problem.boundaries[: member.own])
+            ]
+        )
+        contacts = Contacts(model.species, layout, self.prescribed) if layout.cuts else None
+        self.contacts = contacts if contacts and contacts.tied else None
+        self.single = len(self.members) == 1 and not self.members[0].guests and not self.contacts
+
+    def _membrane(self, place: Place, membranes: Sequence[Membrane]) -> Member:
+        layout = self.layout
+        guests = [guest for one in membranes for guest in one.guests()]
+        whole = replace(self.model, species=(*self.model.species, *guests))
+        compartment = compartment_of(place, layout.whole, cuts=layout.cuts, membrane=True)
+        problem = Problem(local_model(whole, (), [one.name for one in guests], {}), compartment.space)
+        problem.further_checks += [
+            PermeabilityCheck(one, compartment.space, problem.names) for one in membranes
+        ]
+        return Member(problem, compartment, layout, membranes)
 
     @property
     def poll(self) -> Callable[[], None]:
@@ -145,5 +178,6 @@ class CoupledProblem:
         return values
 
 
-def _trace(source: Compartment, target: Compartment) -> PETSc.Mat:
-    return target.space.cached(("trace", source.place, target.place), lambda: trace(source, target))
+def _trace(source: Compartment, target: Compartment, side: int | None) -> PETSc.Mat:
+    key = "trace", source.place, side
+    return target.space.cached(key, lambda: trace(source, target, side=side))

@@ -14,6 +14,7 @@ from fracrd.fem.newton.snes import asks_for_snes
 from fracrd.fem.solvers.options import Options
 from fracrd.fem.systems.balance import Balance
 from fracrd.memory.kernel import Value
+from fracrd.stepping.steady import HELD
 from fracrd.stepping.system import StepEquation
 
 
@@ -38,6 +39,9 @@ class JointSystem:
         self.locals = list(map(LocalSystem, problem.problems, balances, region_masses))
         self._may_be_rough = not (precise or user_options)
         self._factors = JointFactors(problem, self.locals, user_options)
+        self._contacts = problem.contacts
+        self._needs_w = bool(problem.contacts) or any(member.moving for member in self._members)
+        self._own = np.empty(problem.layout.size)  # each compartment's residual, without what others add
         self._extras: list[np.ndarray] = []
         if user_options:
             self.begin(self._trial_equation(initial.ravel()))
@@ -59,7 +63,7 @@ class JointSystem:
     def begin(self, equation: StepEquation) -> np.ndarray:
         self._equation = equation
         self._w = None
-        if any(member.moving for member in self._members) or np.ndarray in map(type, equation.w):
+        if self._needs_w or np.ndarray in map(type, equation.w):
             self._w = np.empty(len(equation.guess))
             for part, w in zip(self.parts, equation.w, strict=True):
                 self._w[part] = w
@@ -67,6 +71,16 @@ class JointSystem:
         for k, (member, local) in enumerate(zip(self._members, self.locals, strict=True)):
             own = local.residual.begin(self._local_equation(k, member))
             start[member.part] = own[: member.own * member.shape[1]]
+        if contacts := self._contacts:
+            assert self._w is not None
+            known = equation.moving.copy()
+            for index in contacts.tied:
+                if isinstance(a := equation.a[index], float) and a == HELD:  # its values are to stay
+                    known[self.parts[index]] = 0
+            self._known_gaps = contacts.gaps(known)
+            units = self._factors.units = contacts.partition / self._w
+            gaps = self._known_gaps + contacts.gaps(self._w * start)
+            start[contacts.followers] = -gaps * units[contacts.followers]
         return start
 
     def changes(self, change: np.ndarray) -> list[np.ndarray]:
@@ -79,12 +93,21 @@ class JointSystem:
                 extra[self.parts[index]] = function(equation.guess + change)
             self._extras = [member.local(extra) for member in self._members]
             moving = None if moving is None else moving + extra
+        self._moving_change = moving
         return [member.local(change, moving).ravel() for member in self._members]
 
     def residual(self, change: np.ndarray) -> np.ndarray:
         total = np.zeros(len(change))
+        prescribed = self.problem.prescribed
         for member, local, own in zip(self._members, self.locals, self.changes(change), strict=True):
-            member.add_to(total, local.residual(own).reshape(member.shape))
+            rows = local.residual(own).reshape(member.shape)
+            self._own[member.part] = rows[: member.own].ravel()
+            member.add_to(total, rows)
+        if contacts := self._contacts:
+            assert self._moving_change is not None
+            contacts.join(total)
+            total[contacts.followers] = self._known_gaps + contacts.gaps(self._moving_change)
+        total[prescribed] = self._own[prescribed]
         return total
 
     def correction(self, residual: np.ndarray) -> np.ndarray:
@@ -136,7 +159,17 @@ class JointSystem:
     def balance_rates(self, change: np.ndarray) -> np.ndarray:
         if not any(local.balance for local in self.locals):
             return np.empty(0)
-        return np.concatenate(list(map(LocalSystem.balance_rates, self.locals, self.changes(change))))
+        changes = self.changes(change)
+        if not self.problem.layout.cuts:
+            return np.concatenate(list(map(LocalSystem.balance_rates, self.locals, changes)))
+        # Where a cut meets a side, a node's own residual also holds what crosses the cut.
+        total = np.zeros(len(change))
+        for member, local, own in zip(self._members, self.locals, changes, strict=True):
+            member.add_to(total, local.residual.raw(own))
+        if self._contacts:
+            self._contacts.join(total)
+        residuals = [member.own_rows(total) for member in self._members]
+        return np.concatenate(list(map(LocalSystem.balance_rates, self.locals, changes, residuals)))
 
     def total(self, local: np.ndarray) -> np.ndarray:
         return self.locals[0].total(local)

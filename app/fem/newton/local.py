@@ -46,13 +46,14 @@ class LocalSystem:
             matrices[:, i, j] -= (values / residual.nodal_a[i])[sample] * (residual.a[i] > 0)
         return not self._comm.allreduce(bool((np.linalg.slogdet(matrices)[0] < 0).any()))
 
-    def balance_rates(self, change: np.ndarray) -> np.ndarray:
+    def balance_rates(self, change: np.ndarray, raw: np.ndarray | None = None) -> np.ndarray:
+        """`raw` is the residual's, if other compartments add to that."""
         if self.balance is None:
             return np.empty(0)
         residual = self.residual
         stored = residual.storage_rates(change)
         return self.balance.rates(
-            residual.raw(change),
+            residual.raw(change) if raw is None else raw,
             residual.fields(change),
             residual.moving(change),
             stored,

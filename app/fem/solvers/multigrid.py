@@ -23,15 +23,29 @@ class Unknowns(NamedTuple):
 class LinearElements:
     """The coarse level of a matrix. It leaves the prescribed values alone. All methods are collective."""
 
-    def __init__(self, groups: Sequence[Unknowns]) -> None:
-        """On each rank, the `groups` follow one another."""
+    def __init__(self, groups: Sequence[Unknowns], expansion: PETSc.Mat | None = None) -> None:
+        """On each rank, the `groups` follow one another.
+
+        An `expansion` gives some unknowns the values of others. The matrix then leaves those alone too.
+        """
         self._comm = groups[0].space.comm
-        matrices, fixed = zip(*map(_group_interpolation, groups), strict=True)
+        matrices, fixed, vertices = zip(*map(_group_interpolation, groups), strict=True)
         self._fixed = np.flatnonzero(np.concatenate(fixed))
         self._interpolation = matrices[0]
         if len(matrices) > 1:
             diagonal = [[one if one is own else None for one in matrices] for own in matrices]
             self._interpolation = PETSc.Mat().createNest(diagonal, comm=self._comm).convert("aij")
+        if expansion:
+            self._merge(expansion, np.flatnonzero(np.concatenate(vertices)))
+
+    def _merge(self, expansion: PETSc.Mat, vertices: np.ndarray) -> None:
+        """Interpolate from the vertex whose value another takes."""
+        first = expansion.getOwnershipRange()[0]
+        chosen = PETSc.IS().createGeneral((first + vertices).astype(PETSc.IntType), self._comm)
+        own = expansion.getDiagonal()
+        self._interpolation = self._interpolation.matMult(expansion.createSubMatrix(chosen, chosen))
+        self._interpolation.diagonalScale(L=own)
+        self._fixed = np.union1d(self._fixed, np.flatnonzero(own.array[vertices] == 0))
 
     def attach(
         self, matrix: PETSc.Mat, row_scales: Sequence[np.ndarray], cycle: PETSc.PC, blocks: bool
@@ -61,8 +75,9 @@ class LinearElements:
         cycle.getMGCoarseSolve().setOperators(coarse)
 
 
-def _group_interpolation(group: Unknowns) -> tuple[PETSc.Mat, np.ndarray]:
-    """From the values at the vertices to those at all nodes; and whether each of the first is fixed."""
+def _group_interpolation(group: Unknowns) -> tuple[PETSc.Mat, np.ndarray, np.ndarray]:
+    """From the values at the vertices to those at all nodes; whether each of the first is fixed; and whether
+    each of the second is at a vertex."""
     space = group.space
     count = len(group.prescribed)
     free = np.ones((space.owned, count), bool)
@@ -80,7 +95,7 @@ def _group_interpolation(group: Unknowns) -> tuple[PETSc.Mat, np.ndarray]:
     rows.array = free.ravel()
     columns.array = free[vertices].ravel()
     matrix.diagonalScale(rows, columns)
-    return matrix, ~free[vertices].ravel()
+    return matrix, ~free[vertices].ravel(), np.isin(np.arange(space.owned), vertices).repeat(count)
 
 
 def _interpolation(space: Space) -> tuple[np.ndarray, sparse.csr_array]:

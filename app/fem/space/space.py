@@ -119,9 +119,12 @@ class Space:
         return local
 
     def nodes_on(self, facets: np.ndarray) -> np.ndarray:
-        """The owned nodes of some facets, whichever rank holds the facet."""
-        nodes = fem.locate_dofs_topological(self.functions, self.dimension - 1, facets)
-        return nodes[nodes < self.owned]
+        """The owned nodes of some facets, whichever rank holds the facet. Collective."""
+        cells, sides = np.nonzero(np.isin(cell_facets(self.mesh), facets))
+        marks = np.zeros((len(cells), self.functions.dofmap.list.shape[1]))
+        on_facet = np.array(self.functions.element.basix_element.entity_closure_dofs[-2])
+        np.put_along_axis(marks, on_facet[sides], 1, axis=1)
+        return np.flatnonzero(self.sum_to_nodes(marks, cells)).astype(np.int32)
 
     @cached_property
     def inner_facets(self) -> np.ndarray:

@@ -9,7 +9,8 @@ from mpi4py import MPI
 from fracrd.errors import InputError, RunError
 from fracrd.expressions.formula import Formula
 from fracrd.expressions.program import Program
-from fracrd.expressions.tree import Node, symbols
+from fracrd.expressions.tree import Node, rewrite, symbol, symbols
+from fracrd.fem.compartments.steps import at_nodes, step_parts, zone_ranges
 from fracrd.fem.cut_cells.jumps import conditions, with_conditions
 from fracrd.fem.cut_cells.pieces import Piece, pieces
 from fracrd.fem.space.points import Evaluator, Nodes
@@ -34,11 +35,13 @@ class MemoryCoefficients:
         self._formulas = species.memory_formulas
         listed = species.memory[0].key != f"species.{species.name}"
         self.key = f"species.{species.name}.{'memory' if listed else 'alpha'}"
+        self._steps: dict[str, np.ndarray] = {}
         self.regions = self._split()
         self.in_time = any("t" in formula.names for formula in self._formulas)
         self.in_space = any(symbols(*region.trees) - {"t"} for region in self.regions)
         self._by_region = [[self._coefficient(tree) for tree in region.trees] for region in self.regions]
-        self._whole = [self._coefficient(formula.tree) for formula in self._formulas]
+        whole = [formula.tree for formula in self._formulas] if not self._steps else self.regions[0].trees
+        self._whole = list(map(self._coefficient, whole))
         self.extremes = dict.fromkeys(self._formulas, (np.inf, -np.inf))
         self._limits: dict[Formula, tuple[float, float]] = {}
         for t in np.linspace(1e-12 * end, end, _TIMES if self.in_time else 1):
@@ -81,24 +84,39 @@ class MemoryCoefficients:
             raise (RunError(f"{error}, at t = {t:g}") if t else error) from None
 
     def _split(self) -> list[Piece]:
+        trees = [formula.tree for formula in self._formulas]
         with blame(self.key):
-            found = pieces(self._space, [formula.tree for formula in self._formulas])
-        unresolved = any(conditions([with_conditions(tree) for tree in piece.trees]) for piece in found)
-        if (unresolved or len(found) > 1) and not self._species.caputo:
-            raise InputError(
-                f"{self.key}: where the memory jumps in the riemann-liouville form, what moves is continuous "
-                'and the concentration is not, which these elements cannot hold; set model.form = "caputo", '
-                "or smooth the jump with tanh"
-            )
+            found = pieces(self._space, trees)
+            unresolved = any(conditions([with_conditions(tree) for tree in piece.trees]) for piece in found)
+            if (unresolved or len(found) > 1) and not self._species.caputo:
+                return [Piece(self._with_nodal_steps(trees), slice(None), self._space.mass)]
         if unresolved:
             warn(self._space.comm, f"{self.key}: has too many jumps to follow, so it is taken at the nodes")
         return found
+
+    def _with_nodal_steps(self, trees: list[Node]) -> list[Node]:
+        """With a symbol for each part that jumps. The mesh is cut there, so a node has one value."""
+        space = self._space
+        prepared = list(map(with_conditions, trees))
+        names = {step: symbol(f"step:{k}") for k, step in enumerate(step_parts(prepared, prepared=True))}
+        lows, highs = zone_ranges(space, list(names))
+        found = [at_nodes(space, step) for step in names]
+        sharp = space.comm.allreduce(all(single.all() for _, single in found), MPI.LAND)
+        if not sharp or (lows.min(axis=1) == highs.max(axis=1)).all():  # or too thin to show in any cell
+            raise InputError(
+                "in the riemann-liouville form the concentration jumps with the memory, so that may jump "
+                "only between cell groups; name them in mesh.layers or a mesh file, and use inside(NAME)"
+            )
+        self._steps = {name.name: values for name, (values, _) in zip(names.values(), found, strict=True)}
+        return [
+            rewrite(tree, lambda node, args: names.get(node) or node.with_args(args)) for tree in prepared
+        ]
 
     def _coefficient(self, tree: Node) -> Coefficient:
         if tree.op == "number":
             return tree.value
         if symbols(tree) - {"t"}:
-            return Evaluator([tree], (), self._nodes)
+            return Evaluator([tree], (), self._nodes, self._steps)
         return partial(Program([tree]), np.zeros((3, 1)))
 
     def _check_orders(self, t: float) -> None:

@@ -47,6 +47,7 @@ class Problem:
         self.sources = [self.reactions, *self.fluxes]
         self.loads = self.fluxes + ([] if self.reactions.pointwise else [self.reactions])
         self._roots = root_checks(written, space)
+        self.further_checks: list[Callable[[np.ndarray, float], None]] = []
         self.poll: Callable[[], None] = lambda: None
         """Collective. Long work calls this where it can be given up, and it raises if a signal has come."""
 
@@ -92,7 +93,7 @@ class Problem:
             local = fields if self.space.comm.size == 1 else self.space.with_ghosts(fields)
             for transport_check in self._transport_checks:
                 transport_check(local, t)
-        for check in self._roots:
+        for check in (*self._roots, *self.further_checks):
             check(fields, t)
 
     def restore_peaks(self, sizes: np.ndarray) -> None:

@@ -73,6 +73,8 @@ class GradientJumps:
         cells.array[:] = np.bincount(cell_facets(space.mesh).ravel(), minlength=len(cells.array))
         cells.scatter_reverse(la.InsertMode.add)
         self.interior = cells.array[: cells.index_map.size_local] > 1
+        if (cuts := space.domain.cuts) is not None:
+            self.interior[cuts[cuts < len(self.interior)]] = False
         self._form = self._jump_form()
 
     def _jump_form(self) -> fem.Form:
