@@ -10,7 +10,7 @@ import sys
 import click
 
 import fracrd
-from fracrd.cli import analysing, drawing, fitting, running
+from fracrd.cli import analysing, checking, drawing, fitting, running
 from fracrd.cli.shared import launched_world
 from fracrd.errors import (
     InputError,
@@ -28,6 +28,7 @@ from fracrd.runs.signals import expendable_stderr
     "fracrd",
     commands=[
         running.run,
+        checking.check,
         running.resume,
         running.cases,
         running.mesh,

@@ -20,6 +20,7 @@ from fracrd.expressions.tree import (
 _SAMPLES = 256
 _DECADES = 6  # on each side of 1, over which the other symbols are tried
 _NEARLY_ZERO = 1e-200  # stands for 0 where a rate such as u log u is not a number there
+_USUAL = 0.37  # arbitrary; a sample counts if the tree is finite at this value
 _ROUNDING = 1e-12
 
 
@@ -79,12 +80,11 @@ def vanishes(tree: Node, name: str) -> bool:
     labels = [f"value {k}" for k in range(len(values))]  # x and t are rows like any other
     tree = substitute(tree, dict(zip([*others, name], map(symbol, labels), strict=True)))
     program = Program([tree, magnitude(tree)], labels)
-    holds = np.zeros(_SAMPLES, bool)
-    undefined = np.ones(_SAMPLES, bool)
+    found = []
     with np.errstate(all="ignore"):
-        for zero, allowed in ((0.0, 0.0), (_NEARLY_ZERO, _NEARLY_ZERO**0.05)):
-            values[-1] = zero
-            value, size = program(np.zeros((3, _SAMPLES)), values)
-            holds |= undefined & np.isfinite(value) & (abs(value) <= _ROUNDING * size + allowed)
-            undefined &= np.isnan(value)
-    return bool((holds | undefined).all())
+        for at in (0.0, _NEARLY_ZERO, _USUAL):
+            values[-1] = at
+            found.append(program(np.zeros((3, _SAMPLES)), values))
+        (value, size), (nearby, _), (_, usual) = found
+        holds = np.where(np.isnan(value), abs(nearby) <= _ROUNDING * usual, abs(value) <= _ROUNDING * size)
+    return bool((holds & ~np.isinf(value) | ~np.isfinite(usual)).all())

@@ -92,6 +92,14 @@ def test_a_rate_law_is_divided_on_the_tree(law, at_zero):
     assert value(removal, A=0, B=4) == at_zero
 
 
+@pytest.mark.parametrize(
+    "law", ["A*exp(x + B)", "-A*log(A)", "1 - exp(-A)", "1/(1 + (2/A)^3)", "min(A, B)", "A > 0"]
+)
+def test_any_rate_law_that_vanishes_is_a_removal(law):
+    species = equations([{"equation": "A -> C", "rate": law}], A={"alpha": 0.5})["A"]
+    assert value(species.removal, A=0.5, B=4) == pytest.approx(-value(species.reaction, A=0.5, B=4) / 0.5)
+
+
 def test_pools_exchange_amounts_and_not_concentrations():
     reactions = [{"equation": "P <-> Q", "forward": 3, "backward": 1}]
     own = equations(reactions, P={"volume": 2}, Q={"volume": 8})
@@ -159,6 +167,9 @@ APART = {"A": {"domain": "core"}, "B": {"domain": "shell"}}
         ),
         ({}, SLOW | {"form": "caputo"}, r" .*infinite amount"),
         ({}, {"A": {"alpha": 1.5}, "form": "caputo"}, r" .*order above 1"),
+        ({"forward": "mobile(B)"}, {}, r" mobile\(B\) is for a process that needs a jump"),
+        ({"forward": "mobile(B)^2", "domain": "left"}, {}, r" .*only linearly"),
+        ({"forward": None, "rate": "1/A"}, SLOW, r" the rate does not vanish"),
         ({}, APART, r" its species share no cells \(A on 'core', and B on 'shell'\)"),
         ({"domain": "core"}, APART, r" takes place on 'core', but B lives on 'shell'"),
         ({"domain": "right"}, APART, r" .*A lives on 'core', which does not touch it"),
