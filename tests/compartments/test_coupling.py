@@ -36,7 +36,7 @@ def test_a_disk_with_a_rim(form):
 def test_equal_steps_converge_at_second_order():
     exact = inverse(models.bath_transform(), 1)
     errors = [abs(state_at(integrate(models.bath(step=step)), 1)["b"][0] - exact) for step in (0.02, 0.01)]
-    assert errors[1] < min(errors[0] / 3, 1e-5)
+    assert errors[0] / errors[1] == pytest.approx(4, rel=0.15)
 
 
 def test_a_mean_acts_on_every_node():
