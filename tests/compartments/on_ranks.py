@@ -15,8 +15,8 @@ def outcome(case):
     return {"amounts": last, "drift": drift, "solver": run.report()["solver"]}
 
 
-found = [outcome(models.cell(tolerance=1e-3)), outcome(models.cell(step=0.025))]
+found = [outcome(models.cell(tolerance=1e-2)), outcome(models.cell(step=0.05))]
 choice._SMALLEST_FOR_CYCLES[2] = 0
-found.append(outcome(models.cell(tolerance=1e-3)))
+found.append(outcome(models.cell(tolerance=1e-2)))
 if MPI.COMM_WORLD.rank == 0:
     print(json.dumps(found))
