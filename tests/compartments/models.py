@@ -30,10 +30,16 @@ def amounts_at(run, t):
 def bath(symmetry=None, form="riemann-liouville", alpha=0.7, d=1.0, k=3.0, volume=2.0, **time):
     """A slab, a cylinder or a ball of radius 1 that leaks into a stirred bath."""
     return {
-        "mesh": {"shape": "interval", "size": 1, "cells": 24, "degree": 3} | ({"symmetry": symmetry} if symmetry else {}),
+        "mesh": {"shape": "interval", "size": 1, "cells": 24, "degree": 3}
+        | ({"symmetry": symmetry} if symmetry else {}),
         "model": {"form": form},
         "species": {
-            "u": {"initial": 1, "alpha": alpha, "diffusivity": d, "boundary": {"right": {"flux": f"{k}*(b - u)"}}},
+            "u": {
+                "initial": 1,
+                "alpha": alpha,
+                "diffusivity": d,
+                "boundary": {"right": {"flux": f"{k}*(b - u)"}},
+            },
             "b": {"initial": 0, "volume": volume, "reaction": f"integral({k}*(u - b), right)/{volume}"},
         },
         "time": {"end": 1} | time,
@@ -61,7 +67,12 @@ def rim(form="riemann-liouville", alphas=(0.6, 0.9), d=(1.0, 0.3), k=(2.0, 1.5),
         "mesh": {"shape": "disk", "size": 1, "cells": cells, "degree": 3},
         "model": {"form": form},
         "species": {
-            "u": {"initial": 0, "alpha": alphas[0], "diffusivity": d[0], "boundary": {"all": {"flux": f"-({rate})"}}},
+            "u": {
+                "initial": 0,
+                "alpha": alphas[0],
+                "diffusivity": d[0],
+                "boundary": {"all": {"flux": f"-({rate})"}},
+            },
             "v": {"initial": "x", "alpha": alphas[1], "diffusivity": d[1], "domain": "all"} | on_rim,
         },
         "time": {"end": 1} | time,

@@ -95,7 +95,9 @@ def test_a_bulk_that_mixes_at_once_is_a_pool(d):
 
 
 def test_a_dose_and_a_bleach_in_other_compartments():
-    case = models.bath() | {"events": [{"time": 0.3, "add": {"b": 0.5}}, {"time": 0.6, "scale": {"u": 0, "b": 0.5}}]}
+    case = models.bath() | {
+        "events": [{"time": 0.3, "add": {"b": 0.5}}, {"time": 0.6, "scale": {"u": 0, "b": 0.5}}]
+    }
     run = integrate(case)
     before = amounts_at(run, 0.6 - 1e-9)
     assert before["u"] + 2 * before["b"] == pytest.approx(2, rel=1e-10)
@@ -121,7 +123,10 @@ def test_a_cell_keeps_its_total_on_any_ranks():
         ({"reaction": "v"}, r"species.u.reaction: uses v on 'a', but v lives on 'b'; multiply the term"),
         ({"diffusivity": "1 + v"}, "species.u.diffusivity: uses v on 'a'"),
         ({"taxis": {"v": 1}}, "species.u.taxis: uses v on 'a'"),
-        ({"reaction": "s"}, "species.u.reaction: uses s on the whole mesh, but s lives on the boundary 'left'"),
+        (
+            {"reaction": "s"},
+            "species.u.reaction: uses s on the whole mesh, but s lives on the boundary 'left'",
+        ),
         ({"boundary": {"all": {"flux": "s"}}}, "species.u.boundary.all: uses s on the boundary 'right'"),
         ({"volume": 1, "reaction": "v"}, r"species.u.reaction: a pool has no place.*mean\(v\)"),
         ({"reaction": "integral(v, a)"}, "species.u.reaction: uses v on 'a'"),

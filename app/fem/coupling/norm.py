@@ -40,16 +40,11 @@ class JointNorm:
 
     def __call__(self, error: np.ndarray, values: np.ndarray) -> float:
         error = self._without_integrals(error)
-        return max(
-            norm(one.own_rows(error).ravel(), one.own_rows(values).ravel()) for one, norm in self._judging
-        )
+        return max(norm(error[one.part], values[one.part]) for one, norm in self._judging)
 
     def iteration(self, error: np.ndarray, values: np.ndarray) -> float:
         error = self._without_integrals(error)
-        return max(
-            norm.iteration(one.own_rows(error).ravel(), one.own_rows(values).ravel())
-            for one, norm in self._judging
-        )
+        return max(norm.iteration(error[one.part], values[one.part]) for one, norm in self._judging)
 
     def auxiliary(self, part: int, error: np.ndarray, values: np.ndarray, factor: Value) -> float:
         _, norm, row = self._homes[part]

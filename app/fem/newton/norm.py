@@ -23,7 +23,10 @@ _TINY = 1e-280  # its reciprocal is far from overflow
 
 
 class FieldNorm:
-    """An `ErrorNorm` for the rows of nodal values of all species."""
+    """An `ErrorNorm` for the rows of nodal values of all species.
+
+    Errors are given without the guests' rows.
+    """
 
     def __init__(
         self,
@@ -37,6 +40,7 @@ class FieldNorm:
         count, self._nodes = system.residual.shape
         self.floors = Floors(system.residual, tolerance, times, reach)
         self._patterns = patterns
+        self._own = system.residual.own
         self._comm = system.problem.space.comm
         self._last = np.zeros((2, count))  # each species' size and range when the step began
         self._allowed = np.ones(count)
@@ -47,7 +51,7 @@ class FieldNorm:
         return np.repeat((self._allowed > _TINY) / self._allowed, self._nodes)
 
     def __call__(self, error: np.ndarray, values: np.ndarray) -> float:
-        extremes = self._extremes(error, values, len(self._allowed))
+        extremes = self._extremes(error, values, self._own)
         if self._errors is None:  # later calls are about other orders
             self._errors = extremes[:, :2]
         size = self._size(extremes, forgiven=0.0)
@@ -55,7 +59,7 @@ class FieldNorm:
 
     def iteration(self, error: np.ndarray, values: np.ndarray) -> float:
         """Noise counts as nothing, since a share of what is allowed may lie below it."""
-        return self._size(self._extremes(error, values, len(self._allowed)), forgiven=1.0)
+        return self._size(self._extremes(error, values, self._own), forgiven=1.0)
 
     def auxiliary(self, part: int, error: np.ndarray, values: np.ndarray, factor: Value) -> float:
         if isinstance(factor, np.ndarray):
@@ -74,7 +78,10 @@ class FieldNorm:
         least, most = self._extremes(values, values, len(self._allowed)).T[2:]
         np.maximum(least, most, out=self._last[0])
         np.add(least, most, out=self._last[1])
-        errors = None if self._errors is None else self._errors.max(axis=1)
+        errors = None
+        if self._errors is not None:
+            errors = np.zeros(len(least))
+            errors[: self._own] = self._errors.max(axis=1)
         self.floors.accept(self._last[0], self._last[1], errors, self._allowed)
 
     def state(self) -> np.ndarray:
@@ -87,7 +94,7 @@ class FieldNorm:
     def _of_means(self, error: np.ndarray) -> float:
         """The first test for the species whose mean is exact, though their nodes are not."""
         rows, residual = self.floors.by_mean, self.floors.residual
-        totals = self._comm.allreduce(error.reshape(residual.shape)[rows] @ residual.volumes)
+        totals = self._comm.allreduce(error.reshape(self._own, self._nodes)[rows] @ residual.volumes)
         return float((abs(totals) / self._last[0, rows]).max()) / residual.volume / self.floors.tolerance
 
     def _extremes(self, error: np.ndarray, values: np.ndarray, rows: int) -> np.ndarray:
@@ -98,6 +105,9 @@ class FieldNorm:
 
     def _size(self, extremes: np.ndarray, forgiven: float) -> float:
         floors = self.floors
+        if self._own < len(self._allowed):  # a guest's allowance is that of its last size
+            unchanged = np.zeros((len(self._allowed) - self._own, 4))
+            extremes = np.concatenate([extremes, unchanged])
         return _worst(
             extremes, self._last, floors.table, floors.tolerance, self._patterns, forgiven, self._allowed
         )

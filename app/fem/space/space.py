@@ -35,8 +35,11 @@ class Fields:
     @cached_property
     def columns(self) -> PETSc.Mat:
         """The same memory as a dense matrix, so that one pass over a sparse one multiplies every species."""
-        sizes = self.vecs[0].getSizes(), (PETSc.DECIDE, len(self.vecs))
-        matrix = PETSc.Mat().createDense(sizes, array=self.values.ravel(), comm=self.vecs[0].comm)
+        return self.first_columns(len(self.vecs))
+
+    def first_columns(self, count: int) -> PETSc.Mat:
+        sizes = self.vecs[0].getSizes(), (PETSc.DECIDE, count)
+        matrix = PETSc.Mat().createDense(sizes, array=self.values[:count].ravel(), comm=self.vecs[0].comm)
         matrix.assemble()
         return matrix
 

@@ -39,8 +39,16 @@ class Residual:
         # The slowest mode between walls decays about this many times more slowly than the fastest.
         self.spread = space.dofs ** (2 / space.dimension)
         self._comm = space.comm
-        self._nodal = Fields(space, count)
+        # Guests without a reaction come last, and their rows stay 0.
+        self.own = int((~self.guests).sum())
+        self._active = max(
+            row + 1
+            for row, one in enumerate(problem.model.species)
+            if not (one.guest and one.reaction.constant == 0)
+        )
+        self._nodal = Fields(space, self._active)
         self._total = Fields(space, count)
+        self._products = self._total.first_columns(self._active)
         self._moving = np.zeros(self.shape)
         self._rates = np.zeros(self.shape)
         self.without_transport = np.zeros(self.shape)
@@ -58,6 +66,7 @@ class Residual:
             if i == j:
                 self._own[i] = place
         self._transport_rates = np.zeros(count)
+        self.a, self.w, self._own_peaks = np.zeros((3, count))
         for row, matrix in self.matrices.items():
             self.measure(row, matrix)
 
@@ -65,13 +74,13 @@ class Residual:
         """Note how fast a species' transport is, from its weight × 𝐀."""
         ratio = abs(matrix.getDiagonal().array) / (weight * self.mass_diagonal)
         self._transport_rates[row] = self._comm.allreduce(ratio.max(initial=0), MPI.MAX)
+        self.a_scale = self._scale()
 
     @property
     def diffusion(self) -> np.ndarray:
         return self.w * self._transport_rates / self.a_scale
 
-    @property
-    def a_scale(self) -> np.ndarray:
+    def _scale(self) -> np.ndarray:
         """A rate by which to scale each species' rows: its a, unless it is steady.
 
         Then it is that of its transport's slowest mode, or else that of its own reaction, or else 1.
@@ -112,6 +121,7 @@ class Residual:
         self.a = peaks[0]
         self.w = peaks[1]
         self._own_peaks = peaks[2]
+        self.a_scale = self._scale()
         self.stiffness = peaks[2] / self.a_scale
         if self.any_steady:
             self.nodal_a = np.where(self.a[:, None] == 0, self.a_scale[:, None], self.nodal_a)
@@ -159,9 +169,10 @@ class Residual:
         rows = change.reshape(self.shape)
         fields = self.iterate = self.fields(change)
         problem.rates(fields, equation.t, self._rates)
-        np.subtract(self._rate, self._rates, out=nodal)
-        nodal += self._a * rows
-        problem.space.mass.matMult(self._nodal.columns, total.columns)
+        active = self._active
+        np.subtract(self._rate[:active], self._rates[:active], out=nodal)
+        nodal += self._a[:active] * rows[:active]
+        problem.space.mass.matMult(self._nodal.columns, self._products)
         for row, regions in equation.regions.items():
             for mass, (rate, a) in zip(self.region_masses[row], regions, strict=True):
                 nodal[row] = rate + a * rows[row]
@@ -171,7 +182,7 @@ class Residual:
         state = State(fields, self.moving(change), equation.t)
         for term in problem.loads:
             term.add_residual(state, total)
-        self.without_transport[:] = total.values
+        self.without_transport[:active] = total.values[:active]
         for transport_term in problem.transport.terms:
             transport_term.add_residual(state, total)
         return total.values
