@@ -20,7 +20,7 @@ BINDING = "u*(0.5 + 4*v^2/(1 + v^2)) - v"
 
 
 def polarity(shape: str, cells: int, surface: bool) -> dict[str, Any]:
-    """A subdiffusive cytosol that binds to its membrane. Alone, it binds to a membrane that stays as it is."""
+    """A subdiffusive cytosol that binds to its membrane. Alone, it binds to one that stays as it is."""
     start = "0.5 + 0.4*x"
     flux = f"-({BINDING if surface else BINDING.replace('v', f'({start})')})"
     species: dict[str, Any] = {"u": {"initial": 1, "alpha": 0.7, "boundary": {"all": {"flux": flux}}}}
