@@ -34,7 +34,9 @@ def local_model(
     events = [
         replace(event, add=_only(event.add, own), scale=_only(event.scale, own)) for event in model.events
     ]
-    return replace(model, species=tuple(species), events=tuple(events), integrals={}, whole=model)
+    return replace(
+        model, species=tuple(species), events=tuple(events), integrals={}, whole=model.whole or model
+    )
 
 
 def _pool_side(integral: Species, scale: float) -> Species:

@@ -42,7 +42,7 @@ def check_determined(model: Model) -> None:
     holds = np.zeros((len(steady), len(steady)), bool)
     for row, species in enumerate(steady):
         used = {species_of(name) for name in species.uses}
-        if species.transport.fluxes.keys() - {"cross_diffusion"}:
+        if species.transport.fluxes.keys() - {"cross_diffusion"} or species.name in model.integrals:
             used.add(species.name)
         holds[row] = [other.name in used for other in steady]
     if holds.diagonal().all():

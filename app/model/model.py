@@ -75,7 +75,7 @@ class Model:
         """The species whose g drives another's cross-diffusion, or stands in mobile()."""
         names = symbols(*(formula.tree for formula in self.formulas))
         mobile = {name.removeprefix(MOBILE) for name in names if name.startswith(MOBILE)}
-        return mobile.union(*(species.transport.cross_diffusion for species in self.species))
+        return mobile.union(*(one.transport.cross_diffusion for one in self.species if not one.steady))
 
     def follows_time(self, species: Species) -> bool:
         """Whether t stands in a steady species' equation, or in that of a steady one on which it depends."""

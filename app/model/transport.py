@@ -50,6 +50,11 @@ class Transport:
         return self.coefficients.get("taxis", {})
 
     @property
+    def solved_taxis(self) -> tuple[Formula, ...]:
+        """The drift of any taxis along species that are solved for good."""
+        return self.coefficients.get("solved_taxis", ())
+
+    @property
     def cross_diffusion(self) -> Mapping[str, Formula]:
         return self.coefficients.get("cross_diffusion", {})
 

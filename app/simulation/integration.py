@@ -29,6 +29,7 @@ from fracrd.simulation.monitoring import StepMonitor
 from fracrd.simulation.paper_steps import paper_stepper
 from fracrd.simulation.placement import placed_model
 from fracrd.simulation.regularization import Regularization
+from fracrd.simulation.solved import SolvedSpecies, WithSolved, solved_once
 from fracrd.simulation.states import for_compartment, of_compartment
 from fracrd.simulation.variable_steps import FieldStepper
 from fracrd.stepping.bdf.timeline import SAME_TIME
@@ -66,11 +67,18 @@ class Integration:
         start = initial_fields(case, space) if start is None else start
         self.scheme = case.scheme if isinstance(start, np.ndarray) else _stored_scheme(case, start)
         self._regularization = Regularization(case, model, layout, start, explicit=self.scheme != "bdf")
-        problem = self.coupled = CoupledProblem(self._regularization.model, layout, case.model.reaction_rule)
-        self._members = [member for member in problem.members if member.own]
+        regular = self._regularization.model
+        self._solved: SolvedSpecies | None = None
+        if names := solved_once(regular, layout):
+            with np.errstate(all="ignore"):
+                self._solved = SolvedSpecies(case, regular, layout, names, start, self._balance)
+        solved = self._solved
+        self.coupled = CoupledProblem(solved.model if solved else regular, layout, case.model.reaction_rule)
+        problem = self._stepped = solved.rest if solved else self.coupled
+        self._members = [member for member in self.coupled.members if member.own]
         self.problems = [member.problem for member in self._members]
         self._balances = [self._balance(member) for member in problem.members]
-        self._events = Events(model, layout, case.time.end)
+        self._events = Events(problem.model, problem.layout, case.time.end)
         warn_of_outside_options(space.comm)
         for note in (
             *file_notes(case.functions),
@@ -81,9 +89,11 @@ class Integration:
         self.stepper: Stepper
         self._monitors: list[StepMonitor] = []
         with np.errstate(all="ignore"):
-            self.stepper = self._build_stepper(problem, start, replay)
+            self.stepper = self._build_stepper(problem, solved.start if solved else start, replay)
         if isinstance(self.stepper, FieldStepper):
-            self.stepper.after_step = self._regularization.follow
+            self.stepper.after_step = self._follow
+        if solved:
+            self.stepper = WithSolved(self.stepper, solved)
         initial = start if isinstance(start, np.ndarray) else start.get("initial/fields")
         if initial is None:
             initial = self.stepper.values
@@ -94,6 +104,10 @@ class Integration:
                 negative.restore(of_compartment(index, start)["negative"])
         nothing = np.zeros(sum(balance.size for balance in self._balances if balance))
         self.balance_columns = list(self._columns(nothing, nothing, 0.0))
+
+    def _follow(self, values: np.ndarray) -> None:
+        if self._regularization.follows:
+            self._regularization.follow(self._solved.with_solved(values) if self._solved else values)
 
     def _balance(self, member: Member) -> Balance | None:
         fluxes = self.case.output.fluxes
@@ -124,12 +138,13 @@ class Integration:
     @contextmanager
     def polling(self, poll: Callable[[], None]) -> Iterator[None]:
         """Inside, long steps call `poll` on all ranks, wherever it may raise and leave the state intact."""
-        usual = self.problems[0].poll
-        self.problems[0].poll = poll
+        first = self._stepped.problems[0]
+        usual = first.poll
+        first.poll = poll
         try:
             yield
         finally:
-            self.problems[0].poll = usual
+            first.poll = usual
 
     def at(self, t: float) -> State:
         """The state at a time within the last step."""
@@ -139,8 +154,9 @@ class Integration:
             negative.look(own, t)
         if t >= self.case.time.end * (1 - SAME_TIME) and not self._ended:  # a Simulation may go further
             self._ended = True
-            for monitor, own in zip(self._monitors, fields, strict=False):
-                monitor.finish(own, t)
+            stepped = self._stepped.layout.join(self.layout.rows(values))
+            for monitor, member in zip(self._monitors, self._stepped.members, strict=False):
+                monitor.finish(member.local(stepped), t)
         return State(t, self.by_species(values), self._columns(balance_rates, totals, t))
 
     def by_species(self, values: np.ndarray) -> Any:
@@ -154,14 +170,14 @@ class Integration:
         columns: dict[str, float] = {}
         doses = self._events.doses(t) if any(self._balances) else np.empty(0)
         start = 0
-        for member, balance in zip(self.coupled.members, self._balances, strict=True):
+        for member, balance in zip(self._stepped.members, self._balances, strict=True):
             if balance:
                 part = slice(start, start + balance.size)
                 columns |= balance.columns(
                     balance_rates[part], totals[part], doses[member.owners[: member.own]]
                 )
                 start = part.stop
-        return columns
+        return columns | self._solved.columns(t) if self._solved else columns
 
     def state(self) -> dict[str, np.ndarray]:
         """What a checkpoint keeps, to be given as `start`."""

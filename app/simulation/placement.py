@@ -6,6 +6,7 @@ from fracrd.fem.compartments.layout import Layout
 from fracrd.fem.compartments.zones import geometry_of
 from fracrd.fem.space.space import Space
 from fracrd.model.integrals import has_integrals, with_integrals
+from fracrd.model.meaning import check_determined
 from fracrd.model.mobile import check_mobile
 from fracrd.model.model import Model
 from fracrd.model.reach import check_reach
@@ -24,11 +25,13 @@ def placed_model(case: Case, space: Space) -> Model:
         model.reactions or has_integrals(model) or any(one.domain or one.volume for one in model.species)
     ):
         check_mobile(model, ANY_MESH)
+        check_determined(model)
         return with_stores(model, balanced)
     geometry = geometry_of(space.domain)
     check_mobile(case.with_list(), geometry)
     model = with_integrals(with_stores(with_reactions(model, geometry), balanced), geometry)
     check_reach(model, geometry)
+    check_determined(model)
     return model
 
 

@@ -50,7 +50,7 @@ class Regularization:
         self.model = model
         if not is_regular(model):
             self.model = self._rewritten(case, layout.whole, explicit)
-        self._follows = any(node.holder for node in walk(formula.tree for formula in self.model.formulas))
+        self.follows = any(node.holder for node in walk(formula.tree for formula in self.model.formulas))
 
     def _rewritten(self, case: Case, space: Space, explicit: bool) -> Model:
         model = self.model
@@ -69,7 +69,7 @@ class Regularization:
 
     def follow(self, values: np.ndarray) -> None:
         """Keep each size within a factor of 3 of the species' own, so that the ramps seldom change."""
-        if self._follows:
+        if self.follows:
             present = self._extremes(values).max(axis=0)
             self._peaks = np.maximum(self._peaks, present)
             present = np.max([present, _DEPTH * self._peaks, self._least], axis=0)

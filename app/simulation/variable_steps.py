@@ -11,19 +11,22 @@ from mpi4py import MPI
 
 from fracrd.case.saved_times import asked_times
 from fracrd.case.schema import Case
-from fracrd.errors import RunError
+from fracrd.errors import InputError, RunError
 from fracrd.expressions.enclosures.enclosure import peak_times
 from fracrd.expressions.switches import jump_times
 from fracrd.fem.coupling.norm import JointGrowthTest, JointNorm
 from fracrd.fem.coupling.problem import CoupledProblem
 from fracrd.fem.coupling.system import JointSystem
+from fracrd.fem.coupling.totals import with_kept_totals
 from fracrd.fem.newton.growth import FieldGrowth
 from fracrd.fem.newton.local import LocalSystem
 from fracrd.fem.newton.norm import FieldNorm
+from fracrd.fem.newton.snes import asks_for_snes
 from fracrd.fem.newton.system import FieldSystem
 from fracrd.fem.space.points import centre
 from fracrd.fem.space.space import Fields
 from fracrd.fem.systems.balance import Balance
+from fracrd.fem.systems.flows import match_outflows
 from fracrd.fem.systems.memory import FieldMemory, derivative_ratios
 from fracrd.fem.systems.problem import Problem
 from fracrd.fem.terms.events import Events
@@ -62,10 +65,12 @@ class FieldStepper(VariableStepper):
         balances: Sequence[Balance | None],
         events: Events,
         replay: np.ndarray | None,
+        consistent: bool = False,
     ) -> None:
         """`start` is the initial data, or an earlier `state()`. `replay` is a `log` whose steps to repeat.
 
-        `balances` has an entry for each member of the problem.
+        `balances` has an entry for each member of the problem. Initial data that are `consistent` already
+        solve the steady equations.
         """
         self._case = case
         self._problem = problem
@@ -75,6 +80,8 @@ class FieldStepper(VariableStepper):
         self._memories = [
             [FieldMemory(one, row, time.end) for row in range(len(one.names))] for one in problem.problems
         ]
+        for one in problem.problems:
+            match_outflows(one)
         system = self._fields = self._build_system(initial, balances)
         self._locals: list[LocalSystem] = system.locals if isinstance(system, JointSystem) else [system]
         timeline = timeline_of(case, problem.model)
@@ -90,10 +97,14 @@ class FieldStepper(VariableStepper):
         for member, memories in zip(problem.members, self._memories, strict=True):
             derivatives += [memory.derivative(member.local) for memory in memories[: member.own]]
             vectors += Fields(member.problem.space, 1).vecs * member.own
+        steady = any(species.steady for species in problem.model.species)
         balance_size = sum(balance.size for balance in balances if balance)
         strict = any(balances) or replay is not None or time.step
+        self._kept_totals = with_kept_totals(system, problem, self._locals, _times_of_sums(timeline, problem))
+        if self._kept_totals and asks_for_snes(case.petsc):
+            raise InputError("petsc: a steady species whose level is free takes no options of SNES")
         super().__init__(
-            system,
+            self._kept_totals or system,
             derivatives,
             initial,
             timeline,
@@ -106,10 +117,14 @@ class FieldStepper(VariableStepper):
             balance_size=balance_size,
             growth=self._growth_test(norm, time.tolerance) if time.tolerance and replay is None else None,
             passes_over=self._hides if any(local.hidden for local in self._locals) else None,
-            resumed=not isinstance(start, np.ndarray),
+            linear=steady and all(one.linear for one in problem.problems),
+            resumed=consistent or not isinstance(start, np.ndarray),
         )
-        self.compile_loops()
+        if time.end:
+            self.compile_loops()
         if isinstance(start, np.ndarray):
+            if steady:
+                self._check_solution()
             self._check_memories(start, 0.0)
         else:
             self.restore({**start, "now/fields": initial})
@@ -160,6 +175,16 @@ class FieldStepper(VariableStepper):
             return JointGrowthTest(norm, self._memories, tolerance)
         return GrowthTest(FieldGrowth(self._norms[0].floors, self._memories[0]), tolerance)
 
+    def _check_solution(self) -> None:
+        if self._kept_totals:
+            self._kept_totals.check(self.time)
+        for problem, fields in self._problem.each(self.values):
+            problem.check(fields, self.time)
+
+    def residuals(self) -> list[np.ndarray]:
+        """Each member's, where all species are steady. At a prescribed node it is the inflow."""
+        return [local.residual.raw(np.zeros(local.residual.shape)).copy() for local in self._locals]
+
     def _check_memories(self, values: np.ndarray, t: float) -> None:
         for member, memories in zip(self._problem.members, self._memories, strict=True):
             for memory in memories[: member.own]:
@@ -177,8 +202,7 @@ class FieldStepper(VariableStepper):
             raise RunError(f"{collapse}{advice if self._case.time.step else ''}") from None
         if self.after_step:
             self.after_step(self.values)
-        for problem, fields in self._problem.each(self.values):
-            problem.check(fields, self.time)
+        self._check_solution()
         self._check_memories(self.values, self.time)
         if not self._case.time.step and len(self._log) % _WINDOW == 0:
             self._warn_of_crawling()
@@ -271,6 +295,12 @@ def timeline_of(case: Case, model: Model) -> Timeline:
         return saved[index] if index < len(saved) else math.inf
 
     return Timeline(end, breaks, next_saved, case.time.max_step or math.inf)
+
+
+def _times_of_sums(timeline: Timeline, problem: CoupledProblem) -> list[float]:
+    """Samples at which the steady species' equations may differ."""
+    timed = [one for one in problem.problems if any(map(problem.model.follows_time, one.model.species))]
+    return [1e-300, *(t for one in timed for t in source_times(timeline, one))]
 
 
 def source_times(timeline: Timeline, problem: Problem) -> list[float]:

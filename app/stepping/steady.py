@@ -3,7 +3,7 @@
 The system sees an ordinary step: a = 0 in the steady parts, and an a so large in the others that they stay.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
@@ -13,92 +13,161 @@ from fracrd.stepping.newton import Newton
 from fracrd.stepping.system import ErrorNorm, StepEquation, System
 
 HELD = 1e100  # the a of a part that is held: beyond any rate, and its square is still finite
-_SHARE = 1e-3  # of a step's allowed error, that the iteration may leave
+_SHARE = 1e-2  # of a step's allowed error, that the iteration may leave
+_FINAL_SHARE = 1e-6  # the same where no step follows to improve the solution, if rounding permits
 _OF_GUESS = 1e-6  # a guess may be far too large, so only this share of it counts as a size
-_PSEUDO_STEPS = 120  # attempts; a third of them find any time scale from 1e-20 to 1e20
-_FACTOR = 4.0  # by which a step in pseudo-time grows or shrinks
+_PSEUDO_STEPS = 200  # attempts; a fifth of them find any time scale from 1e-20 to 1e20
+_FACTOR = 4.0  # by which a step in pseudo-time grows
+_CRAWLING = 5  # steps in pseudo-time that had to be shortened again, as at a front that crosses the mesh
 _TRIALS = 50  # damped iterations
-
-
-class NoSteadyState(RunError):
-    """The equations of the steady parts could not be solved."""
+_PSEUDO_TRIALS = 6  # the same in a step of pseudo-time, which can be shortened instead
+_ROUGHNESS = 0.1  # of the second guess, so that a diffusivity such as |∇u| is not 0
 
 
 class SteadySolver:
-    """Newton's method is tried undamped, so that it finds only a solution that lies near the guess.
+    """Newton's method is first tried undamped, so that it finds only a solution that lies near the guess.
 
     From a poor guess, implicit Euler steps of growing length then follow the path on which the parts would
-    relax if they had a time derivative (pseudo-transient continuation). A damped iteration comes last.
-    All methods are collective.
+    relax if they had a time derivative (pseudo-transient continuation). Where those crawl, or the Jacobian is
+    singular at the guess, a damped iteration is tried, also from a second guess. All methods are collective.
     """
 
-    def __init__(self, system: System, norm: ErrorNorm, steady: Collection[int]) -> None:
-        """`steady` are the indices of the steady parts."""
+    def __init__(
+        self, system: System, norm: ErrorNorm, steady: Collection[int], linear: bool = False
+    ) -> None:
+        """`steady` are the indices of the steady parts. A `linear` system has one Jacobian everywhere."""
         self._system = system
         self._norm = norm
         self._steady = steady
-        self._guess = np.empty(0)
+        self._linear = linear
+        self._parts = [system.parts[index] for index in steady]
+        self._given = self._guess = np.empty(0)
+        self._share = _SHARE
         self.newton = Newton(system)
 
     def solve(self, values: np.ndarray, t: float) -> np.ndarray:
         """The flat `values`, with their steady parts solved for. The norm is left as it was."""
         remembered = self._norm.state()
         sizes = values.copy()
-        for index in self._steady:
-            sizes[self._system.parts[index]] *= _OF_GUESS
+        for part in self._parts:
+            sizes[part] *= _OF_GUESS
         self._norm.accept(sizes)
+        self._given = values
         try:
-            found = self._step(values, t, 0.0)
-            if found is None:
-                found = self._relax(values, t)
-            if found is None:
-                found = self._step(values, t, 0.0, _TRIALS)
+            found = next((one for one in self._attempts(values, t) if one is not None), None)
             if found is None:
                 raise self._failure(t)
-            return found
+            if len(self._steady) < len(self._system.parts):
+                return found
+            self._share = _FINAL_SHARE
+            improved = self._step(found, t, 0.0, renew=False)
+            return found if improved is None else improved
         finally:
+            self._share = _SHARE
             self._norm.restore(remembered)
 
-    def _relax(self, values: np.ndarray, t: float) -> np.ndarray | None:
-        a = 1.0
-        for _ in range(_PSEUDO_STEPS):
-            reached = self._step(values, t, a)
-            if reached is None:
-                a *= _FACTOR**2
-                continue
-            values = reached
-            a /= _FACTOR
-            if (found := self._step(values, t, 0.0)) is not None:
-                return found
-        return None
+    def balance_rates(self, values: np.ndarray, t: float) -> np.ndarray:
+        """Those of the system at a solution, if all its parts are steady."""
+        self._given = values
+        return self._system.balance_rates(0 * self._system.begin(self._equation(values, t, 0.0)))
 
-    def _step(self, values: np.ndarray, t: float, a: float, trials: int = 0) -> np.ndarray | None:
+    def _attempts(self, values: np.ndarray, t: float) -> Iterator[np.ndarray | None]:
+        """Solutions, or None for each way that has failed."""
+        yield self._solution(values, t)
+        if self._linear:  # no other guess can do better
+            yield self._solution(values, t, _TRIALS)
+            return
+        singular = self._anywhere(~np.isfinite(self.newton.last_correction))
+        yield values if singular and self._solves(values, t) else None
+        relaxation = self._relaxation(values, t)
+        if singular and self._has_flux(values, t):
+            yield self._solution(self._second_guess(values, t), t, _TRIALS)
+        for _ in range(_CRAWLING):
+            yield next(relaxation, None)
+        yield self._solution(values, t, _TRIALS)
+        yield self._solution(self._second_guess(values, t), t, _TRIALS)
+        yield from relaxation
+
+    def _relaxation(self, values: np.ndarray, t: float) -> Iterator[np.ndarray | None]:
+        """None each time that the steps have to shrink again, and then any solution."""
+        a = 1.0
+        growing = False
+        for _ in range(_PSEUDO_STEPS):
+            reached = self._step(values, t, a, _PSEUDO_TRIALS)
+            if reached is not None:
+                values = reached
+                a /= _FACTOR
+                if (found := self._solution(values, t)) is not None:
+                    yield found
+            else:
+                a *= _FACTOR**2
+                if growing:
+                    yield None
+            growing = reached is not None
+
+    def _second_guess(self, values: np.ndarray, t: float) -> np.ndarray:
+        """Each part near the mean of the prescribed values that the guess misses, or else near 1."""
+        start = self._system.begin(self._equation(values, t, 0.0))
+        guess = values.copy()
+        for part in self._parts:
+            prescribed = (values + start)[part][start[part] != 0]
+            total, count = self._system.total(np.array([prescribed.sum(), len(prescribed)]))
+            noise = np.random.default_rng(0).random(part.stop - part.start)
+            guess[part] = (total / count if total else 1.0) * (1 + _ROUGHNESS * noise)
+        return guess
+
+    def _solution(self, values: np.ndarray, t: float, trials: int = 0) -> np.ndarray | None:
+        """Far from the guess, old factors may only seem to converge. So new ones must confirm it."""
+        found = self._step(values, t, 0.0, trials)
+        if found is None or self._linear:
+            return found
+        return self._step(found, t, 0.0)
+
+    def _solves(self, values: np.ndarray, t: float) -> bool:
+        start = self._system.begin(self._equation(values, t, 0.0))
+        residual = self._system.residual(start)
+        return not self._anywhere(
+            np.concatenate([(start[part] != 0) | (residual[part] != 0) for part in self._parts])
+        )
+
+    def _has_flux(self, values: np.ndarray, t: float) -> bool:
+        """Whether a flux is not linear."""
+        return self._system.factorise_frozen(self._system.begin(self._equation(values, t, 0.0)))
+
+    def _equation(self, values: np.ndarray, t: float, a: float) -> StepEquation:
+        count = len(self._system.parts)
+        weights: list[Value] = [a if index in self._steady else HELD for index in range(count)]
+        return StepEquation(t, self._given, values, 0 * values, values, weights, [1.0] * count)
+
+    def _step(
+        self, values: np.ndarray, t: float, a: float, trials: int = 0, renew: bool = True
+    ) -> np.ndarray | None:
         """An implicit Euler step of the length 1/a in the steady parts. None if it fails."""
         system = self._system
-        count = len(system.parts)
-        weights: list[Value] = [a if index in self._steady else HELD for index in range(count)]
-        equation = StepEquation(t, values, values, 0 * values, values, weights, [1.0] * count)
+        equation = self._equation(values, t, a)
         start = system.begin(equation)
         self._norm.begin(equation)
         self._guess = values
-        self.newton.renew()
+        if renew:
+            self.newton.renew()
         change = self.newton.solve(start, self, lambda: start, trials)
         if change is None or (a and not system.stable(change)):
             return None
         found = values.copy()
-        for index in self._steady:
-            part = system.parts[index]
+        for part in self._parts:
             found[part] += change[part]
         return found
 
-    def _failure(self, t: float) -> NoSteadyState:
+    def _anywhere(self, marks: np.ndarray) -> bool:
+        return bool(self._system.total(np.array([float(marks.any())]))[0])
+
+    def _failure(self, t: float) -> RunError:
         correction = self.newton.last_correction
         sizes = np.zeros(correction.size)
-        for index in self._steady:
-            part = self._system.parts[index]
+        for part in self._parts:
             sizes[part] = np.nan_to_num(abs(correction[part]) * self._norm.weights[part], nan=np.inf)
         when = f" at t = {t:.9g}" if t > 1e-299 else ""
-        return NoSteadyState(
+        return RunError(
             f"no steady solution was found{when}, for {self._system.locate(sizes)}: there is none, "
             "or the species needs a better guess as its initial value"
         )
@@ -109,4 +178,4 @@ class SteadySolver:
 
     def __call__(self, error: np.ndarray, change: np.ndarray) -> float:
         """The size of a correction, as an `IterationNorm`."""
-        return self._norm.iteration(error, self._guess + change) / _SHARE
+        return self._norm.iteration(error, self._guess + change) / self._share

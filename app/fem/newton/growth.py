@@ -11,6 +11,9 @@ from fracrd.stepping.bdf.differences import BdfStep
 from fracrd.stepping.bdf.spectra import Spectra
 from fracrd.stepping.system import StepEquation
 
+_RELAXATION = 1e3  # a steady species' stand-in rate, times the step
+_FLAT = 1e-8  # of its `a_scale`; so weak a reaction does not set a steady species' value
+
 
 class FieldGrowth:
     """A `GrowthSource` from the Jacobian without transport, at each node and for the well-mixed domain.
@@ -43,7 +46,8 @@ class FieldGrowth:
         scaled = self._slopes(equation)
         scaled[:, :-1] /= residual.nodal_a[self._rows]
         scaled[:, -1] /= residual.a_scale[self._rows]
-        scaled[residual.steady[self._rows]] = 0
+        if residual.any_steady:
+            self._relax_steady_species(scaled)
         orders = np.log2(derivative_ratios(self._memories, step.slope, step.slope / 2))
         found = self._spectra.rates(scaled, step.slope, orders, self._floors.driven)
         rates = np.where(found[:, :-1] > 0, found[:, :-1], found[:, -1:] * self._only_mixed(found))
@@ -65,6 +69,15 @@ class FieldGrowth:
         if self._comm.size > 1:
             self._comm.Allreduce(MPI.IN_PLACE, local, MPI.MAX)
         return local
+
+    def _relax_steady_species(self, scaled: np.ndarray) -> None:
+        """Let each return to its reaction's balance far within a step, so that loops through it show."""
+        residual = self._residual
+        for row in np.flatnonzero(residual.steady).tolist():
+            own = self._rows == row
+            place = None if residual.guests[row] else self._places.get((row, row))
+            slope = np.zeros(scaled.shape[1]) if place is None else scaled[place]
+            scaled[own] *= np.divide(-_RELAXATION, slope, out=np.zeros(len(slope)), where=abs(slope) > _FLAT)
 
     def _only_mixed(self, found: np.ndarray) -> np.ndarray:
         """For each species, whether no single node shows any growth."""

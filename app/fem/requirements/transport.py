@@ -112,7 +112,7 @@ class TransportCheck:
                 finite = self._requirement([formula], lambda values: np.zeros(values.shape[1]))
                 self._required.append((where, finite, clipped))
         self._pair = self._mutual_cross_diffusion(row)
-        self._walls = WallCheck(space, species, model.names)
+        self._walls = WallCheck(space, species, model)
         self._pile_ups: list[LayerCheck | AxisCheck | SinkCheck] = [
             LayerCheck(space, species, model.names, open_facets),
             AxisCheck(space, species, model.names),

@@ -13,6 +13,8 @@ from fracrd.fem.space.points import CellPoints, Evaluator
 from fracrd.fem.space.reductions import extremes, first_place
 from fracrd.fem.space.space import Space
 from fracrd.fem.terms.boundaries import outflow_facets, side_facets
+from fracrd.model.flows import heads_of
+from fracrd.model.model import Model
 from fracrd.model.species import Species
 from fracrd.parallel import warn
 
@@ -29,7 +31,8 @@ class WallCheck:
     Like `LayerCheck`, it is called with a row of each species' values, ghosts included, while `pending`.
     """
 
-    def __init__(self, space: Space, species: Species, names: Sequence[str]) -> None:
+    def __init__(self, space: Space, species: Species, model: Model) -> None:
+        names = model.names
         self._space = space
         self._key = f"species.{species.name}"
         velocity = species.transport.velocity
@@ -43,7 +46,7 @@ class WallCheck:
         walls = np.setdiff1d(space.domain.boundaries.get("all", _NO_FACETS), named)
         outlets = outflow_facets(space, species)
         for sign, facets, message in ((1, walls, self._piles_up), (-1, outlets, self._enters)):
-            places = facet_midpoints(space, facets)
+            places = facet_midpoints(space, np.setdiff1d(facets, _closed_to_the_flow(space, species, model)))
             self.pending[sign] = places, Evaluator(trees, names, places), message
         self._at_centres = Evaluator(trees, names, space.cached("centres", lambda: _centres(space)))
 
@@ -75,6 +78,20 @@ class WallCheck:
         )
 
 
+def _closed_to_the_flow(space: Space, species: Species, model: Model) -> np.ndarray:
+    """The facets that are closed to all heads of a computed flow. What crosses them is the mesh's error."""
+    heads = [one for one in (model.whole or model).species if one.name in heads_of(species)]
+    if not heads or any(head.domain != species.domain for head in heads):
+        return _NO_FACETS
+    closed = space.domain.boundaries.get("all", _NO_FACETS)
+    for head in heads:
+        for name, facets in side_facets(space, head.boundary, f"species.{head.name}.boundary").items():
+            flux = head.boundary[name].flux
+            if not flux or flux.constant != 0:
+                closed = np.setdiff1d(closed, facets)
+    return closed
+
+
 class LayerCheck:
     """Warns once if the drift has pressed the species into a boundary layer that is thinner than a cell.
 
@@ -97,6 +114,7 @@ class LayerCheck:
 
         self._diffusivity = evaluator(transport.diffusivities)
         self._velocity = evaluator(transport.velocity)
+        self._solved_taxis = evaluator(transport.solved_taxis)
         self._taxis = evaluator(list(transport.taxis.values()))
         self._attractants = [names.index(name) for name in transport.taxis]
         if species.fixed_transport(names):
@@ -107,6 +125,7 @@ class LayerCheck:
         places = self._places
         normal = self._places.normal
         drift = (self._velocity(local, t) * normal[: len(self._transport.velocity)]).sum(axis=0)
+        drift += (self._solved_taxis(local, t) * normal[: len(self._transport.solved_taxis)]).sum(axis=0)
         for chi, row in zip(self._taxis(local, t), self._attractants, strict=True):
             drift += chi * places.normal_slope(local[row])
         entries = self._diffusivity(local, t)

@@ -36,6 +36,7 @@ class Jacobian:
         storage = {(i, i) for i in range(count)}
         self._pairs = sorted(storage.union(*(term.pairs for term in self.problem.terms)))
         self.frozen = False  # whether to leave out the derivatives of the fluxes' coefficients
+        self.pins: dict[int, np.ndarray] = {}  # for some steady species, 1 at the nodes to pin
         self._pattern: PETSc.Mat | None = None
         self._matrices: dict[bool, PETSc.Mat] = {}
         boundaries = self.problem.boundaries
@@ -87,6 +88,10 @@ class Jacobian:
             self._add_storage(blocks[row, row], row)
         for source in self.problem.sources:
             source.add_jacobian(state, blocks)
+        for row, flags in self.pins.items() if transport else ():
+            pins = self._space.mass.createVecRight()
+            pins.array = flags * residual.mass_diagonal * (residual.a_scale * (1 + residual.diffusion))[row]
+            blocks[row, row].setDiagonal(pins, PETSc.InsertMode.ADD_VALUES)
         return blocks
 
     @property

@@ -24,6 +24,7 @@ from fracrd.fem.terms.penalty import Penalty
 from fracrd.fem.terms.stiffness import Stiffness
 from fracrd.fem.terms.term import Term
 from fracrd.fem.terms.wells import well_facets
+from fracrd.model.flows import heads_of
 from fracrd.model.model import Model
 from fracrd.model.species import Species
 from fracrd.model.start import in_nonlinear_fluxes
@@ -36,7 +37,8 @@ class SpeciesTransport:
     If none varies, the species is `constant`.
     """
 
-    def __init__(self, space: Space, species: Species, names: Sequence[str]) -> None:
+    def __init__(self, space: Space, species: Species, names: Sequence[str], is_head: bool) -> None:
+        """A species `is_head` if its gradient drives another."""
         self._space = space
         self._row = names.index(species.name)
         self._count = len(names)
@@ -53,7 +55,7 @@ class SpeciesTransport:
         alone = self.constant and not transport.drifts
         if isinstance(diffusivity, Formula) and (alone or diffusivity.constant is not None):
             with blame(f"species.{species.name}.diffusivity"):
-                self._stiffness = Stiffness(space, diffusivity)
+                self._stiffness = Stiffness(space, diffusivity, is_head)
             fluxes = [flux for flux in fluxes if flux.coefficient is not diffusivity]
         self._fixed: list[Term] = [flux for flux in fluxes if flux.fixed]
         self.varying: list[Term] = [flux for flux in fluxes if not flux.fixed]
@@ -115,7 +117,8 @@ class TransportOperator:
     def __init__(self, space: Space, model: Model) -> None:
         self._space = space
         self._species = model.species
-        self._own = [SpeciesTransport(space, species, model.names) for species in model.species]
+        heads = set[str]().union(*map(heads_of, (model.whole or model).species))
+        self._own = [SpeciesTransport(space, one, model.names, one.name in heads) for one in model.species]
         self._wide: PETSc.Mat | None = None
         self.nonlinear = bool(in_nonlinear_fluxes(model))  # whether some coefficient depends on the species
 
@@ -131,7 +134,8 @@ class TransportOperator:
             }
             if matrices:
                 terms.append(product(self._space, matrices))
-        return terms
+        # An outflow that follows a head takes its discharge from the residual of all other terms.
+        return sorted(terms, key=lambda term: isinstance(term, Outflow) and term.discharge is not None)
 
     def fixed_matrix(self, row: int) -> PETSc.Mat:
         """A `constant` species' 𝐀. It is shared, so leave it unchanged."""

@@ -47,6 +47,7 @@ class VariableStepper:
         passes_over: Callable[[StepPath], bool] | None = None,
         growth: StepTest | None = None,
         resumed: bool = False,
+        linear: bool = False,
     ) -> None:
         """`derivatives` has an entry for each part of the system, and `jump(t)` is what a break does to them.
 
@@ -55,6 +56,7 @@ class VariableStepper:
         `span` is the time scale of the run, if that is not the timeline's end.
         A step that `passes_over` something between its ends is tried again, shorter.
         Steady parts of `initial` are a guess, and are solved for unless the run is about to be `resumed`.
+        That takes less work if the system is known to be `linear`.
         """
         self._system = system
         self._derivatives = derivatives
@@ -88,10 +90,12 @@ class VariableStepper:
             derivative.attach(index, part, self._unknowns, partial(make, index), horizon)
         self._untested = [system.parts[one.index] for one in derivatives if not one.tested]
         steady = [one.index for one in derivatives if one.steady]
-        self._steady = SteadySolver(system, norm, steady) if steady else None
+        self._steady = SteadySolver(system, norm, steady, linear) if steady else None
         self._apply_jump()
         if not resumed:
             self._make_consistent()
+        if self._steady and len(steady) == len(derivatives):
+            self._balance_rates = self._steady.balance_rates(self._values, 1e-300)
         norm.accept(self._values)
 
     @property

@@ -12,3 +12,9 @@ class Advection(Flux):
 
     def drift(self, at: Variables) -> Expr:
         return ufl.as_vector([at.value(component) for component in self.coefficient])
+
+
+class SolvedTaxis(Advection):
+    """Taxis along the gradient of a species that is solved for good is a given drift."""
+
+    key = "solved_taxis"
