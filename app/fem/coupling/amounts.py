@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from mpi4py import MPI
+from scipy import sparse
 
 from fracrd.fem.coupling.problem import CoupledProblem
 from fracrd.fem.newton.local import LocalSystem
@@ -35,6 +36,10 @@ class Amounts:
                     count += pieces.count
         self._count, labels = _closed(problem, count, labels)
         self._labels = labels
+        closed = np.flatnonzero(labels >= 0)
+        self._pieces = sparse.csr_array(
+            (np.ones(len(closed)), (labels[closed], closed)), (self._count, len(labels))
+        )
         self._local_labels = [member.local(labels + 1.0).astype(np.intp) - 1 for member in self._members]
 
     def note(self, blocks: Sequence[Blocks]) -> None:
@@ -48,7 +53,12 @@ class Amounts:
                 block.multTranspose(ones, sums)
                 nodes = np.flatnonzero((sums.array_r != 0) & (labels[i] >= 0))
                 entries.append((labels[i, nodes], j * member.shape[1] + nodes, sums.array_r[nodes]))
-            self._sums.append([np.concatenate(column) for column in zip(*entries, strict=True)])
+            rows, places, values = (np.concatenate(column) for column in zip(*entries, strict=True))
+            columns = labels.ravel()[places]
+            pairs, which = np.unique(np.column_stack([rows, columns]), axis=0, return_inverse=True)
+            self._sums.append(
+                (pairs.T, sparse.csr_array((values, (which, places)), (len(pairs), labels.size)))
+            )
 
     def restore(self, solution: np.ndarray) -> None:
         """Correct a solution for the members' last residuals."""
@@ -56,23 +66,20 @@ class Amounts:
         loads, shapes = np.zeros((2, len(solution)))
         for member, system in zip(self._members, self._systems, strict=True):
             member.add_to(loads, system.residual.without_transport)
-            shapes[member.part] = system.residual.iterate[: member.own].ravel()
-        shapes = abs(shapes - solution)
-        for member in self._members:
             if member.compartment.place.kind == "pool":
                 shapes[member.part] = 1
-        # The equations' matrix, with the right side as its last column. The first row and column are for −1.
-        table = np.zeros((count + 1, count + 2))
-        table[:, -1] = np.bincount(self._labels + 1, loads, count + 1)
-        for member, labels, (rows, places, sums) in zip(
-            self._members, self._local_labels, self._sums, strict=True
-        ):
-            table[:, -1] -= np.bincount(rows + 1, sums * member.local(solution).ravel()[places], count + 1)
-            cells = (rows + 1) * (count + 2) + labels.ravel()[places] + 1
-            gains = sums * member.local(shapes).ravel()[places]
-            table += np.bincount(cells, gains, table.size).reshape(table.shape)
+            else:
+                shapes[member.part] = abs(
+                    system.residual.iterate[: member.own].ravel() - solution[member.part]
+                )
+        # The equations' matrix, then their right side, and last a column for the label −1.
+        table = np.zeros((count, count + 2))
+        table[:, count] = self._pieces @ loads
+        for member, ((rows, columns), sums) in zip(self._members, self._sums, strict=True):
+            table[:, count] -= np.bincount(rows, sums @ member.local(solution).ravel(), count)
+            table[rows, columns] += sums @ member.local(shapes).ravel()
         self._comm.Allreduce(MPI.IN_PLACE, table)
-        solution += np.append(_solved(table[1:, 1:-1], table[1:, -1]), 0)[self._labels] * shapes
+        solution += np.append(_solved(table[:, :count], table[:, count]), 0)[self._labels] * shapes
 
 
 def _closed(problem: CoupledProblem, count: int, labels: np.ndarray) -> tuple[int, np.ndarray]:

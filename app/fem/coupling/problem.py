@@ -53,11 +53,9 @@ class Member:
         if not self.guests:
             return flat[self.part].reshape(self.shape)
         rows = self.own_rows(flat)
+        rows.reshape(-1)[self._targets] = self._gathered(flat)
         if moving is not None and self.moving:
-            of_moving = self._gathered(moving)[np.subtract(self.moving, self.own)]
-        rows[self.own :] = self._gathered(flat)
-        if moving is not None and self.moving:
-            rows[self.moving] = of_moving
+            rows.reshape(-1)[self._targets[self._of_moving]] = self._gathered(moving)[self._of_moving]
         return rows
 
     def local_rows(self, rows: np.ndarray) -> np.ndarray:
@@ -80,17 +78,17 @@ class Member:
         """Add the problem's loads to the equations of their owners. It is the transpose of `local`."""
         total[self.part] += rows[: self.own].ravel()
         if self.hosted:
-            self._of_guests.array = rows[self.own :].ravel()
+            self._of_guests.array = rows.reshape(-1)[self._targets]
             self._selection.multTranspose(self._of_guests, self._all)
             total += self._all.array_r
 
     def _gathered(self, values: np.ndarray) -> np.ndarray:
         self._all.array = values
         self._selection.mult(self._all, self._of_guests)
-        return self._of_guests.array_r.reshape(len(self.guests), self.shape[1])
+        return self._of_guests.array_r
 
     def _select(self, layout: Layout) -> PETSc.Mat:
-        """The matrix from all unknowns to the guests' nodes. A row has one 1, or none."""
+        """The matrix from all unknowns to the guests' `_targets`, the nodes at which their owners live."""
         comm = layout.whole.comm
         numbers = comm.scan(layout.size) - layout.size + np.arange(layout.size)
         columns = []
@@ -103,9 +101,12 @@ class Member:
             matrix.mult(source, target)
             columns.append(target.array_r.astype(PETSc.IntType) - 1)
         found = np.concatenate(columns)
-        starts = np.r_[0, np.cumsum(found >= 0)].astype(PETSc.IntType)
-        csr = starts, found[found >= 0], np.ones(starts[-1])
-        selection = PETSc.Mat().createAIJ(((len(found), None), (layout.size, None)), csr=csr, comm=comm)
+        present = np.flatnonzero(found >= 0)
+        self._targets = self.own * self.shape[1] + present
+        self._of_moving = np.repeat(np.isin(self.guests, self.moving), self.shape[1])[present]
+        count = len(present)
+        csr = np.arange(count + 1, dtype=PETSc.IntType), found[present], np.ones(count)
+        selection = PETSc.Mat().createAIJ(((count, None), (layout.size, None)), csr=csr, comm=comm)
         selection.assemble()
         return selection
 
