@@ -11,7 +11,6 @@ from support import DATA, cli, script
 
 import fracrd
 
-pytestmark = pytest.mark.xdist_group("ranks")  # one worker makes the runs
 ON_THREE = ["plane", "rims", "sweeps", "tiny", "torus", "caputo"]
 
 

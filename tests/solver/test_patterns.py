@@ -24,21 +24,33 @@ def test_noise_grows_only_above_the_turing_threshold(d, grows):
     assert late > 10 * early if grows else late < early / 3
 
 
+# The last column is the range of u at the end, from a run with half the step.
 VARIANTS = [
-    *(
-        ("gierer-meinhardt-1d", alpha, d, q)
-        for alpha, d in ((0.2, 7), (0.5, 14), (0.8, 21))
-        for q in (0, 0.4, 5)
-    ),
-    *(("brusselator-1d", alpha, d, q) for alpha, d in ((0.2, 9), (0.5, 17), (0.8, 23)) for q in (0, 0.5, 5)),
+    ("gierer-meinhardt-1d", 0.2, 7, 0, 2.64),
+    ("gierer-meinhardt-1d", 0.2, 7, 0.4, 0.8763),
+    ("gierer-meinhardt-1d", 0.2, 7, 5, 0.5924),
+    ("gierer-meinhardt-1d", 0.5, 14, 0, 0.07941),
+    ("gierer-meinhardt-1d", 0.5, 14, 0.4, 0.03705),
+    ("gierer-meinhardt-1d", 0.5, 14, 5, 0.01318),
+    ("gierer-meinhardt-1d", 0.8, 21, 0, 0.8695),
+    ("gierer-meinhardt-1d", 0.8, 21, 0.4, 1.13),
+    ("gierer-meinhardt-1d", 0.8, 21, 5, 0.243),
+    ("brusselator-1d", 0.2, 9, 0, 0.06387),
+    ("brusselator-1d", 0.2, 9, 0.5, 0.008949),
+    ("brusselator-1d", 0.2, 9, 5, 0.01246),
+    ("brusselator-1d", 0.5, 17, 0, 0.09338),
+    ("brusselator-1d", 0.5, 17, 0.5, 0.03787),
+    ("brusselator-1d", 0.5, 17, 5, 0.01943),
+    ("brusselator-1d", 0.8, 23, 0, 0.03271),
+    ("brusselator-1d", 0.8, 23, 0.5, 0.02312),
+    ("brusselator-1d", 0.8, 23, 5, 0.006939),
 ]
 
 
-@pytest.mark.parametrize(("name", "alpha", "d", "q"), VARIANTS)
-def test_the_papers_variants_at_a_long_step(name, alpha, d, q, caplog):
+@pytest.mark.parametrize(("name", "alpha", "d", "q", "spread"), VARIANTS)
+def test_the_papers_variants_at_a_long_step(name, alpha, d, q, spread, caplog):
     settings = {"parameters__alpha": alpha, "parameters__d": d, "parameters__q": q}
-    coarse, fine = (solve(name, time__step=step, **settings)[1][0] for step in (0.05, 0.025))
-    assert np.ptp(coarse) == pytest.approx(np.ptp(fine), rel=0.25)
+    assert np.ptp(solve(name, time__step=0.05, **settings)[1][0]) == pytest.approx(spread, rel=0.25)
     assert all("time.step is too long" in record.getMessage() for record in caplog.records)
 
 
