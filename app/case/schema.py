@@ -31,6 +31,7 @@ from fracrd.case.values import (
 from fracrd.expressions.tree import Node
 from fracrd.model.meaning import check_meaning
 from fracrd.model.model import Event, Model
+from fracrd.model.reach import check_values
 from fracrd.model.reactions import ANY_MESH, names_groups, with_reactions
 
 FORMAT = 2
@@ -116,6 +117,7 @@ class Case(Table):
             self._check_without_time()
         model = self.equations()
         check_meaning(model)
+        check_values(model)
         tables = scope_of(info).functions.items()
         self._jumping_tables = tuple(
             name for name, table in tables if any((np.diff(axis) == 0).any() for axis in table.axes)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from fracrd.errors import InputError
 from fracrd.expressions.algebra import ONE, ZERO, substitute
 from fracrd.expressions.parser import GRADIENTS, INSIDE, species_of
-from fracrd.expressions.tree import Node, rewrite, symbols
+from fracrd.expressions.tree import Node, local_symbols, rewrite, symbols
 from fracrd.model.crossing import Crossing, check_one_side
 from fracrd.model.geometry import POOL, Geometry, Place, place_of
 from fracrd.model.model import Model
@@ -17,6 +17,18 @@ def check_reach(model: Model, geometry: Geometry) -> None:
     for species in model.species:
         for key, tree, place, seen_from in _uses(species, model, geometry):
             check_use(key, tree, place, homes, geometry, seen_from, species.name)
+
+
+def check_values(model: Model) -> None:
+    """A boundary value may use only what is the same everywhere: pools, integrals and means."""
+    on_the_mesh = {one.name for one in model.species if one.volume is None}
+    for species in model.species:
+        for name, side in species.boundary.items():
+            if side.value and (used := on_the_mesh & set(map(species_of, local_symbols(side.value.tree)))):
+                raise InputError(
+                    f"species.{species.name}.boundary.{name}.value: may use a pool, but not {min(used)}, "
+                    "which lives on the mesh; a flux may use that"
+                )
 
 
 def check_sides(model: Model, crossings: Mapping[str, Crossing], geometry: Geometry) -> None:

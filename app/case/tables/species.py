@@ -42,8 +42,8 @@ class SpeciesTable(CompartmentKeys):
     removal: OfSolution = written(0)
     """The rate at which each particle, trapped or not, is removed. It adds −removal × u to the reaction."""
     alpha: Order = written(1)
-    """The order, above 0 and at most 1, which may depend on x, y and z. In the Caputo form it may also jump
-    in space, depend on t, and lie between 1 and 2."""
+    """The order, above 0 and at most 1, which may depend on x, y and z, and jump between cell groups. In the
+    Caputo form it may also jump elsewhere, depend on t, and lie between 1 and 2."""
     tempering: NonNegative = 0
     """The rate σ at which the memory fades."""
     memory: Annotated[tuple[TermTable, ...], _ONE_OR_MORE, Field(min_length=1, max_length=1000)] | None = None

@@ -17,7 +17,6 @@ from fracrd.case.values import (
     LISTED,
     OfSolution,
     OfSpace,
-    OfSpaceTime,
     read_formula,
 )
 from fracrd.errors import InputError, suggest
@@ -50,8 +49,8 @@ class BoundaryTable(Table):
         **dict.fromkeys(["neumann", "robin", "inflow"], "flux"),
         **dict.fromkeys(["outlet", "open"], "outflow"),
     }
-    value: OfSpaceTime | None = None
-    """The species' value on this side, in x, y, z and t."""
+    value: OfSolution | None = None
+    """The species' value on this side, in x, y, z, t and the pools."""
     flux: OfSolution | None = None
     """The whole inflow per area and time, by drift and diffusion together. It may use the species."""
     outflow: StrictBool = False

@@ -26,14 +26,14 @@ from fracrd.model.reach import check_sides
 from fracrd.parallel import blame
 
 
-def build_layout(model: Model, space: Space, immobile_jumps: bool = False) -> Layout:
+def build_layout(model: Model, space: Space) -> Layout:
     """Species in the same place share a compartment. These follow their first species' order. Collective.
 
     A species jumps at the borders of cell groups across which it does not move. In a model that has neither
-    compartments nor other jumps, it does so only with `immobile_jumps`.
+    compartments nor other jumps, it does so only with the model's `immobile_jumps`.
     """
     placed = any(one.domain or one.volume is not None for one in model.species)
-    if not (placed or states_jumps(model) or (immobile_jumps and space.domain.regions)):
+    if not (placed or states_jumps(model) or model.immobile_jumps):
         return Layout(space, [replace(_whole(space), names=tuple(model.names))])
     geometry = geometry_of(space.domain)
     names = defaultdict(list)

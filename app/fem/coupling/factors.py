@@ -11,6 +11,7 @@ from mpi4py import MPI
 from fracrd.fem.coupling.amounts import Amounts
 from fracrd.fem.coupling.contacts import ReducedMatrix
 from fracrd.fem.coupling.matrix import JointMatrix
+from fracrd.fem.coupling.pool_values import pool_values
 from fracrd.fem.coupling.problem import CoupledProblem
 from fracrd.fem.newton.ageing import FactoredStep, factorisation_cost
 from fracrd.fem.newton.local import LocalSystem
@@ -65,6 +66,7 @@ class JointFactors:
         self._prescribed = problem.prescribed
         self._contacts = problem.contacts
         self._reduced = ReducedMatrix(problem.contacts, self._joint.positions) if problem.contacts else None
+        self.pool_values = pool_values(problem, self._joint.positions)
         self.units = np.empty(0)
         self._restores = False
 
@@ -119,6 +121,11 @@ class JointFactors:
             matrix.diagonalScale(L=left)
         else:
             matrix.diagonalScale(left, right)
+        if self.pool_values:
+            fields = [one.residual.fields(change) for one, change in zip(self._systems, changes, strict=True)]
+            t = self._systems[0].residual.equation.t
+            matrix = self.pool_values.constrained(matrix, fields, t, self._column_scales)
+            fixed = np.setdiff1d(fixed, self.pool_values.places)
         constrain(matrix, self._joint.positions[fixed], 1.0)
         diffusion = max(float(system.residual.diffusion.max()) for system in self._systems)
         if diffusion > SINGULAR:
@@ -155,6 +162,8 @@ class JointFactors:
                 rows = solution[member.part].reshape(member.own, member.shape[1])
                 rows *= step.shrinkage()[: member.own, None]
         solution[self._prescribed] = right[self._prescribed]
+        if self.pool_values:
+            self.pool_values.follow(solution)
         return solution
 
     def _scale_contacts(self) -> None:

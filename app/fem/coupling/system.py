@@ -71,6 +71,9 @@ class JointSystem:
         for k, (member, local) in enumerate(zip(self._members, self.locals, strict=True)):
             own = local.residual.begin(self._local_equation(k, member))
             start[member.part] = own[: member.own * member.shape[1]]
+        if pools := self._factors.pool_values:
+            guesses = [local.residual.equation.guess.reshape(local.residual.shape) for local in self.locals]
+            start[pools.places] = pools.values(guesses, equation.t) - equation.guess[pools.places]
         if contacts := self._contacts:
             assert self._w is not None
             known = equation.moving.copy()
@@ -108,6 +111,9 @@ class JointSystem:
             contacts.join(total)
             total[contacts.followers] = self._known_gaps + contacts.gaps(self._moving_change)
         total[prescribed] = self._own[prescribed]
+        if pools := self._factors.pool_values:
+            values = pools.values([local.residual.iterate for local in self.locals], self._equation.t)
+            total[pools.places] = change[pools.places] - (values - self._equation.guess[pools.places])
         return total
 
     def correction(self, residual: np.ndarray) -> np.ndarray:

@@ -72,7 +72,8 @@ class Problem:
         changing = {"t", *self.names}
         model = self.model
         trees = [species.reaction.tree for species in model.species]
-        trees += [side.flux.tree for one in model.species for side in one.boundary.values() if side.flux]
+        sides = [side for one in model.species for side in one.boundary.values()]
+        trees += [part.tree for side in sides for part in (side.flux, side.value) if part]
         steps = (node for node in walk(trees) if node.op in _NO_DERIVATIVE)
         variables = [*self.names, *gradients_in(*trees)]
         return (
@@ -85,7 +86,7 @@ class Problem:
 
     def impose(self, fields: np.ndarray, t: float) -> None:
         for row, sides in zip(fields, self.boundaries, strict=True):
-            row[sides.nodes] = sides.values(t)
+            row[sides.nodes] = sides.values(t, fields)
 
     def check(self, fields: np.ndarray, t: float) -> None:
         """Refuse an accepted state for which the equations make no sense: as bad input if t is 0."""

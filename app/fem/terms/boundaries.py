@@ -5,11 +5,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from fracrd.errors import InputError
+from fracrd.expressions.algebra import derivative
+from fracrd.expressions.tree import symbols
 from fracrd.fem.compartments.zones import geometry_of, zones_of
 from fracrd.fem.space.points import Evaluator, Nodes
 from fracrd.fem.space.space import Space
 from fracrd.fem.terms.sources.choice import flux_source
-from fracrd.fem.terms.sources.nodal import NodalSource
+from fracrd.fem.terms.sources.nodal import NodalSource, finite
 from fracrd.meshes.domain import INNER, Domain
 from fracrd.meshes.symmetry import axis_facets
 from fracrd.model.species import Species
@@ -56,13 +58,18 @@ def outflow_facets(space: Space, species: Species) -> np.ndarray:
 class Boundaries:
     """`fluxes` are sources. `nodes` are the owned nodes whose values are prescribed.
 
-    `facets` has the facets of each side, as `side_facets` gives them.
+    `facets` has the facets of each side, as `side_facets` gives them. `used` are the rows of the pools on
+    which the values depend.
     """
 
     def __init__(self, space: Space, sides: Mapping[str, Boundary], row: int, species: Sequence[str]) -> None:
         key = f"species.{species[row]}.boundary"
         self.fluxes: list[NodalSource] = []
         self._values: list[Evaluator] = []
+        self._slopes: list[Evaluator] = []
+        names = symbols(*(side.value.tree for side in sides.values() if side.value))
+        self.used = [k for k, name in enumerate(species) if name in names]
+        self._nothing = np.broadcast_to(0.0, (len(species), space.owned))
         self.nodes = np.empty(0, np.int32)
         self.facets = side_facets(space, sides, key)
         for name, facets in self.facets.items():
@@ -76,14 +83,25 @@ class Boundaries:
                 elif value is not None:
                     nodes = np.setdiff1d(space.nodes_on(facets), self.nodes)
                     places = Nodes(space, nodes, facets)
-                    self._values.append(Evaluator([value.tree], (), places))
-                    space.require(np.isfinite(self._values[-1]()[0]), places.points, "is not finite at t = 0")
+                    self._values.append(Evaluator([value.tree], species, places))
+                    if self.used:
+                        slopes = [derivative(value.tree, species[k]) for k in self.used]
+                        self._slopes.append(Evaluator(slopes, species, places))
+                    if value.names.isdisjoint(species):
+                        space.require(
+                            np.isfinite(self._values[-1]()[0]), places.points, "is not finite at t = 0"
+                        )
                     self.nodes = np.concatenate([self.nodes, nodes])
         self.prescribed = bool(self._values)  # the same on all ranks, whoever owns the nodes
 
-    def values(self, t: float) -> np.ndarray:
-        """The prescribed values, in the order of `nodes`."""
-        return np.concatenate([np.empty(0), *(value(t=t)[0] for value in self._values)])
+    def values(self, t: float, fields: np.ndarray | None = None) -> np.ndarray:
+        """The prescribed values, in the order of `nodes`. Without `fields`, any pool is taken as empty."""
+        fields = self._nothing if fields is None else fields
+        return np.concatenate([np.empty(0), *(value(fields, t)[0] for value in self._values)])
+
+    def slopes(self, t: float, fields: np.ndarray) -> np.ndarray:
+        """Their derivatives, with a row for each pool that is `used`."""
+        return finite(np.hstack([slopes(fields, t) for slopes in self._slopes]))
 
 
 def _refuse_axis(space: Space, facets: np.ndarray) -> None:
