@@ -14,7 +14,6 @@ from fracrd.expressions.tree import Node
 from fracrd.fem.cut_cells.projection import nodal_values
 from fracrd.fem.space.points import check_regions
 from fracrd.fem.space.space import Space
-from fracrd.meshes.location.transfer import interpolate_across
 from fracrd.model.capacity import capacity
 from fracrd.parallel import blame, together, warn
 from fracrd.simulation.earlier import EarlierStates
@@ -50,29 +49,6 @@ def initial_fields(case: Case, space: Space) -> np.ndarray:
                 'this mesh may be wrong; an expression, such as "x^2 + y^2 < 1", keeps the amount',
             )
     return layout.join(fields)
-
-
-class RepeatableStart:
-    """The same initial data on every mesh. A Python function's random numbers are those of the first."""
-
-    def __init__(self, case: Case, first: Space) -> None:
-        self._case = case
-        self.first = first
-        self._random = np.zeros(len(case.species), bool)
-        if any(callable(species.initial) for species in case.species.values()):
-            self._drawn = initial_fields(case, first)
-            self._random = (self._drawn != initial_fields(case, first)).any(axis=1)
-            first.comm.Allreduce(MPI.IN_PLACE, self._random, MPI.LOR)
-
-    def __call__(self, space: Space) -> np.ndarray:
-        fields = initial_fields(self._case, space)
-        if self._random.any():
-            first = self.first
-            drawn = first.with_ghosts(self._drawn[self._random])
-            fields[self._random] = interpolate_across(
-                first.domain, first.functions, drawn, space.domain, space.functions
-            )
-        return fields
 
 
 def initial_capacities(case: Case) -> list[Node | None]:

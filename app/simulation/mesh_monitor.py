@@ -1,38 +1,37 @@
-"""A run's error in space: each cell's indicator and, given a run of another degree, their difference."""
+"""A run's error in space: each cell's indicator and, given another run on that mesh, their difference."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from dolfinx.mesh import compute_midpoints
 from mpi4py import MPI
 
-from fracrd.expressions.formula import Formula
-from fracrd.fem.checks.discontinuities import error_weights
-from fracrd.fem.checks.indicator import indicator_of
-from fracrd.fem.checks.symptoms import rounding_floors
-from fracrd.fem.cut_cells.jumps import has_jumps
 from fracrd.fem.space.space import Space
+from fracrd.simulation.cell_errors import CompartmentErrors
 from fracrd.simulation.integration import Integration, State
 from fracrd.simulation.variable_steps import timeline_of
 from fracrd.stepping.bdf.timeline import SAME_TIME
 
-BETWEEN = 15  # steps between two looks at a trial, within which a front crosses few cells
+BETWEEN = 10  # steps between two looks at a trial, within which a front crosses few cells
 _LEAST_SHARE = 0.25  # of the difference of two degrees, that the higher is taken to leave
-_SPARED = 0.02
-_UNIFORM = 1e-2  # of a species' size: the least that its range counts for
-_FADED = 1e-3  # of its greatest size in the run: the same
-_ROUNDED = 1e3  # times the rounding in its reaction: the same
+_SPARED = 0.02  # of the way from a start to the next saved time, in which layers are too thin to judge
+_FAINT = 1e-3  # of the largest species; a smaller one may hold nothing but rounding
 _LEAST_STEPS = 20  # between two looks, each of which costs about one of the cheapest steps
 _SPACING = 1.25  # of the steps so far, likewise
-_SOME_TIME = 0.618  # of the run, at which coefficients are taken; no round time, where they may vanish
+
+Rows = np.ndarray | Sequence[np.ndarray]  # owned nodal values, for each species of the case
 
 
 @dataclass
 class Reference:
-    """A run of another degree on the same mesh: its nodal values and ghosts by time, and its indicators."""
+    """Another run on the same mesh, with its `indicators`.
 
-    space: Space
-    states: dict[float, np.ndarray] = field(default_factory=dict)
+    By time, `states` has each compartment's elements, and its nodal values with their ghosts.
+    """
+
+    degree: int
+    states: dict[float, list[tuple[Space, np.ndarray]]] = field(default_factory=dict)
     indicators: np.ndarray | float = 0.0
 
 
@@ -46,41 +45,50 @@ class MeshMonitor:
 
     def __init__(self, integration: Integration, reference: Reference | None = None) -> None:
         case = integration.case
-        model = case.equations()
         self.integration = integration
-        self._space = integration.space
         self.reference = reference
-        self._indicator = indicator_of(self._space)
-        self._given = np.array([species.scale or 0.0 for species in model.species])
+        self._space = integration.space
+        self._compartments = [
+            CompartmentErrors(case, compartment, problem, self._space)
+            for compartment, problem in zip(
+                integration.layout.compartments, integration.problems, strict=True
+            )
+            if not case.species.keys().isdisjoint(compartment.names)
+        ]
         self._breaks = np.array([0, *timeline_of(case, integration.model).breaks])
-        self._weights = _weights(integration)
-        self._due = 0
+        self._due = 0  # the step from which a saved state is judged again
         self._looked = 0  # the step of the last look
         self._last = 0.0  # the last saved time that was judged
-        self.peaks = np.zeros(len(model.species))
+        self.peaks = np.zeros(len(case.species))
         self.measured_peaks = self.peaks.copy()
-        self.indicators = np.zeros(self._weights.shape[1])
-        self.differences = np.zeros(self._weights.shape[1])
-        self._lower = np.zeros(self._weights.shape[1])  # the indicators of a reference of lower degree
+        self.indicators = np.zeros(len(self._space.functions.dofmap.list))
+        self.differences = np.zeros_like(self.indicators)
+        self._lower = np.zeros_like(self.indicators)  # the indicators of a reference of lower degree
         self.history: list[list[float]] = []
 
     def observe(self, state: State) -> None:
-        steps = self.integration.stepper.steps
-        other = self.reference.states.get(state.time) if self.reference else None
+        """Where the reference has states, only those are judged. It has none beyond a failure."""
+        known = self.reference.states if self.reference else {}
         ended = state.time >= self.integration.case.time.end * (1 - SAME_TIME)
-        if other is not None or (not self.reference and (steps >= self._due or ended)):
-            self.judge(state.values, state.time, other)
+        due = self.integration.stepper.steps >= self._due or ended
+        if state.time in known or (due and state.time > max(known, default=0)):
+            self.judge(state.values, state.time)
 
-    def judge(self, values: np.ndarray, t: float, other: np.ndarray | None = None) -> None:
+    def judge(self, values: Rows, t: float) -> None:
         """A saved state. The first is exact, and one at an event may jump anywhere, so its amount counts."""
         if t == 0:
             return
         self._due = int(_SPACING * self.integration.stepper.steps) + _LEAST_STEPS
-        if (abs(self._breaks - t) <= SAME_TIME * t).any():
-            self._measure(values, t, self._weights * self._indicator.sizes / self._indicator.extent, other)
-        else:
+        at_break = bool((abs(self._breaks - t) <= SAME_TIME * t).any())
+        if not at_break:
             self._last = t
-            self._measure(values, t, self._weights, other)
+        self._measure(values, t, at_break)
+
+    def judge_present(self) -> None:
+        """The state at the end of the last step."""
+        stepper = self.integration.stepper
+        rows = self.integration.layout.rows(stepper.values)
+        self._measure([rows[name] for name in self.integration.case.species], stepper.time, compared=False)
 
     def between_saved_times(self, saved: np.ndarray | None = None) -> None:
         """Judge the present state, unless none has been saved since the last start, when layers are thin.
@@ -94,7 +102,13 @@ class MeshMonitor:
             following = saved[min(int(saved.searchsorted(stepper.time)), len(saved) - 1)]
             settled |= stepper.time - started > _SPARED * (following - started)
         if settled and stepper.steps >= self._looked + BETWEEN:
-            self._measure(stepper.values.reshape(len(self.peaks), -1), stepper.time, self._weights, None)
+            self.judge_present()
+
+    def copied(self, values: Rows) -> list[tuple[Space, np.ndarray]]:
+        """A state as a `Reference` keeps it."""
+        return [
+            (one.space, one.space.with_ghosts([values[k] for k in one.rows])) for one in self._compartments
+        ]
 
     def greatest(self, errors: np.ndarray) -> float:
         return float(self._space.comm.allreduce(errors.max(initial=0), MPI.MAX))
@@ -117,7 +131,11 @@ class MeshMonitor:
 
     def cell_errors(self) -> np.ndarray:
         """A row for each cell of all ranks: its centre, and its error."""
-        return np.vstack(self._space.comm.allgather(np.column_stack([self._indicator.centres, self.errors])))
+        mesh = self._space.mesh
+        centres = compute_midpoints(
+            mesh, self._space.dimension, np.arange(len(self.indicators), dtype=np.int32)
+        )
+        return np.vstack(self._space.comm.allgather(np.column_stack([centres, self.errors])))
 
     def state(self) -> dict[str, np.ndarray]:
         """The cells come in the order in which a checkpoint stores them."""
@@ -137,55 +155,34 @@ class MeshMonitor:
         self.peaks = np.maximum(self.peaks, state["mesh_error/peaks"])
         self._due = int(state["mesh_error/due"])
 
-    def _measure(self, values: np.ndarray, t: float, weights: np.ndarray, other: np.ndarray | None) -> None:
+    def _measure(self, values: Rows, t: float, by_amount: bool = False, compared: bool = True) -> None:
         self._looked = self.integration.stepper.steps
-        local = self._space.with_ghosts(values)
         ranges, sizes = self._scales(values, t)
-        shares = weights / ranges[:, None]
-        for row, share in zip(local, shares, strict=True):
-            np.fmax(self.indicators, share * self._indicator(row), out=self.indicators)
-        if other is not None:
-            assert self.reference
-            if self.reference.space.degree < self._space.degree:
+        states = list(zip(self._compartments, self.copied(values), strict=True))
+        for one, (_, local) in states:
+            np.fmax(self.indicators, one.indicators(local, ranges[one.rows], by_amount), out=self.indicators)
+        if compared and self.reference and t in self.reference.states:
+            if self.reference.degree < self._space.degree:
                 self._lower[:] = self.reference.indicators
-            apart = self._apart(local, other)
-            # What all cells have in common shifts a species, and counts against its size.
-            common = apart.min(axis=1, initial=np.inf)
-            self._space.comm.Allreduce(MPI.IN_PLACE, common, MPI.MIN)
-            shifts = common / np.maximum(sizes, ranges)
-            differences = (shares * (apart - common[:, None]) + shifts[:, None]).max(axis=0)
+            differences = np.zeros_like(self.differences)
+            for (one, (_, local)), other in zip(states, self.reference.states[t], strict=True):
+                own = one.differences(local, other, ranges[one.rows], sizes[one.rows], by_amount)
+                np.fmax(differences, own, out=differences)
             np.fmax(self.differences, differences, out=self.differences)
             self.history.append([t, self.greatest(differences)])
 
-    def _scales(self, values: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
+    def _scales(self, values: Rows, t: float) -> tuple[np.ndarray, np.ndarray]:
         """Each species' range, with its floors, and its size."""
-        ends = np.array([values.max(axis=1, initial=-np.inf), -values.min(axis=1, initial=np.inf)])
-        self._space.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
-        sizes = ends.max(axis=0)
+        ranges, sizes = np.empty((2, len(self.peaks)))
+        parts = [(one, np.array([values[k] for k in one.rows])) for one in self._compartments]
+        for one, own in parts:
+            ranges[one.rows], sizes[one.rows] = one.extremes(own)
         self.peaks = np.fmax(self.peaks, sizes)
         self.measured_peaks = np.fmax(self.measured_peaks, sizes)
-        floors = [_UNIFORM * sizes, _FADED * self.peaks, self._given - sizes]
-        if self.peaks.min() < _FADED * self.peaks.max():
-            floors.append(_ROUNDED * rounding_floors(self.integration.problems[0], values, t))
-        return np.maximum(np.max([ends.sum(axis=0), *floors], axis=0), 1e-280), sizes
-
-    def _apart(self, local: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """For each species and cell, the greatest difference at the nodes of the higher degree."""
-        assert self.reference
-        pairs = (self._space, local), (self.reference.space, other)
-        (low, coarse), (high, fine) = sorted(pairs, key=lambda pair: pair[0].degree)
-        points = high.functions.element.basix_element.points
-        basis = low.functions.element.basix_element.tabulate(0, points)[0, :, :, 0]
-        raised = basis @ coarse[:, low.functions.dofmap.list.T]
-        return abs(raised - fine[:, high.functions.dofmap.list.T]).max(axis=1)
-
-
-def _weights(integration: Integration) -> np.ndarray:
-    """Jumps are excused only so that refining ends. A mesh that is kept reports their whole error."""
-    case = integration.case
-    if not case.mesh.tolerance:
-        return np.ones((len(case.species), len(integration.space.functions.dofmap.list)))
-    data = [species.initial for species in case.species.values()]
-    data += [one for event in case.events for one in (*event.add.values(), *event.scale.values())]
-    rough = any(not isinstance(one, Formula) or has_jumps(one.tree) for one in data)
-    return error_weights(integration.problems[0], _SOME_TIME * case.time.end, rough)
+        named = dict(zip(self.integration.case.species, sizes.tolist(), strict=True))
+        for one, own in parts:
+            least = one.least_ranges(sizes[one.rows], self.peaks[one.rows])
+            if self.peaks[one.rows].min() < _FAINT * self.peaks.max():
+                least = np.maximum(least, one.rounding(own, named, t))
+            ranges[one.rows] = np.maximum(ranges[one.rows], least)
+        return np.maximum(ranges, 1e-280), sizes

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import basix
 import numpy as np
+from mpi4py import MPI
 
-from fracrd.case.schema import Case
 from fracrd.expressions.enclosures.boxes import bounds_in_boxes
 from fracrd.expressions.formula import Formula
 from fracrd.expressions.program import AXES, Program
@@ -19,6 +19,8 @@ from fracrd.fem.cut_cells.gauss import batches
 from fracrd.fem.cut_cells.jumps import STEPS, has_jumps, smooth_parts
 from fracrd.meshes.domain import coordinate_element
 from fracrd.meshes.refinement import Refinement
+from fracrd.model.species import Species
+from fracrd.simulation.integration import Integration
 
 _UNSEEN = 30  # an enclosure this many times as wide as the samples' range may hide a peak between them
 _INSET = 1e-6  # of a cell, so that a jump along its side lies outside it
@@ -29,63 +31,107 @@ _TIMES = (0, 0.013, 0.11, 0.29, 0.47, 0.71, 1)  # of the run, for data that chan
 
 
 class _Datum(NamedTuple):
-    """A function of the place at the time `t`, on one `side` or in all cells."""
+    """A function of the place at the time `t`, on one `side` or in some `roots` and their parts."""
 
     tree: Node
     t: float
     side: str | None
     jumps: bool
+    roots: bytes  # a flag for each of the first mesh's cells
 
 
-def with_resolved_data(case: Case, mesh: Refinement, degree: int, allowed: float, most: float) -> Refinement:
-    """Until polynomials of this degree follow the data to the `allowed` error, or have `most` nodes."""
-    data = list({(fingerprint(one.tree), *one[1:]): one for one in _data(case, mesh)}.values())
+def with_resolved_data(start: Integration, mesh: Refinement, allowed: float, most: float) -> Refinement:
+    """Until the elements of a run on the first mesh follow the data to the `allowed` error, or `most` nodes.
+
+    An enclosure may be far too wide. So the mesh is refined once to look into all that might hide something,
+    and once more, only towards the places where samples then showed something.
+    """
+    data = list({(fingerprint(one.tree), *one[1:]): one for one in _data(start, mesh)}.values())
+    degree = start.space.degree
+    searched, found = _refined(mesh, data, degree, allowed, most)
+    return mesh if searched is mesh else _refined(mesh, data, degree, allowed, most, found)[0]
+
+
+def _refined(
+    mesh: Refinement,
+    data: list[_Datum],
+    degree: int,
+    allowed: float,
+    most: float,
+    known: np.ndarray | None = None,
+) -> tuple[Refinement, np.ndarray]:
+    """And the centres of all cells whose samples were off. If those are `known`, others hide nothing."""
+    from scipy.spatial import KDTree  # slow to import
+
     extent = np.ptp(mesh.first.nodes, axis=(0, 1)).max()
+    found = [np.empty((0, mesh.corners.shape[2]))]
     while data:
+        centres = mesh.corners.mean(axis=1)
+        suspect = np.full(len(mesh), True) if known is None else KDTree(known).query(centres)[0] < mesh.sizes
         with np.errstate(all="ignore"):
-            marks = [_coarse_cells(mesh, datum, degree, allowed) for datum in data]
-        marks = [own & (mesh.sizes > _FINEST * extent) for own in marks]
+            outcomes = [_coarse_cells(mesh, datum, degree, allowed, suspect) for datum in data]
+        found += [centres[seen] for _, seen in outcomes]
+        marks = [coarse & (mesh.sizes > _FINEST * extent) for coarse, _ in outcomes]
         data = [datum for datum, own in zip(data, marks, strict=True) if own.any()]
         if not data or (finer := mesh.refined(np.any(marks, axis=0))).nodes(degree) > most:
             break
         mesh = finer
-    return mesh
+    return mesh, np.vstack(found)
 
 
-def _data(case: Case, mesh: Refinement) -> Iterator[_Datum]:
-    model = case.equations()
+def _data(start: Integration, mesh: Refinement) -> Iterator[_Datum]:
+    ancestry = start.space.domain.ancestry
+    assert ancestry
+    for species in start.model.species:
+        compartment = start.layout.home(species.name)
+        roots = np.zeros(len(mesh), bool)
+        roots[ancestry.numbers[compartment.parent_cells]] = True
+        start.space.comm.Allreduce(MPI.IN_PLACE, roots, MPI.LOR)
+        if species.name in start.case.species and roots.any():
+            yield from _data_of(species, start, mesh, roots.tobytes())
 
+
+def _data_of(species: Species, start: Integration, mesh: Refinement, roots: bytes) -> Iterator[_Datum]:
     def smooth(formula: object, times: list[float], side: str | None = None) -> Iterator[_Datum]:
         for part in smooth_parts([formula.tree]) if isinstance(formula, Formula) else ():
-            yield from (_Datum(part, t, side, False) for t in (times if "t" in symbols(part) else [0.0]))
+            for t in times if "t" in symbols(part) else [0.0]:
+                yield _Datum(part, t, side, False, roots)
 
-    during = [share * case.time.end for share in _TIMES]
-    for event in model.events:
-        for formula in (*event.add.values(), *event.scale.values()):
-            yield from smooth(formula, [event.time])
-    for species in model.species:
-        coefficients = [*species.transport.formulas, *species.memory_formulas]
-        initial = case.species[species.name].initial
-        yield from smooth(initial, [0.0])
-        for formula in (species.initial_rate, species.reaction, *coefficients):
-            yield from smooth(formula, during)
-        for name, side in species.boundary.items():
-            if mesh.dimension > 1 and name in mesh.first.faces:
-                yield from smooth(side.value or side.flux, during, name)
-        # A thin layer may be one condition among others, or lie between two.
-        parts = largest_parts([formula.tree for formula in coefficients], AXES)
-        steps = [node for node in walk(parts) if node.op in STEPS and node.op not in ("==", "!=")]
-        # Any mesh keeps the amounts of these, so it only saves runs to refine at their jumps now.
-        amounts = [one.tree for one in (initial, species.reaction) if isinstance(one, Formula)]
-        parts += largest_parts(amounts, AXES)
-        yield from (_Datum(part, 0.0, None, True) for part in (*parts, *steps) if has_jumps(part))
+    during = [share * start.case.time.end for share in _TIMES]
+    for event in start.model.events:
+        for changes in (event.add, event.scale):
+            yield from smooth(changes.get(species.name), [event.time])
+    coefficients = [*species.transport.formulas, *species.memory_formulas]
+    initial = start.case.species[species.name].initial
+    yield from smooth(initial, [0.0])
+    for formula in (species.initial_rate, species.reaction, *coefficients):
+        yield from smooth(formula, during)
+    for name, side in species.boundary.items():
+        if mesh.dimension > 1 and name in mesh.first.faces:
+            yield from smooth(side.value or side.flux, during, name)
+    # A thin layer may be one condition among others, or lie between two.
+    parts = largest_parts([formula.tree for formula in coefficients], AXES)
+    steps = [node for node in walk(parts) if node.op in STEPS and node.op not in ("==", "!=")]
+    # Any mesh keeps the amounts of these, so it only saves runs to refine at their jumps now.
+    amounts = [one.tree for one in (initial, species.reaction) if isinstance(one, Formula)]
+    parts += largest_parts(amounts, AXES)
+    yield from (_Datum(part, 0.0, None, True, roots) for part in (*parts, *steps) if has_jumps(part))
 
 
-def _coarse_cells(mesh: Refinement, datum: _Datum, degree: int, allowed: float) -> np.ndarray:
-    cells = np.flatnonzero(mesh.faces(datum.side).any(axis=1)) if datum.side else np.arange(len(mesh))
-    errors, means, lows, highs = _survey(mesh, cells, datum, degree)
-    low, high = lows.min(), highs.max()
-    coarse = errors > allowed * max(high - low, _UNIFORM * max(high, -low))
+def _coarse_cells(
+    mesh: Refinement, datum: _Datum, degree: int, allowed: float, suspect: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Flags for the cells to refine, and the numbers of those whose samples are off."""
+    within = np.frombuffer(datum.roots, bool)[mesh.leaves.roots]
+    cells = np.flatnonzero(within & mesh.faces(datum.side).any(axis=1) if datum.side else within)
+    if not len(cells):
+        return np.zeros(len(mesh), bool), cells
+    seen, hidden, means, lows, highs = _survey(mesh, cells, datum, degree)
+    errors = np.maximum(seen, hidden * suspect[cells])
+    low = lows.min()
+    high = highs.max()
+    limit = allowed * max(high - low, _UNIFORM * max(high, -low))
+    coarse = errors > limit
     # Refining ends once the doubtful amount is small beside that above or below the background. Along a curve
     # or a surface, a jump need only be seen: the runs then refine as much of it as matters.
     volumes = mesh.sizes[cells] ** mesh.dimension
@@ -93,18 +139,18 @@ def _coarse_cells(mesh: Refinement, datum: _Datum, degree: int, allowed: float) 
     share = _SEEN if datum.jumps and mesh.dimension > 1 else allowed / 10
     marks = np.zeros(len(mesh), bool)
     marks[cells] = coarse & (errors[coarse] @ volumes[coarse] > share * amount)
-    return marks
+    return marks, cells[seen > limit]
 
 
 def _survey(mesh: Refinement, cells: np.ndarray, datum: _Datum, degree: int) -> np.ndarray:
-    """Each cell's error of interpolation, and the mean, the least and the greatest of its samples."""
+    """Each cell's error of interpolation, what it may hide, and its samples' mean, least and greatest."""
     element = coordinate_element(mesh.first.cell, degree)
     between = basix.make_quadrature(mesh.first.cell, 2 * degree + 2)[0]
     basis = element.tabulate(0, between)[0, :, :, 0]
     reference = np.vstack([element.points, between])
     reference += datum.jumps * _INSET * (reference.mean(axis=0) - reference)
     program = Program([datum.tree], [])
-    found = np.empty((4, len(cells)))
+    found = np.empty((5, len(cells)))
     for batch in batches(len(cells), len(reference)):
         own = mesh.points(reference, cells[batch])
         points = np.zeros((3, *own.shape[:2]))
@@ -115,6 +161,6 @@ def _survey(mesh: Refinement, cells: np.ndarray, datum: _Datum, degree: int) -> 
         boxes = {axis: np.array([x.min(axis=1), x.max(axis=1)]) for axis, x in zip(AXES, points, strict=True)}
         low, high = bounds_in_boxes([datum.tree], boxes | {"t": np.full((2, len(own)), datum.t)})[:, 0]
         width = np.nan_to_num(high - low, posinf=0)  # samples do show a pole
-        errors = np.where(width > _UNSEEN * np.ptp(values, axis=1), width, errors)
-        found[:, batch] = errors, values.mean(axis=1), values.min(axis=1), values.max(axis=1)
+        hidden = np.where(width > _UNSEEN * np.ptp(values, axis=1), width, 0)
+        found[:, batch] = errors, hidden, values.mean(axis=1), values.min(axis=1), values.max(axis=1)
     return found

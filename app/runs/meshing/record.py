@@ -27,7 +27,7 @@ class Record:
     creeping: int = 0  # trials in a row after which neither has fallen
     difference: float = math.inf  # between the two degrees, on the last mesh that had both
     stalls: int = 0  # comparisons in a row in which that has hardly fallen
-    tightening: int = 1  # by which the steps' tolerance has been divided, after such stalls
+    tightening: int = 1  # by which the steps' tolerance has been divided, as their error was too large
     throughout: bool = False  # whether errors have grown from elsewhere, perhaps before any saved time
     failed_at: float | None = None  # the time at which a run last failed
     delivered: bool = False  # whether any run has been an answer

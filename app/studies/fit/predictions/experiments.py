@@ -79,7 +79,9 @@ class Experiment:
         case = sampled_case(self.source(values), self._times)
         if not case.mesh.tolerance:
             return None
-        self.mesh = Record(self.mesh.leaves, "to check the mesh at the fitted values")
+        self.mesh = Record(
+            self.mesh.leaves, "to check the mesh at the fitted values", tightening=self.mesh.tightening
+        )
         return choose_mesh(case, pool.comm, pool.signals, pool.shown, self.mesh)[0].shortfall
 
 
@@ -97,11 +99,14 @@ class Experiments:
         self.choose_meshes({})
 
     def choose_meshes(self, values: Mapping[str, float]) -> bool:
-        """For these values of the parameters. Returns whether any mesh has become finer."""
-        before = [experiment.mesh.leaves for experiment in self._experiments]
+        """For these values of the parameters. Returns whether any mesh or its steps have become finer."""
+        before = [experiment.mesh for experiment in self._experiments]
         found = [experiment.choose_mesh(values, self._pool) for experiment in self._experiments]
         self.shortfalls = list(filter(None, found))
-        finer = any(one.mesh.leaves is not old for one, old in zip(self._experiments, before, strict=True))
+        finer = any(
+            one.mesh.leaves is not old.leaves or one.mesh.tightening > old.tightening
+            for one, old in zip(self._experiments, before, strict=True)
+        )
         if finer:
             self._runs.clear()
         return finer
@@ -136,7 +141,11 @@ class Experiments:
                     key = (k, None if replay is None else replay.tobytes(), *used, *fields)
                     if key not in runs:
                         trials[key] = Trial(
-                            change(source) if change else source, own, replay, experiment.mesh.leaves
+                            change(source) if change else source,
+                            own,
+                            replay,
+                            experiment.mesh.leaves,
+                            experiment.mesh.tightening,
                         )
                     plan.append((experiment, scope, key))
                 plans.append(plan)

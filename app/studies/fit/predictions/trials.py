@@ -18,6 +18,7 @@ from fracrd.meshes import MeshError
 from fracrd.meshes.bisection import Leaves
 from fracrd.meshes.refinement import Refinement
 from fracrd.parallel import blame, collect_garbage, held_back_warnings
+from fracrd.runs.meshing.trials import tightened
 from fracrd.runs.sampling import sample, sampled_at
 from fracrd.simulation.domain import first_mesh
 from fracrd.simulation.initial import initial_capacities, initial_fields
@@ -31,13 +32,15 @@ _KEPT_MESHES = 8  # a parameter may change the mesh, and then each run has anoth
 class Trial:
     """A case to sample at each of some `sites`. `replay` is an earlier run's steps, to be taken again.
 
-    `leaves` are the cells that were chosen for a mesh that follows a tolerance.
+    `leaves` are the cells that were chosen for a mesh that follows a tolerance, and `tightening` is by how
+    much that choice divided the steps' tolerance.
     """
 
     source: Source
     sites: Sequence[Request]
     replay: np.ndarray | None = None
     leaves: Leaves | None = None
+    tightening: int = 1
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ class Runner:
         try:
             with held_back_warnings() as warnings:
                 times = np.concatenate([sites.times for sites in trial.sites])
-                case = sampled_case(trial.source, times)
+                case = tightened(sampled_case(trial.source, times), trial.tightening)
                 times, inverse = np.unique(times, return_inverse=True)
                 indices = np.split(inverse, np.cumsum([len(sites.times) for sites in trial.sites])[:-1])
                 space = self.space(case, trial.leaves)

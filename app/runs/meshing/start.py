@@ -1,0 +1,43 @@
+"""The same initial data on every mesh of a search."""
+
+import numpy as np
+from mpi4py import MPI
+
+from fracrd.case.schema import Case
+from fracrd.fem.compartments.kinds import kind_of
+from fracrd.fem.space.space import Space
+from fracrd.meshes.location.transfer import interpolate_across
+from fracrd.simulation.initial import initial_fields
+from fracrd.simulation.placement import layout_of
+
+
+class RepeatableStart:
+    """A Python function's random numbers are those that it gave on the `first` mesh."""
+
+    def __init__(self, case: Case, first: Space) -> None:
+        self._case = case
+        self.first = first
+        self._drawn: dict[str, np.ndarray] = {}
+        if any(callable(species.initial) for species in case.species.values()):
+            self._layout = layout_of(case, first)
+            once, again = (self._layout.rows(initial_fields(case, first)) for _ in range(2))
+            for name in case.species:
+                if first.comm.allreduce(bool((once[name] != again[name]).any()), MPI.LOR):
+                    self._drawn[name] = once[name]
+
+    def __call__(self, space: Space) -> np.ndarray:
+        fields = initial_fields(self._case, space)
+        for name, drawn in self._drawn.items():
+            layout = layout_of(self._case, space)
+            source = self._layout.home(name).space
+            target = layout.home(name).space
+            row = layout.rows(fields)[name]
+            if kind_of(layout, layout.home(name)) in ("pool", "points"):  # the same few nodes on every mesh
+                first_node = space.comm.scan(len(row)) - len(row)
+                row[:] = np.concatenate(space.comm.allgather(drawn))[first_node : first_node + len(row)]
+            else:
+                local = source.with_ghosts([drawn])
+                row[:] = interpolate_across(
+                    source.domain, source.functions, local, target.domain, target.functions
+                )[0]
+        return fields

@@ -1,0 +1,122 @@
+"""One compartment's share of the error in space, cell by cell."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from mpi4py import MPI
+
+from fracrd.case.schema import Case
+from fracrd.expressions.formula import Formula
+from fracrd.fem.checks.discontinuities import error_weights
+from fracrd.fem.checks.indicator import indicator_of
+from fracrd.fem.checks.symptoms import rounding_floors
+from fracrd.fem.compartments.layout import Compartment
+from fracrd.fem.cut_cells.jumps import has_jumps
+from fracrd.fem.space.space import Space
+from fracrd.fem.systems.problem import Problem
+
+# A species' range counts for at least so much of:
+_UNIFORM = 1e-2  # its size
+_FADED = 1e-3  # its greatest size in the run
+_ROUNDED = 1e3  # the rounding in its reaction
+_SOME_TIME = 0.618  # of the run, at which coefficients are taken; no round time, where they may vanish
+
+
+class CompartmentErrors:
+    """Errors relative to each species' range, on the whole mesh's cells. All methods are collective.
+
+    `rows` are the species' places in the case. A pool, or a point on a line, has no cells to resolve.
+    """
+
+    def __init__(self, case: Case, compartment: Compartment, problem: Problem, whole: Space) -> None:
+        self.names = [name for name in compartment.names if name in case.species]
+        self.rows = [list(case.species).index(name) for name in self.names]
+        self.space = compartment.space
+        self._problem = problem
+        self._own = [problem.names.index(name) for name in self.names]
+        self._parents = compartment.parent_cells
+        self._cell_count = len(whole.functions.dofmap.list)
+        self._given_scales = np.array([problem.model.species[row].scale or 0.0 for row in self._own])
+        kind = compartment.place.kind
+        self._has_cells = kind == "cells" or (kind == "facets" and whole.dimension > 1)
+        if self._has_cells:
+            self._indicator = indicator_of(self.space)
+            self._weights = _weights(case, problem)[self._own]
+
+    def extremes(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each species' range and size."""
+        ends = np.array([values.max(axis=1, initial=-np.inf), -values.min(axis=1, initial=np.inf)])
+        self.space.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
+        return ends.sum(axis=0), ends.max(axis=0)
+
+    def least_ranges(self, sizes: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+        """What the ranges count for at least, given the species' sizes now and their greatest."""
+        return np.max([_UNIFORM * sizes, _FADED * peaks, self._given_scales - sizes], axis=0)
+
+    def rounding(self, values: np.ndarray, sizes: Mapping[str, float], t: float) -> np.ndarray:
+        """Likewise, for a species that holds nothing but the rounding of terms that cancel.
+
+        The species of other compartments are taken at their `sizes`.
+        """
+        rows = np.outer([sizes.get(name, 0.0) for name in self._problem.names], np.ones(self.space.owned))
+        rows[self._own] = values
+        return _ROUNDED * rounding_floors(self._problem, rows, t)[self._own]
+
+    def indicators(self, local: np.ndarray, ranges: np.ndarray, by_amount: bool) -> np.ndarray:
+        """For nodal values with their ghosts."""
+        if not self._has_cells:
+            return np.zeros(self._cell_count)
+        errors = np.array([self._indicator(row) for row in local])
+        return self._on_whole_mesh(self._shares(ranges, by_amount) * errors)
+
+    def differences(
+        self,
+        local: np.ndarray,
+        other: tuple[Space, np.ndarray],
+        ranges: np.ndarray,
+        sizes: np.ndarray,
+        by_amount: bool,
+    ) -> np.ndarray:
+        """From the `other` run's values, which may have another degree.
+
+        What all cells have in common shifts a species. It counts against its size, and in every cell.
+        """
+        if self._has_cells:
+            apart = _apart([(self.space, local), other])
+            common = apart.min(axis=1, initial=np.inf)
+            self.space.comm.Allreduce(MPI.IN_PLACE, common, MPI.MIN)
+            varying = self._on_whole_mesh(self._shares(ranges, by_amount) * (apart - common[:, None]))
+        else:
+            common = abs(local - other[1]).max(axis=1, initial=0)
+            self.space.comm.Allreduce(MPI.IN_PLACE, common, MPI.MAX)
+            varying = np.zeros(self._cell_count)
+        return varying + (common / np.maximum(sizes, ranges)).max()
+
+    def _shares(self, ranges: np.ndarray, by_amount: bool) -> np.ndarray:
+        shares = self._weights / ranges[:, None]
+        return shares * self._indicator.sizes / self._indicator.extent if by_amount else shares
+
+    def _on_whole_mesh(self, errors: np.ndarray) -> np.ndarray:
+        """The greatest of all species, and of all facets that a cell has in a surface."""
+        greatest = np.zeros(self._cell_count)
+        np.maximum.at(greatest, self._parents, np.nan_to_num(errors, nan=0, posinf=np.inf).max(axis=0))
+        return greatest
+
+
+def _apart(runs: Sequence[tuple[Space, np.ndarray]]) -> np.ndarray:
+    """For each species and cell, the greatest difference of two runs at the nodes of the higher degree."""
+    (low, coarse), (high, fine) = sorted(runs, key=lambda run: run[0].degree)
+    points = high.functions.element.basix_element.points
+    basis = low.functions.element.basix_element.tabulate(0, points)[0, :, :, 0]
+    raised = basis @ coarse[:, low.functions.dofmap.list.T]
+    return abs(raised - fine[:, high.functions.dofmap.list.T]).max(axis=1)
+
+
+def _weights(case: Case, problem: Problem) -> np.ndarray:
+    """Jumps are excused only so that refining ends. A mesh that is kept reports their whole error."""
+    if not case.mesh.tolerance:
+        return np.ones((len(problem.names), len(problem.space.functions.dofmap.list)))
+    data = [species.initial for species in case.species.values()]
+    data += [one for event in case.events for one in (*event.add.values(), *event.scale.values())]
+    rough = any(not isinstance(one, Formula) or has_jumps(one.tree) for one in data)
+    return error_weights(problem, _SOME_TIME * case.time.end, rough)
