@@ -39,9 +39,12 @@ class PointProbes:
 
 
 class SpeciesProbes:
-    """Locates (n, 3) points in each compartment. A point outside the whole mesh is refused. Collective."""
+    """Locates (n, 3) points in each compartment. A point outside the whole mesh is refused. Collective.
 
-    def __init__(self, layout: Layout, names: Sequence[str], points: np.ndarray) -> None:
+    `typed` points may lie a little outside a compartment. Others are in only one of two that touch.
+    """
+
+    def __init__(self, layout: Layout, names: Sequence[str], points: np.ndarray, typed: bool = True) -> None:
         self._shape = len(names), len(points)
         self._located = []
         whole = layout.whole
@@ -56,6 +59,8 @@ class SpeciesProbes:
                 diagonal = float(np.linalg.norm(np.ptp(bounding_box(whole.mesh), axis=0)))
                 probes = _in_compartment(layout, group.compartment, points, diagonal)
                 present = reached(probes.distances, on_mesh.distances, diagonal, whole.mesh.geometry.dim)
+                if not typed:
+                    present &= probes.distances <= on_mesh.distances + _ON_A_LINE * diagonal
             self._located.append((group, probes, present))
 
     def sample(self, local: Rows, chosen: np.ndarray | None = None) -> np.ndarray:

@@ -71,15 +71,18 @@ class MeshMonitor:
         known = self.reference.states if self.reference else {}
         ended = state.time >= self.integration.case.time.end * (1 - SAME_TIME)
         due = self.integration.stepper.steps >= self._due or ended
-        if state.time in known or (due and state.time > max(known, default=0)):
+        if state.time in known or (due and state.time > max(known, default=-1)):
             self.judge(state.values, state.time)
 
     def judge(self, values: Rows, t: float) -> None:
-        """A saved state. The first is exact, and one at an event may jump anywhere, so its amount counts."""
-        if t == 0:
+        """A saved state. One at an event may jump anywhere, so its amount counts.
+
+        The first is the initial data, unless it is the only one: that of species which are all steady.
+        """
+        if t == 0 < self.integration.case.time.end:
             return
         self._due = int(_SPACING * self.integration.stepper.steps) + _LEAST_STEPS
-        at_break = bool((abs(self._breaks - t) <= SAME_TIME * t).any())
+        at_break = t > 0 and bool((abs(self._breaks - t) <= SAME_TIME * t).any())
         if not at_break:
             self._last = t
         self._measure(values, t, at_break)

@@ -119,7 +119,7 @@ def test_noise_is_one_function_on_all_meshes():
 def test_a_true_blow_up_is_reported_at_its_time():
     with pytest.raises(fracrd.RunError, match=r"blows up at t = (1|0\.99)") as failure:
         solve({"initial": 1, "reaction": "u^2"}, 1, 2)
-    assert len(failure.value.results.info["mesh_runs"]) == 3
+    assert len({run["cells"] for run in failure.value.results.info["mesh_runs"]}) == 2
 
 
 def test_a_drop_that_coarse_cells_pin_shrinks():

@@ -71,7 +71,7 @@ class MeshSearch(MeshChoice):
         self._other = self._degree - 1 or 2
         self._trial_allowed = _ALLOWANCE * self._tolerance
         self._allowed = self._trial_allowed if self._other < self._degree else self._tolerance
-        saved = Schedule(case).times[1:]
+        saved = Schedule(case).times[1:] if case.time.end else np.zeros(1)
         self._times = saved[np.unique(np.linspace(0, len(saved) - 1, _COMPARED).round().astype(int))]
         self._reference: Reference | None = None
         self._step_differences: list[list[float]] = []  # by time, between the last two trials
@@ -166,8 +166,9 @@ class MeshSearch(MeshChoice):
         """Run the other degree. If the mesh is too coarse and can be refined, move on to a finer one."""
         self._reference = None
         self._step_differences = []
-        trial = self._trial(tightened(self.case, 1 / _LOOSER), space, self.record.reason)
-        if trial.failure and self.case.time.tolerance:
+        loose = tightened(self.case, 1 / _LOOSER)
+        trial = self._trial(loose, space, self.record.reason)
+        if trial.failure and loose is not self.case:
             trial = self._trial(self.case, space, "to try shorter steps")
         if trial.failure:
             self._reference = trial.states

@@ -4,9 +4,8 @@ import numpy as np
 from mpi4py import MPI
 
 from fracrd.case.schema import Case
-from fracrd.fem.compartments.kinds import kind_of
 from fracrd.fem.space.space import Space
-from fracrd.meshes.location.transfer import interpolate_across
+from fracrd.simulation.carrying import carried
 from fracrd.simulation.initial import initial_fields
 from fracrd.simulation.placement import layout_of
 
@@ -29,15 +28,5 @@ class RepeatableStart:
         fields = initial_fields(self._case, space)
         for name, drawn in self._drawn.items():
             layout = layout_of(self._case, space)
-            source = self._layout.home(name).space
-            target = layout.home(name).space
-            row = layout.rows(fields)[name]
-            if kind_of(layout, layout.home(name)) in ("pool", "points"):  # the same few nodes on every mesh
-                first_node = space.comm.scan(len(row)) - len(row)
-                row[:] = np.concatenate(space.comm.allgather(drawn))[first_node : first_node + len(row)]
-            else:
-                local = source.with_ghosts([drawn])
-                row[:] = interpolate_across(
-                    source.domain, source.functions, local, target.domain, target.functions
-                )[0]
+            layout.rows(fields)[name][:] = carried(drawn[None], name, self._layout, layout)[0]
         return fields

@@ -45,9 +45,9 @@ def run_trial(
 
 
 def tightened(case: Case, factor: float) -> Case:
-    """With the steps' tolerance divided by a factor, if they follow one."""
+    """With the steps' tolerance divided by a factor, if there are steps that follow one."""
     given = case.time.tolerance
-    if not given or factor == 1:
+    if not (given and case.time.end) or factor == 1:
         return case
     tightest, loosest = _STEP_TOLERANCES
     tolerance = min(max(float(f"{given / factor:.12g}"), min(given, tightest)), loosest)

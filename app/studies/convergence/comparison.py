@@ -8,10 +8,11 @@ import numpy as np
 from mpi4py import MPI
 
 from fracrd.case.schema import Case
-from fracrd.expressions.formula import Formula
-from fracrd.expressions.tree import Node
-from fracrd.fem.cut_cells.integrals import Integrals
+from fracrd.expressions.tree import number
 from fracrd.fem.space.space import Space
+from fracrd.output.amounts import Amounts
+from fracrd.output.rows import with_ghosts
+from fracrd.simulation.carrying import carried
 from fracrd.studies.convergence.refinement import Refinement
 from fracrd.studies.convergence.richardson import Estimate, Expectation, estimate
 from fracrd.studies.convergence.runs import SampledRun
@@ -32,41 +33,46 @@ class Comparison:
 def compare(refinement: Refinement, runs: list[SampledRun]) -> list[Comparison]:
     """Collective. The rows are the same on every rank."""
     finest = runs[-1]
-    values = np.concatenate([finest.states, finest.initial[None]])
-    highs, lows = (_greatest(finest.space, sign * values, (0, 2)) * sign for sign in (1, -1))
-    sizes = np.maximum(highs, -lows)
-    return [*_species(refinement, runs, sizes, highs - lows), *_columns(refinement, runs, sizes)]
+    rows = []
+    sizes = {}
+    for name, states in finest.states.items():
+        values = np.vstack([states, finest.initial[name]])
+        high, low = (sign * _greatest(finest.space(name), sign * values) for sign in (1, -1))
+        sizes[name] = max(high, -low)
+        rows += _species(refinement, runs, name, sizes[name], high - low)
+    return [*rows, *_columns(refinement, runs, sizes)]
 
 
 def _species(
-    refinement: Refinement, runs: list[SampledRun], sizes: np.ndarray, spans: np.ndarray
+    refinement: Refinement, runs: list[SampledRun], name: str, size: float, span: float
 ) -> Iterator[Comparison]:
     case = refinement.cases[0]
-    steps = np.array([_distances(coarse, fine) for coarse, fine in pairwise(runs)])
-    distances = _distances(runs[0], runs[-1])
-    deviations = np.array([amplitudes(run.space, run.states[-1]) for run in runs])
-    last = _greatest(runs[-1].space, abs(runs[-1].states[-1]), (1,))
-    for row, name in enumerate(case.species):
-        scales = refinement.expected, sizes[row], spans[row]
-        for k, quantity in enumerate(FIELD_MEASURES):
-            present = None if quantity.endswith("all times") else last[row]
-            yield Comparison(
-                name, quantity, None, estimate(steps[:, k, row], distances[k, row], *scales, present)
-            )
-        numbers = {"amplitude": deviations[:, row]}
-        for k in range(len(case.output.probes)):
-            numbers[f"probe {k}"] = np.array([run.columns[f"{name}@{k}"][-1] for run in runs])
-        for quantity, at in numbers.items():
-            found = estimate(np.diff(at), abs(at[-1] - at[0]), *scales, last[row])
-            yield Comparison(name, quantity, at.tolist(), found)
-        for k in range(len(case.output.probes)):
-            curves = np.array([run.columns[f"{name}@{k}"] for run in runs])
-            size = max(sizes[row], abs(curves).max())  # a pulse may pass between the fields' times
-            found = _along(curves, refinement.expected, size, max(spans[row], np.ptp(curves)))
-            yield Comparison(name, f"probe {k}, all times", None, found)
+    steps = np.array([_distances(coarse, fine, name) for coarse, fine in pairwise(runs)])
+    distances = _distances(runs[0], runs[-1], name)
+    last = _greatest(runs[-1].space(name), abs(runs[-1].states[name][-1]))
+    scales = refinement.expected, size, span
+    for k, quantity in enumerate(FIELD_MEASURES):
+        present = None if quantity.endswith("all times") else last
+        yield Comparison(name, quantity, None, estimate(steps[:, k], distances[k], *scales, present))
+    if case.species[name].volume:
+        return
+    probes = {
+        k: np.array([run.columns[f"{name}@{k}"] for run in runs]) for k in range(len(case.output.probes))
+    }
+    probes = {k: curves for k, curves in probes.items() if np.isfinite(curves).all()}  # where it lives
+    numbers = {"amplitude": np.array([amplitudes(run.space(name), run.states[name][-1:])[0] for run in runs])}
+    numbers |= {f"probe {k}": curves[:, -1] for k, curves in probes.items()}
+    for quantity, at in numbers.items():
+        yield Comparison(
+            name, quantity, at.tolist(), estimate(np.diff(at), abs(at[-1] - at[0]), *scales, last)
+        )
+    for k, curves in probes.items():
+        peak = max(size, abs(curves).max())  # a pulse may pass between the fields' times
+        found = _along(curves, refinement.expected, peak, max(span, np.ptp(curves)))
+        yield Comparison(name, f"probe {k}, all times", None, found)
 
 
-def _columns(refinement: Refinement, runs: list[SampledRun], sizes: np.ndarray) -> Iterator[Comparison]:
+def _columns(refinement: Refinement, runs: list[SampledRun], sizes: dict[str, float]) -> Iterator[Comparison]:
     """The integrals, the means and the fluxes: at the end, and at the time at which they differ most."""
     for name, terms in _sizes_of_terms(refinement.cases[0], runs[-1], sizes).items():
         curves = np.array([run.columns[name] for run in runs])
@@ -89,36 +95,37 @@ def _along(curves: np.ndarray, expected: Expectation, size: float, span: float) 
     return estimate(steps, distance, expected, size, span)
 
 
-def _sizes_of_terms(case: Case, run: SampledRun, sizes: np.ndarray) -> dict[str, float]:
+def _sizes_of_terms(case: Case, run: SampledRun, sizes: dict[str, float]) -> dict[str, float]:
     """For each further column of the summary, how large it would be if nothing in it cancelled."""
-    space = run.space
-    volume = measure(run.space)
+    names = list(case.species)
+    amounts = Amounts(case.equations(), run.layout)
     formulas = case.output.integrals | {name: mean.of for name, mean in case.output.means.items()}
-    magnitudes = {name: Formula(one.text, Node("abs", (one.tree,))) for name, one in formulas.items()}
+    added = {name: amounts.add((name, one.tree), (name, number(1))) for name, one in formulas.items()}
+    amounts.prepare()
     with np.errstate(all="ignore"):
-        totals = Integrals(space, magnitudes, list(case.species))(
-            space.with_ghosts(run.states[-1]), case.time.end
+        totals = amounts(
+            with_ghosts(run.layout, names, [run.states[name][-1] for name in names]), case.time.end
         )
-    found = {
-        name: total / (volume if name in case.output.means else 1)
-        for name, total in zip(formulas, np.where(np.isfinite(totals), totals, 0), strict=True)
-    }
-    for name, amount in zip(case.species, sizes * volume, strict=True):
+    found = {}
+    for name, (integral, volume) in added.items():
+        magnitude = totals[integral][1] / (totals[volume][0] if name in case.output.means else 1)
+        found[name] = magnitude if np.isfinite(magnitude) else 0.0
+    for name, size in sizes.items():
+        amount = size * measure(run.space(name))
         for side in case.output.fluxes:
-            found |= {f"{name}_flux@{side}": amount / case.time.end, f"{name}_total@{side}": amount}
+            found |= {f"{name}_flux@{side}": amount / (case.time.end or 1), f"{name}_total@{side}": amount}
         if case.caputo and case.output.fluxes:
             found[f"{name}_stored"] = amount
     return {name: size for name, size in found.items() if name in run.columns}
 
 
-def _distances(coarse: SampledRun, fine: SampledRun) -> np.ndarray:
-    """The `FIELD_MEASURES` of each species' difference, taken on the finer mesh."""
-    gaps = abs(difference := fine.states - coarse.on(fine.space, coarse.states))
-    rms = root_mean_squares(fine.space, difference[-1])
-    return np.array([_greatest(fine.space, gaps[-1], (1,)), rms, _greatest(fine.space, gaps, (0, 2))])
+def _distances(coarse: SampledRun, fine: SampledRun, name: str) -> np.ndarray:
+    """The `FIELD_MEASURES` of a species' difference, taken on the finer mesh."""
+    space = fine.space(name)
+    gaps = fine.states[name] - carried(coarse.states[name], name, coarse.layout, fine.layout)
+    rms = root_mean_squares(space, gaps[-1:])[0]
+    return np.array([_greatest(space, abs(gaps[-1])), rms, _greatest(space, abs(gaps))])
 
 
-def _greatest(space: Space, values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
-    greatest = values.max(axis=axes, initial=-np.inf)
-    space.comm.Allreduce(MPI.IN_PLACE, greatest, MPI.MAX)
-    return greatest
+def _greatest(space: Space, values: np.ndarray) -> float:
+    return float(space.comm.allreduce(values.max(initial=-np.inf), MPI.MAX))

@@ -67,16 +67,26 @@ def converge(
     source = open_on_ranks(case, overrides, comm)
     given = source.validated()
     too_fine = f"{worded('--levels ', 'levels=')}{levels} is too fine"
+    needless = {"space": "pools"} if given.only_pools else {} if given.time.end else {"time": "steady"}
+    if only in needless:
+        raise InputError(f"only: the species are all {needless[only]}, so nothing varies in {only}")
+    wanted = [name for name in _REFINEMENTS if only in (None, name) and name not in needless]
     with blame(too_fine):
-        refinements = {
-            name: make(source, levels) for name, make in _REFINEMENTS.items() if only in (None, name)
-        }
+        refinements = {name: _REFINEMENTS[name](source, levels) for name in wanted}
     with ExitStack() as held, abort_on_surprise(comm), recorded_warnings() as warnings:
         signals = held.enter_context(caught_signals())
         if out is not None:
             on_root(comm, lambda: held.enter_context(RunFolder(Path(out)).locked()))
         if given.mesh.tolerance:
-            space = choose_mesh(given, comm, signals, not quiet)[1]
+            search, space = choose_mesh(given, comm, signals, not quiet)
+            if search.shortfall:
+                warn(comm, search.shortfall)
+            if search.case.time != given.time:  # a run would take these tighter steps
+                source = source.overridden({"time.tolerance": search.case.time.tolerance})
+                given = source.validated()
+                with blame(too_fine):
+                    refinements = {name: _REFINEMENTS[name](source, levels) for name in wanted}
+            del search
         else:
             space = build_space(given, comm)
         with blame(too_fine):

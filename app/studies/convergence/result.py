@@ -124,7 +124,7 @@ class Convergence(StudyResult):
     def _notes(self) -> Iterator[str]:
         if not (refinement := self._refinements.get("space")):
             return
-        if noisy_species(self._case).any():
+        if noisy_species(self._case):
             yield "The finer meshes start from the noise of the case's own mesh."
         if self._case.mesh.file:
             yield "The mesh file's cells are kept, so the error of its geometry is not included."

@@ -15,7 +15,7 @@ _TOLERATED = 0.02  # relative error of q² on the mesh
 
 
 def cautions(case: Case, geometry: Geometry, state: np.ndarray, growth: Growth | None) -> Iterator[str]:
-    model = case.equations()
+    model = geometry.model
     if sides := geometry.disturbing_sides(state):
         yield (
             f"{', '.join(sides[:4])}: the uniform state does not meet this condition, "

@@ -19,6 +19,7 @@ from fracrd.runs.signals import ordinary_interrupt
 from fracrd.studies.reports import attempted, usable_folder
 from fracrd.studies.stability.analysis import analyse
 from fracrd.studies.stability.cautions import cautions
+from fracrd.studies.stability.coverage import refuse_uncovered
 from fracrd.studies.stability.geometry import Geometry
 from fracrd.studies.stability.linearization import Linearization, NoDispersionRelation, linearize
 from fracrd.studies.stability.result import Stability
@@ -65,10 +66,9 @@ def stability(
 
 def _analysed(source: Source, wanted: Mapping[str, float]) -> Stability:
     case = source.validated()
-    model = case.equations()
-    if decaying := [one.name for one in model.species if one.decay]:
-        raise InputError(f"reactions: stability does not cover a decay of what {decaying[0]} stores")
+    refuse_uncovered(case)
     geometry = Geometry(case)
+    model = geometry.model
     near = _by_species(wanted, model.names)
     mean = geometry.mean_initial()
     notes = file_notes(case.functions)

@@ -23,6 +23,7 @@ from fracrd.meshes.location.locate import cell_diameters
 from fracrd.parallel import blame
 from fracrd.simulation.domain import build_domain
 from fracrd.simulation.initial import initial_fields
+from fracrd.simulation.placement import placed_model
 from fracrd.studies.stability.linearization import Linearization, NoDispersionRelation
 
 _CELLS = {1: 2000, 2: 900, 3: 400}  # of the mesh that stands in for a shape's own, by dimension
@@ -37,6 +38,7 @@ class Geometry:
         domain = build_domain(_stand_in(case.mesh), MPI.COMM_SELF)
         self._small = domain.mesh.topology.index_map(0).size_global < 4000
         self._space = Space(domain, 2 if self._small else 1)
+        self.model = placed_model(case, self._space)  # with the list of reactions in the species' equations
         self.axes = domain.mesh.geometry.dim
         self._facets = {}
         self._sides = {}
@@ -87,7 +89,7 @@ class Geometry:
     def wavenumbers(self) -> np.ndarray:
         """The lowest q > 0 with −Δw = q² w, where w = 0 on the sides that hold every mobile species."""
         space = self._space
-        mobile = [one for one in self._case.equations().species if not one.transport.immobile]
+        mobile = [one for one in self.model.species if not one.transport.immobile]
         longest = math.pi / float(np.linalg.norm(np.subtract(*bounding_box(space.mesh))))
         holders = np.zeros((len(mobile), space.owned), bool)
         for row, species in zip(holders, mobile, strict=True):
@@ -110,7 +112,7 @@ class Geometry:
     def disturbing_sides(self, state: np.ndarray) -> list[str]:
         """The keys of the boundary conditions that a uniform state does not meet."""
         keys = []
-        model = self._case.equations()
+        model = self.model
         fields = np.outer(state, np.ones(self._space.owned))
         for level, species in zip(state, model.species, strict=True):
             for side, condition in species.boundary.items():

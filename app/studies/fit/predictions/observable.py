@@ -18,12 +18,15 @@ _STAND_IN = "_column"  # and a number, for a column whose name the parser would 
 
 
 class Observable:
-    def __init__(self, data: Measurements, columns: Collection[str], scope: Scope) -> None:
-        """`columns` are those of the run's two tables."""
+    def __init__(
+        self, data: Measurements, columns: Collection[str], scope: Scope, pools: Collection[str] = ()
+    ) -> None:
+        """`columns` are those of the run's two tables. The `pools` are species that need no place."""
+        self._key = data.key
         self._movie = data.movie
         self._placed = data.sites.points is not None
-        self._species = list(scope.species) if self._placed else []
-        self.text = data.settings.model or _default(data, columns, scope, self._species)
+        self._species = [name for name in scope.species if self._placed and name not in pools]
+        self.text = data.settings.model or _default(data, columns, scope, self._species, pools)
         self._names = {
             name if name.isidentifier() else f"{_STAND_IN}{k}": name for k, name in enumerate(columns)
         }
@@ -31,11 +34,12 @@ class Observable:
         self._parsed = self.text
         for stand_in, name in sorted(self._names.items(), key=lambda pair: -len(pair[1])):
             self._parsed = re.sub(rf"(?<![\w@]){re.escape(name)}(?![\w@])", stand_in, self._parsed)
+        self._names |= {name: f"{name}_mean" for name in pools}
         if unknown := re.search(r"\w*@\w*", self._parsed):
             hint = suggest(unknown[0], columns) or "; add it through output.probes or output.fluxes"
             raise InputError(f"the run has no column {unknown[0]!r}{hint}")
         for name in set(re.findall(r"\w+", self._parsed)):
-            if name in scope.species and not self._placed:
+            if name in scope.species and name not in self._names:
                 raise InputError(f"the species {name} needs a place: give x, or use {name}_mean or {name}@0")
             if name in scope.parameters and name in self._names:
                 raise InputError(f"{name} is both a parameter and a column of the run; rename one")
@@ -60,7 +64,7 @@ class Observable:
         """`samples` is the run's answer to the `request`."""
         tree = self._read(scope).tree
         if not self._movie:
-            return self._evaluate([tree], sites.points, samples)[0]
+            return self._evaluate([tree], sites.points, self._with_zeros(tree, sites, samples))[0]
         factors, fields = _separated(tree, {*self._species, *AXES})
         exposures = self._movie.exposures.shape
         shape = self._movie.camera.shape
@@ -69,6 +73,18 @@ class Observable:
         for gain, name in zip(gains, fields, strict=True):
             frames = frames + gain * samples[name].reshape(frames.shape)
         return frames.mean(axis=1)[self._movie.kept]
+
+    def _with_zeros(
+        self, tree: Node, sites: Sites, samples: Mapping[str, np.ndarray]
+    ) -> dict[str, np.ndarray]:
+        """A species is 0 where it does not live, but one of the model's must live at each site."""
+        absent = {name: np.isnan(samples[name]) for name in self._species if name in symbols(tree)}
+        if absent and (empty := np.all(list(absent.values()), axis=0)).any():
+            assert sites.points is not None
+            place = ", ".join(f"{x:.6g}" for x in np.trim_zeros(sites.points[empty.argmax()], "b")) or "0"
+            lives = "does not live" if len(absent) == 1 else "do not live"
+            raise InputError(f"{self._key}.model: {' and '.join(absent)} {lives} at ({place})")
+        return {**samples, **{name: np.where(flags, 0, samples[name]) for name, flags in absent.items()}}
 
     def _evaluate(
         self, trees: Sequence[Node], points: np.ndarray | None, samples: Mapping[str, np.ndarray]
@@ -112,12 +128,14 @@ def _separated(tree: Node, placed: Collection[str]) -> tuple[list[Node], dict[st
     return list(factors.values()), {f"field {k}": field for k, field in enumerate(factors) if k}
 
 
-def _default(data: Measurements, columns: Collection[str], scope: Scope, species: list[str]) -> str:
+def _default(
+    data: Measurements, columns: Collection[str], scope: Scope, species: list[str], pools: Collection[str]
+) -> str:
     """What is named like the measured column, or else the only thing that the case asks to be measured."""
-    if (heading := data.labels["value"]) in (*columns, *species):
+    if (heading := data.labels["value"]) in (*columns, *species, *pools):
         return heading
     always = {"t", *(f"{name}_{of}" for name in scope.species for of in ("min", "mean", "max"))}
-    choices = species or [name for name in columns if name not in always]
+    choices = species or [name for name in columns if name not in always] or list(pools)
     if len(choices) != 1:
         listed = ", ".join((choices or [f"{name}_mean" for name in scope.species])[:6])
         raise InputError(f"is required, to say what {heading!r} measures: for example {listed}")

@@ -72,12 +72,12 @@ class Runner:
                 times, inverse = np.unique(times, return_inverse=True)
                 indices = np.split(inverse, np.cumsum([len(sites.times) for sites in trial.sites])[:-1])
                 space = self.space(case, trial.leaves)
+                integration = Integration(case, space, _start(space, case), trial.replay)
                 with blame("fit.data: the measurements' places, taken as probes"):
                     readers = [
-                        reader_for(sites, space, list(case.species), own)
+                        reader_for(sites, integration.layout, list(case.species), own)
                         for sites, own in zip(trial.sites, indices, strict=True)
                     ]
-                integration = Integration(case, space, _start(space, case), trial.replay)
                 ready = time.perf_counter()
                 found = sample(integration, times, list(filter(None, readers)), signals=self._signals)
         except Exception as error:
@@ -89,7 +89,7 @@ class Runner:
             for reader, own in zip(readers, indices, strict=True)
         ]
         steps = None if case.time.step else integration.stepper.log
-        del integration
+        del integration, readers
         collect_garbage(self.comm)
         return TrialRun(samples, steps, warnings, None, time.perf_counter() - began, ready - began)
 

@@ -136,7 +136,8 @@ def about_resolution(search: Search, uncertainty: Uncertainty, case: Case) -> It
     """One finer run changes the residuals by Δr, which would move the fit by −J⁺ Δr."""
     best = search.best
     coordinates = search.coordinates
-    for what, refine in (("a finer mesh", _finer_mesh), ("a finer tolerance or step", _finer_time)):
+    checks = {} if case.only_pools else {"a finer mesh": _finer_mesh}
+    for what, refine in (checks | {"a finer tolerance or step": _finer_time}).items():
         (finer,) = search.experiments.predict([coordinates.named(best.z)], change=refine)
         if finer.failure:
             yield f"the effect of {what} could not be checked: {finer.failure}"
