@@ -9,7 +9,6 @@ from mpi4py import MPI
 
 from fracrd.case.schema import Case
 from fracrd.case.source import Source
-from fracrd.case.tables.mesh import MeshTable
 from fracrd.errors import InputError, RunError
 from fracrd.expressions.formula import Formula
 from fracrd.expressions.tree import fingerprint
@@ -61,7 +60,7 @@ class Runner:
     def __init__(self, comm: MPI.Comm, signals: Sequence[int] = ()) -> None:
         self.comm = comm
         self._signals = signals
-        self._spaces: dict[tuple[MeshTable, bytes | None], Space] = {}
+        self._spaces: dict[tuple[str, bytes | None], Space] = {}
 
     def __call__(self, trial: Trial) -> TrialRun:
         began = time.perf_counter()
@@ -94,7 +93,7 @@ class Runner:
         return TrialRun(samples, steps, warnings, None, time.perf_counter() - began, ready - began)
 
     def space(self, case: Case, leaves: Leaves | None = None) -> Space:
-        key = case.mesh, leaves and leaves.vertices.tobytes()
+        key = repr(case.mesh), leaves and leaves.vertices.tobytes()
         if key not in self._spaces:
             if len(self._spaces) == _KEPT_MESHES:
                 self._spaces.popitem()
