@@ -28,8 +28,7 @@ def _problem(mesh, u, times, exact, **tables):
         "output": {"times": list(times)},
     } | tables
     tolerance = mesh.get("tolerance", 1e-3 if mesh["shape"] == "interval" else 1e-2)
-    problem = Problem((case, exact), lambda: greatest_error(fracrd.solve(case), exact), 0, 3 * tolerance)
-    return problem
+    return Problem((case, exact), lambda: greatest_error(fracrd.solve(case), exact), 0, 3 * tolerance)
 
 
 def _decades(rng, low, high):
@@ -88,7 +87,7 @@ def slug_in_a_ring(rng):
 
 def front(rng):
     """The travelling waves of Ablowitz and Zeppetella, and of Huxley."""
-    size = _decades(rng, 2, 2.5)
+    size = _decades(rng, 1.9, 2.2)
     start = 25
     threshold = round(rng.uniform(0.1, 0.4), 2)
     reaction, power, width, speed = [
@@ -162,11 +161,14 @@ def cap_on_a_sphere(rng):
 
 KINDS = {
     "mesh: a layer on a line": layer_on_a_line,
-    "mesh: a layer in a disk": layer_in_a_disk,
     "mesh: a slug in a ring": slug_in_a_ring,
     "mesh: a front": front,
     "mesh: a membrane": membrane,
     "mesh: a spot in a plane": spot_in_a_plane,
+}
+# Each of these takes some seconds, so only `benchmarks/mesh.py` draws them.
+SLOW_KINDS = {
+    "mesh: a layer in a disk": layer_in_a_disk,
     "mesh: a spot in a box": spot_in_a_box,
     "mesh: a cap on a sphere": cap_on_a_sphere,
 }
