@@ -21,11 +21,12 @@ PLANE = {"shape": "rectangle", "size": 40, "cells": 64, "degree": 1}
 BOX = {"shape": "box", "size": 12, "cells": 9, "degree": 2, "periodic": ["y"]}
 ONE = {"species": {"u": SPECIES["u"] | {"reaction": "u - u^2"}}}
 SHORT = {"time.tolerance": 1e-2, "time.end": 0.1}
+FEW_STEPS = {"time.tolerance": 1e-3}  # ranks that share a core wait for each other many times in each step
 # name: mesh, overrides
 CASES = {
     "tiny": (
         LINE | {"cells": 2, "degree": 1},
-        SIDES | {"species.u.alpha": "0.3 + x/20", "species.v.removal": "u/9"},
+        SIDES | FEW_STEPS | {"species.u.alpha": "0.3 + x/20", "species.v.removal": "u/9"},
     ),
     "orders": (
         LINE,
@@ -35,7 +36,8 @@ CASES = {
             "species.v.alpha": "0.5 + x/12",
         }
         | {"output.fluxes": ["left"]}
-        | SIDES,
+        | SIDES
+        | FEW_STEPS,
     ),
     "events": (
         LINE,

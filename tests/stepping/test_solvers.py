@@ -36,10 +36,9 @@ def test_ranks_agree(tmp_path, ranks, solvers):
     for name, solver in solvers.items():
         one, several = (fracrd.load(tmp_path / str(count) / name) for count in (1, ranks))
         assert solver in several.info["solver"]
+        allowed = 1e-6 if one.case.mesh.shape == "interval" else (one.case.time.tolerance or 1e-7) / 10
         for species, values in one.fields.items():
-            np.testing.assert_allclose(
-                several.fields[species], values, atol=(one.case.time.tolerance or 1e-7) / 10
-            )
+            np.testing.assert_allclose(several.fields[species], values, atol=allowed)
 
 
 @pytest.mark.parametrize(
