@@ -57,8 +57,20 @@ def _cancelled(node: Node, name: str, parts: list[Node | None]) -> Node | None:
     return None
 
 
+def _is_power(tree: Node, name: str) -> bool:
+    """Whether the name enters only as a factor with a positive exponent, as in mass action."""
+    factors = [tree]
+    for factor in factors:
+        factors += [arg for arg in factor.args if factor.op == "*" and arg not in factors]
+    bases = [one.args[0] if one.op == "^" and one.args[1].value > 0 else one for one in factors if one.op != "*"]
+    own = [base for base in bases if name in symbols(base)]
+    return bool(own) and all(base.op == "symbol" for base in own)
+
+
 def vanishes(tree: Node, name: str) -> bool:
     """Whether the tree is 0 wherever the name is, tried at many values of all else."""
+    if _is_power(tree, name):
+        return True
     conditions = set[str]()
 
     def unknown(node: Node, args: tuple[Node, ...]) -> Node:

@@ -39,15 +39,15 @@ def with_stores(model: Model, for_all: bool) -> Model:
             lambda formula, _: Formula(formula.text, substitute(formula.tree, amounts))
         )
         amount = amounts.get(STORED + species.name)
-        return replace(species, stored=amount and Formula(STORED + species.name, amount))
+        return replace(species, stored=Formula(STORED + species.name, amount) if amount else None)
 
     def dosed(event: Event) -> Event:
         filled = {one.name: one.store.of for one in stores if one.store and one.store.filled}
         doses = {name: event.add[owner] for name, owner in filled.items() if owner in event.add}
         return replace(event, add={**event.add, **doses})
 
-    species = (*map(filled_in, model.species), *stores)
-    return replace(model, species=species, events=tuple(map(dosed, model.events)))
+    everyone = (*map(filled_in, model.species), *stores)
+    return replace(model, species=everyone, events=tuple(map(dosed, model.events)))
 
 
 def _stores_of(species: Species) -> tuple[list[Species], Node]:
