@@ -62,7 +62,9 @@ def _is_power(tree: Node, name: str) -> bool:
     factors = [tree]
     for factor in factors:
         factors += [arg for arg in factor.args if factor.op == "*" and arg not in factors]
-    bases = [one.args[0] if one.op == "^" and one.args[1].value > 0 else one for one in factors if one.op != "*"]
+    bases = [
+        one.args[0] if one.op == "^" and one.args[1].value > 0 else one for one in factors if one.op != "*"
+    ]
     own = [base for base in bases if name in symbols(base)]
     return bool(own) and all(base.op == "symbol" for base in own)
 

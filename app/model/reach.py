@@ -6,6 +6,7 @@ from fracrd.errors import InputError
 from fracrd.expressions.algebra import ONE, ZERO, substitute
 from fracrd.expressions.parser import GRADIENTS, INSIDE, species_of
 from fracrd.expressions.tree import Node, local_symbols, rewrite, symbols
+from fracrd.meshes.names import find_name
 from fracrd.model.crossing import Crossing, check_one_side
 from fracrd.model.geometry import POOL, Geometry, Place, place_of
 from fracrd.model.model import Model
@@ -137,18 +138,28 @@ def _out_of_reach(
     else:
         zones = frozenset(zone for zone in place.zones if home.zones.isdisjoint(geometry.sides[zone]))
 
-    def cells_of(zone: int) -> frozenset[int]:
-        return frozenset([zone]) if place.kind == "cells" else seen_from.intersection(geometry.sides[zone])
+    def seen(zone: int) -> Node:
+        if not seen_from:
+            return in_zone(tree, place.kind, zone, geometry)
+        first, *others = seen_from.intersection(geometry.sides[zone]) or seen_from
+        return tree if others else in_zone(tree, "cells", first, geometry)
 
-    return frozenset(zone for zone in zones if name in symbols(in_zones(tree, cells_of(zone), geometry)))
+    return frozenset(zone for zone in zones if name in symbols(seen(zone)))
 
 
-def in_zones(tree: Node, zones: frozenset[int], geometry: Geometry) -> Node:
-    """The tree in one zone of cells, without the products that vanish there."""
-    if len(zones) != 1:
-        return tree
+def in_zone(tree: Node, kind: str, zone: int, geometry: Geometry) -> Node:
+    """The tree in one zone of cells or of a surface's facets, without the products that vanish there."""
+
+    def holds(name: str) -> bool:
+        if group := find_name(name, geometry.cell_groups):
+            return not geometry.cell_groups[group].isdisjoint(
+                geometry.sides[zone] if kind == "facets" else [zone]
+            )
+        place = geometry.place((name,), f"inside({name})")
+        return place.kind == kind and zone in place.zones
+
     known = {
-        name: ONE if zones <= geometry.place((name.removeprefix(INSIDE),), name).zones else ZERO
+        name: ONE if holds(name.removeprefix(INSIDE)) else ZERO
         for name in symbols(tree)
         if name.startswith(INSIDE)
     }

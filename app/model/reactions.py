@@ -14,7 +14,7 @@ from fracrd.expressions.formula import Formula
 from fracrd.expressions.parser import INSIDE, MOBILE, species_of
 from fracrd.expressions.program import AXES
 from fracrd.expressions.quotients import quotient, vanishes
-from fracrd.expressions.tree import Node, local_symbols
+from fracrd.expressions.tree import Node, local_symbols, symbol
 from fracrd.model.decay import check_decay, stored
 from fracrd.model.geometry import EVERYWHERE, POOL, Geometry, Place, place_of
 from fracrd.model.mobile import check_use
@@ -73,7 +73,7 @@ def _site(reaction: Reaction, species: Mapping[str, Species], geometry: Geometry
     if reaction.domain:
         place = geometry.place(reaction.domain, f"{key}.domain")
     elif surfaces:
-        place = homes[surfaces[0]]
+        place = min((homes[name] for name in surfaces), key=lambda home: len(home.zones))
     elif homes:
         place = Place("cells", frozenset.intersection(*(home.zones for home in homes.values())))
         if not place.zones:
@@ -101,14 +101,15 @@ def _out_of_reach(name: str, home: Place, place: Place, geometry: Geometry) -> s
     if home.kind == place.kind:
         if not place.zones <= home.zones:
             return "; give a domain in which all of its species live"
-        if home.kind == "facets" and place != home:
-            return "; leave domain out, and confine the rate by a condition such as (x < 1)"
+        if home.kind == "facets" and place != home and _group(place, geometry) in geometry.cell_groups:
+            return ", and that part has the name of a cell group; rename one of the two"
     elif home.kind == "facets":
         return "; a species on a surface reacts only there"
     elif geometry.beside(place.zones, home.zones, 2):
         return f", on both sides, so {name} could mean either; make it two species, one for each side"
     elif untouched := geometry.beside(place.zones, home.zones, 0):
-        return f", which does not touch {'it' if untouched == place.zones else 'all of it'}"
+        part = "all of it; give a domain that it does touch"
+        return f", which does not touch {'it' if untouched == place.zones else part}"
     return ""
 
 
@@ -198,7 +199,11 @@ def _with_gains(species: Species, gains: Sequence[Gain], geometry: Geometry) -> 
 
 def _confined(tree: Node, place: Place, within: Place, geometry: Geometry) -> Node:
     """A choice and not a product, since a rate may be undefined beyond its place."""
-    return tree if place == within else Node("where", (geometry.indicator(place.zones), tree, ZERO))
+    if place == within:
+        return tree
+    on_facets = place.kind == "facets"
+    indicator = symbol(INSIDE + _group(place, geometry)) if on_facets else geometry.indicator(place.zones)
+    return Node("where", (indicator, tree, ZERO))
 
 
 def _integral(rate: Node, place: Place, geometry: Geometry) -> Node:

@@ -16,7 +16,7 @@ from fracrd.model.geometry import POOL, Geometry, Place, place_of
 from fracrd.model.integrals import with_integrals
 from fracrd.model.invariants import null_vectors
 from fracrd.model.model import Model
-from fracrd.model.reach import in_zones, side_zones
+from fracrd.model.reach import in_zone, side_zones
 from fracrd.model.species import Species
 
 
@@ -86,5 +86,4 @@ def _by_zone(tree: Node, place: Place, geometry: Geometry) -> Iterator[tuple[Pla
     if place == POOL:
         yield POOL, tree
     for zone in place.zones:
-        zones = frozenset([zone])
-        yield Place(place.kind, zones), in_zones(tree, zones, geometry) if place.kind == "cells" else tree
+        yield Place(place.kind, frozenset([zone])), in_zone(tree, place.kind, zone, geometry)

@@ -67,7 +67,10 @@ def cell_submesh(whole: Domain, place: Place) -> Submesh:
 
 
 def facet_submesh(whole: Domain, place: Place) -> Submesh:
-    """A facet is in the cell groups of both of its sides. The rim is not named yet. Collective."""
+    """A facet is in its own groups, and in the cell groups of both of its sides. Collective.
+
+    The rim is not named yet.
+    """
     zones = zones_of(whole)
     parent = whole.mesh
     dimension = parent.topology.dim - 1
@@ -87,6 +90,9 @@ def facet_submesh(whole: Domain, place: Place) -> Submesh:
     beside = np.array(zones.geometry.sides)[zones.facets[facets]]
     members = _by_zone(beside.ravel(), np.arange(len(facets)).repeat(2))
     domain = _subdomain(whole, place, Submesh(Domain(mesh, {}), cells, corners), members)
+    own = _by_zone(zones.facets[facets], np.arange(len(facets)))
+    groups = {name: _union(own, group) for name, group in zones.geometry.facet_groups.items()}
+    domain = replace(domain, regions=groups | dict(domain.regions))
     return Submesh(domain, cells, corners, facets)
 
 
