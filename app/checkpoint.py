@@ -15,6 +15,7 @@ import shutil
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fracrd.errors import InputError
+from fracrd.fem.compartments.cuts import cut_facets
 from fracrd.fem.compartments.layout import Layout
 from fracrd.fem.compartments.storage import compartment_arrays, described, former_nodes
 from fracrd.fem.space.space import Space
@@ -214,6 +216,8 @@ def _restored(
     """The space on the groups' mesh, and the number that each of its owned nodes had."""
     with blame(str(folder)):
         domain, functions, columns = restore_mesh(comm, [group["mesh"] for group in groups], degree)
+    if json.loads(groups[0]["mesh/header"][:].tobytes()).get("cut"):
+        domain = replace(domain, cuts=cut_facets(functions))
     return Space(domain, degree, functions), columns
 
 

@@ -13,7 +13,7 @@ from mpi4py import MPI
 from fracrd.meshes import MeshError
 from fracrd.meshes.distribution.exchange import fetch_rows, share
 from fracrd.meshes.domain import Domain, cell_facets, distribute_mesh, facets_of_faces, local_cells
-from fracrd.meshes.spaces import lagrange_space
+from fracrd.meshes.spaces import keyed_space, lagrange_space
 
 if TYPE_CHECKING:
     import h5py
@@ -63,6 +63,7 @@ def mesh_arrays(domain: Domain, space: FunctionSpace) -> dict[str, np.ndarray]:
         "refusals": domain.refusals,
         "periods": list(domain.periods.items()),
         "origin": domain.origin,
+        "cut": domain.cuts is not None,
         "rows": {name: [size[name] for size in sizes] for name in arrays},
     }
     return arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
@@ -99,12 +100,15 @@ def restore_mesh(
         origin=tuple(header.get("origin", Domain.origin)),
         interfaces=facets_of_faces(mesh, groups("interfaces")),
     )
+    stored = fetch_rows(comm, arrays["dofs"], mesh.topology.original_cell_index)
     space = lagrange_space(domain, degree)
+    if header.get("cut"):
+        space = keyed_space(space, stored[..., None].astype(np.int64))
 
     # A cell keeps the order of its vertices, so its i-th unknown sits where its i-th unknown sat.
     index_map = space.dofmap.index_map
     former = np.empty(index_map.size_local + index_map.num_ghosts, np.int64)
-    former[space.dofmap.list] = fetch_rows(comm, arrays["dofs"], mesh.topology.original_cell_index)
+    former[space.dofmap.list] = stored
     return domain, space, former[: index_map.size_local]
 
 

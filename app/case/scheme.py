@@ -39,7 +39,7 @@ def choose_scheme(case: "Case", jumping_tables: Collection[str], definitions: Ma
     `jumping_tables` are the names of the functions that have a jump. `definitions` are as parsed.
     """
     written = _Written(case, definitions)
-    asking = _keys_of_the_paper(case)
+    asking = keys_of_the_paper(case)
     if asking:
         _check_the_papers_schemes(case, asking[0], written)
     if case.time.scheme:
@@ -60,7 +60,7 @@ def choose_scheme(case: "Case", jumping_tables: Collection[str], definitions: Ma
     return "newton" if case.caputo or exchange or written.flux_uses({"t", *written.species}) else "stabilized"
 
 
-def _keys_of_the_paper(case: "Case") -> list[str]:
+def keys_of_the_paper(case: "Case") -> list[str]:
     """The keys that ask for one of the paper's two schemes."""
     given = {
         "time.scheme": case.time.scheme in ("stabilized", "newton"),

@@ -11,13 +11,16 @@ from mpi4py import MPI
 from fracrd.case.cautions import axis_notes, equality_notes
 from fracrd.case.functions import file_notes
 from fracrd.case.schema import Case
+from fracrd.case.scheme import keys_of_the_paper
 from fracrd.errors import InputError
 from fracrd.fem.checks.symptoms import NegativeValues
 from fracrd.fem.compartments.building import build_layout
+from fracrd.fem.compartments.layout import Layout
 from fracrd.fem.coupling.problem import CoupledProblem, Member
 from fracrd.fem.solvers.options import warn_of_outside_options
 from fracrd.fem.space.space import Space
 from fracrd.fem.systems.balance import Balance
+from fracrd.fem.systems.sides import measured_sides
 from fracrd.fem.terms.events import Events
 from fracrd.meshes.domain import Domain
 from fracrd.parallel import warn
@@ -63,13 +66,16 @@ class Integration:
         self.case = case
         self.space = space
         model = self.model = placed_model(case, space)
-        layout = self.layout = build_layout(model, space)
+        layout = self.layout = build_layout(model, space, measured=case.output.fluxes)
         start = initial_fields(case, space) if start is None else start
-        self.scheme = case.scheme if isinstance(start, np.ndarray) else _stored_scheme(case, start)
+        self.scheme = (
+            _first_scheme(case, layout) if isinstance(start, np.ndarray) else _stored_scheme(case, start)
+        )
         self._regularization = Regularization(case, model, layout, start, explicit=self.scheme != "bdf")
+        self._sides = measured_sides(layout, case.output.fluxes)
         regular = self._regularization.model
         self._solved: SolvedSpecies | None = None
-        if names := solved_once(regular, layout):
+        if names := solved_once(regular, layout, case.output.fluxes):
             with np.errstate(all="ignore"):
                 self._solved = SolvedSpecies(case, regular, layout, names, start, self._balance)
         solved = self._solved
@@ -110,9 +116,8 @@ class Integration:
             self._regularization.follow(self._solved.with_solved(values) if self._solved else values)
 
     def _balance(self, member: Member) -> Balance | None:
-        fluxes = self.case.output.fluxes
-        wanted = fluxes and member.own and member.compartment.place.kind == "cells"
-        return Balance(member.problem, fluxes) if wanted else None
+        wanted = self.case.output.fluxes and member.own
+        return Balance(member.problem, self._sides[member.compartment.place]) if wanted else None
 
     def _build_stepper(
         self, problem: CoupledProblem, start: np.ndarray | Mapping[str, np.ndarray], replay: np.ndarray | None
@@ -191,6 +196,16 @@ class Integration:
     def report(self) -> dict[str, Any]:
         error = {"time_error": max(one.time_error() for one in self._monitors)} if self._monitors else {}
         return {"dofs": self.space.dofs, **self.stepper.report(), **error}
+
+
+def _first_scheme(case: Case, layout: Layout) -> str:
+    """Only the mesh tells whether a side in `output.fluxes` is an interface, along which it is then cut."""
+    if layout.cuts and (asking := keys_of_the_paper(case)):
+        raise InputError(
+            f"{asking[0]}: the paper's schemes cannot give the flux through an interface in output.fluxes; "
+            "leave one of the two out"
+        )
+    return "bdf" if layout.cuts else case.scheme
 
 
 def _stored_scheme(case: Case, state: Mapping[str, np.ndarray]) -> str:

@@ -37,4 +37,4 @@ def placed_model(case: Case, space: Space) -> Model:
 
 def layout_of(case: Case, space: Space) -> Layout:
     """Collective."""
-    return build_layout(placed_model(case, space), space)
+    return build_layout(placed_model(case, space), space, measured=case.output.fluxes)

@@ -1,7 +1,7 @@
 """Steady species that depend on nothing that changes. They are solved once, and stay out of the steps."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -24,13 +24,13 @@ from fracrd.stepping.stepper import Snapshot, Stepper
 _OF_A_PART = re.compile(r"part/(\d+)/")
 
 
-def solved_once(model: Model, layout: Layout) -> list[str]:
+def solved_once(model: Model, layout: Layout, measured: Sequence[str]) -> list[str]:
     """The species to take out of the steps. The others must keep all compartments as they are. Collective."""
     names = unchanging(model, {name: id(layout.home(name)) for name in layout.names})
     if not names or any({*one.names} <= {*names} for one in layout.compartments):
         return []
     for part in (only(model, names), with_solved(model, dict.fromkeys(names, np.empty(0)), 3)):
-        own = build_layout(part, layout.whole)
+        own = build_layout(part, layout.whole, measured)
         if any(own.home(name).space is not layout.home(name).space for name in own.names):
             return []
     return names
@@ -56,7 +56,9 @@ class SolvedSpecies:
         fresh = isinstance(start, np.ndarray)
         given = layout.rows(start if isinstance(start, np.ndarray) else stored_values(start, layout))
         own = only(model, names)
-        problem = CoupledProblem(own, build_layout(own, layout.whole), case.model.reaction_rule)
+        problem = CoupledProblem(
+            own, build_layout(own, layout.whole, case.output.fluxes), case.model.reaction_rule
+        )
         guess = problem.layout.join(given)
         self._balances = [balance(member) for member in problem.members]
         for one, fields in problem.each(guess):
@@ -73,7 +75,9 @@ class SolvedSpecies:
         rest = with_solved(model, nodal, layout.whole.mesh.geometry.dim)
         rewritten = dict(zip(rest.names, rest.species, strict=True))
         self.model = replace(model, species=tuple(rewritten.get(one.name, one) for one in model.species))
-        self.rest = CoupledProblem(rest, build_layout(rest, layout.whole), case.model.reaction_rule)
+        self.rest = CoupledProblem(
+            rest, build_layout(rest, layout.whole, case.output.fluxes), case.model.reaction_rule
+        )
         solutions = [(*pair, raw) for pair, raw in zip(problem.each(values), solver.residuals(), strict=True)]
         for one in self.rest.problems:
             if here := [solution for solution in solutions if solution[0].space is one.space]:

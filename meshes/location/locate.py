@@ -51,9 +51,12 @@ def cell_diameters(mesh: Mesh) -> np.ndarray:
 
 
 class Locator:
-    """Accepts points up to `snap` cell diameters plus `slack` away from a cell. Uses no communication."""
+    """Accepts points up to `snap` cell diameters plus `slack` away from a cell. Uses no communication.
 
-    def __init__(self, mesh: Mesh, snap: float, slack: float) -> None:
+    Given a mask of cells, it searches `among` those alone.
+    """
+
+    def __init__(self, mesh: Mesh, snap: float, slack: float, among: np.ndarray | None = None) -> None:
         self._mesh = mesh
         self._map = CellMap(mesh)
         self._x = mesh.geometry.x[:, : mesh.geometry.dim]
@@ -62,6 +65,7 @@ class Locator:
         batches = np.split(self._cells, range(_BATCH, len(self._cells), _BATCH))
         self._bulges = np.concatenate([self._map.bulge(self._x[batch]) for batch in batches])
         self._reach = snap * self._diameters + slack
+        self._among = np.ones(len(self._cells), bool) if among is None else among
 
     def bounds(self) -> np.ndarray:
         """The corners of a box that holds every point this rank could accept."""
@@ -75,7 +79,7 @@ class Locator:
             np.zeros(count, np.int32), np.zeros((count, self._mesh.topology.dim)), np.full(count, np.inf)
         )
         low, high = self.bounds()
-        wanted = ((low <= points) & (points <= high)).all(axis=1)
+        wanted = ((low <= points) & (points <= high)).all(axis=1) & self._among.any()
         # Most points lie in a cell of a solid mesh, and a search without margins has far fewer candidates.
         searches = [(self._reach, self._reach + self._bulges)]
         if self._mesh.topology.dim == self._mesh.geometry.dim:
@@ -91,7 +95,10 @@ class Locator:
     def _trees(self, margins: np.ndarray) -> list[BoundingBoxTree]:
         """A tree pads all its cells alike, so a graded mesh gets one for each size of cell."""
         classes = np.floor(np.log2(1.5 * margins / margins.min())).astype(int)
-        members = (np.flatnonzero(classes == size).astype(np.int32) for size in np.unique(classes))
+        members = (
+            np.flatnonzero(self._among & (classes == size)).astype(np.int32)
+            for size in np.unique(classes[self._among])
+        )
         # DOLFINx 0.11 reads out of bounds in a tree of one leaf, so a lone cell is listed twice.
         leaves = (np.resize(cells, max(len(cells), 2)) for cells in members)
         return [

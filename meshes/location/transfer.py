@@ -12,6 +12,7 @@ from fracrd.meshes.location.projection import norm
 from fracrd.meshes.spaces import node_coordinates
 
 _BATCH = 2**15  # points at a time
+_INWARD = 1e-10  # of the way to its cell's centre; this takes a node off a cut, and hardly changes its value
 
 
 def interpolate_across(
@@ -21,7 +22,11 @@ def interpolate_across(
     target_domain: Domain,
     target_space: FunctionSpace,
 ) -> np.ndarray:
-    """The (k, owned) values on the target of (k, owned + ghost) values on the source. Collective."""
+    """The (k, owned) values on the target of (k, owned + ghost) values on the source. Collective.
+
+    If the source is cut, a node takes the side on which its own cells lie. Two meshes may draw a curved cut
+    a little apart, so that side is the one in the same cell groups.
+    """
     source = source_domain.mesh
     target = target_domain.mesh
     comm = target.comm
@@ -33,7 +38,47 @@ def interpolate_across(
 
     # Either mesh may cut the corners of a curve that the other follows.
     slack = SNAP * comm.allreduce(cell_diameters(target).max(initial=0), MPI.MAX)
-    locator = Locator(source, SNAP, slack)
+    if source_domain.cuts is not None:
+        holders = np.zeros(len(points) + target_space.dofmap.index_map.num_ghosts, int)
+        holders[target_space.dofmap.list] = np.arange(len(target_space.dofmap.list))[:, None]
+        holders = holders[: len(points)]
+        centres = target.geometry.x[target.geometry.dofmaps[0][holders]].mean(axis=1)
+        points = wrap(source_domain, nodes + _INWARD * (centres - _unfolded(target_domain, nodes, centres)))
+    result, lost = _sampled(Locator(source, SNAP, slack), source_space, values, points)
+    _refuse_outside(source_domain, nodes[lost])
+    if source_domain.cuts is not None:
+        names = [name for name in source_domain.regions if name in target_domain.regions]
+        own = _groups(target_domain, names)[holders]
+        of_source = _groups(source_domain, names)
+        for groups in np.unique(np.vstack(comm.allgather(np.unique(own, axis=0))), axis=0):
+            chosen = np.flatnonzero((own == groups).all(axis=1))
+            locator = Locator(source, SNAP, slack, (of_source == groups).all(axis=1))
+            found, lost = _sampled(locator, source_space, values, points[chosen])
+            result[:, chosen[~lost]] = found[:, ~lost]
+    return result
+
+
+def _unfolded(domain: Domain, nodes: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """Each node of a periodic side, on that side which is nearer to a centre."""
+    nodes = nodes.copy()
+    for axis, period in domain.periods.items():
+        nodes[:, axis] += period * np.rint((centres - nodes)[:, axis] / period)
+    return nodes
+
+
+def _groups(domain: Domain, names: list[str]) -> np.ndarray:
+    """For each cell, a row that tells which of these groups it lies in."""
+    flags = np.zeros((len(domain.mesh.geometry.dofmaps[0]), len(names) + 1), bool)  # never of width 0
+    for column, name in enumerate(names):
+        flags[domain.regions[name], column] = True
+    return flags
+
+
+def _sampled(
+    locator: Locator, source_space: FunctionSpace, values: np.ndarray, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values at this rank's points, from whichever rank holds them; and which points none does."""
+    comm = source_space.mesh.comm
     asked = [
         np.flatnonzero(((low <= points) & (points <= high)).all(axis=1))
         for low, high in comm.allgather(locator.bounds())
@@ -56,8 +101,7 @@ def interpolate_across(
         nearer = answer[:, 0] < least[rows]
         least[rows[nearer]] = answer[nearer, 0]
         result[:, rows[nearer]] = answer[nearer, 1:].T
-    _refuse_outside(source_domain, nodes[np.isinf(least)])
-    return result
+    return result, np.isinf(least)
 
 
 def _refuse_outside(source: Domain, lost: np.ndarray) -> None:

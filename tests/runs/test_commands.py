@@ -20,7 +20,10 @@ def test_shipped_case_runs_from_its_printed_copy(tmp_path, name, caplog):
     settings = {"time.end": end, "output.pictures": False, "output.every": end}
     results = fracrd.run(path, tmp_path / "out", overrides=settings | {"events": []})
     assert results.times[-1] == pytest.approx(end)
-    assert all(np.isfinite(field).all() and np.ptp(field[-1]) > 0 for field in results.fields.values())
+    assert all(
+        np.isfinite(field).all() and np.ptp(field[-1] if field.shape[1] > 1 else field) > 0
+        for field in results.fields.values()
+    )
     assert not caplog.records
 
 

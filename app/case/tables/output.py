@@ -62,15 +62,18 @@ class OutputTable(Table):
     fields: Annotated[Whole, Field(ge=0)] | None = None
     """The most saved states, evenly spread, whose fields are written (all). The tables keep every state."""
     integrals: dict[str, OfSolution] = {}
-    """Expressions to integrate over the domain. Each adds a column of its name to `summary.csv`."""
+    """Expressions to integrate, each where its species live. Each adds a column of its name to
+    `summary.csv`."""
     means: dict[str, MeanTable] = {}
     """Means over parts of the domain: `spot = { of = "u", over = "x^2 + y^2 < 1" }` adds the column `spot`
     to `summary.csv`."""
     fluxes: tuple[str, ...] = ()
-    """Sides of the mesh. Each adds two columns for each species to `summary.csv`: `u_flux@SIDE`, the inflow
-    per time, and `u_total@SIDE`, its integral from t = 0. The Caputo form also adds `u_stored`."""
+    """Boundaries and interfaces. Each adds two columns to `summary.csv` for each species whose domain it
+    bounds: `u_flux@SIDE`, the inflow per time, and `u_total@SIDE`, its integral from t = 0. For a species on
+    both sides of the interface `a-b`, they are what enters b. The Caputo form also adds `u_stored`."""
     probes: tuple[Annotated[tuple[Real, ...], LISTED, Field(min_length=1, max_length=3)], ...] = ()
-    """Points at which every species is written to `probes.csv`, as the columns `u@0`, `u@1` and so on."""
+    """Points at which every species is written to `probes.csv`, as the columns `u@0`, `u@1` and so on.
+    A species is `nan` where it does not live."""
     checkpoint_seconds: NonNegative = 300
     """The seconds of computing between checkpoints."""
     pictures: StrictBool = True

@@ -26,20 +26,22 @@ from fracrd.model.reach import check_sides
 from fracrd.parallel import blame
 
 
-def build_layout(model: Model, space: Space) -> Layout:
+def build_layout(model: Model, space: Space, measured: Sequence[str] = ()) -> Layout:
     """Species in the same place share a compartment. These follow their first species' order. Collective.
 
     A species jumps at the borders of cell groups across which it does not move. In a model that has neither
-    compartments nor other jumps, it does so only with the model's `immobile_jumps`.
+    compartments nor other jumps, it does so only with the model's `immobile_jumps`. The cells are also
+    cut along those of the `measured` sides that lie between them.
     """
     placed = any(one.domain or one.volume is not None for one in model.species)
-    if not (placed or states_jumps(model) or model.immobile_jumps):
+    inner = any({name, name.lower()}.isdisjoint(space.domain.boundaries) for name in measured)
+    if not (placed or inner or states_jumps(model) or model.immobile_jumps):
         return Layout(space, [replace(_whole(space), names=tuple(model.names))])
     geometry = geometry_of(space.domain)
     names = defaultdict(list)
     for species in model.species:
         names[place_of(species, geometry)].append(species.name)
-    crossings = crossings_of(model, space)
+    crossings = crossings_of(model, space, measured)
     cuts = frozenset().union(*(one.cuts for one in crossings.values()))
     if cuts:
         check_sides(model, crossings, geometry)

@@ -24,18 +24,20 @@ def states_jumps(model: Model) -> bool:
     return any(one.interfaces or one.partition or step_parts(_memory(model, one)) for one in model.species)
 
 
-def crossings_of(model: Model, whole: Space) -> dict[str, Crossing]:
-    """For the species on the mesh. Collective."""
+def crossings_of(model: Model, whole: Space, measured: Sequence[str]) -> dict[str, Crossing]:
+    """For the species on the mesh. The flux through the `measured` sides is wanted. Collective."""
     geometry = geometry_of(whole.domain)
     partners = set().union(*(one.transport.partners for one in model.species))
     return {
-        one.name: _crossing(model, one, whole, geometry, smooth=one.name in partners)
+        one.name: _crossing(model, one, whole, geometry, measured, smooth=one.name in partners)
         for one in model.species
         if one.volume is None
     }
 
 
-def _crossing(model: Model, species: Species, whole: Space, geometry: Geometry, smooth: bool) -> Crossing:
+def _crossing(
+    model: Model, species: Species, whole: Space, geometry: Geometry, measured: Sequence[str], smooth: bool
+) -> Crossing:
     """A species is kept `smooth`, even where it does not move, if its gradient drives another's flux."""
     key = f"species.{species.name}"
     place = place_of(species, geometry)
@@ -62,7 +64,9 @@ def _crossing(model: Model, species: Species, whole: Space, geometry: Geometry, 
         if (values[low] != values[high]).any() or not (low == high or zone in open_zones)
     }
     cuts = set(jumps)
-    if jumps and place.kind == "cells":
+    if place.kind == "cells":  # what flows through an interface is the residual on one side of a cut
+        cuts |= inner.intersection(zone for name in measured for zone in geometry.facet_groups.get(name, ()))
+    if cuts and place.kind == "cells":
         # Where a jump ends on the domain's edge, the cells beyond must not join its two sides.
         edges = geometry.beside(others, cells, 1)
         cuts |= {zone for zone in edges if OUTSIDE not in geometry.sides[zone]}

@@ -1,7 +1,7 @@
 """A layout's compartments as a checkpoint's arrays, by which other ranks find the same nodes again.
 
 A node of some cells is known by its place in a cell of the whole mesh, so the two sides of a membrane stay
-apart. A node of a surface is known by the whole mesh's node that it is.
+apart. A node of a surface is known by the whole mesh's nodes on a facet that holds it.
 """
 
 from collections.abc import Sequence
@@ -12,7 +12,9 @@ import numpy as np
 
 from fracrd.fem.compartments.kinds import kind_of
 from fracrd.fem.compartments.layout import Compartment, Layout
+from fracrd.fem.space.space import Space
 from fracrd.meshes.distribution.exchange import fetch_rows
+from fracrd.meshes.rows import distinct
 from fracrd.meshes.spaces import global_nodes
 from fracrd.meshes.storage import mesh_arrays, read_columns
 
@@ -27,12 +29,14 @@ def compartment_arrays(layout: Layout, compartment: Compartment) -> dict[str, np
     kind = kind_of(layout, compartment)
     if kind in ("whole", "pool"):
         return {}
-    nodes = compartment.whole_nodes[None]
-    if kind == "points":
-        return {"nodes": nodes, "points": space.points}
+    own = global_nodes(space.functions)
     if kind == "cells":
         nodes = np.full(layout.whole.functions.dofmap.list.T.shape, -1)
-        nodes[:, compartment.parent_cells] = global_nodes(space.functions).T
+        nodes[:, compartment.parent_cells] = own.T
+    else:
+        nodes = np.stack([_by_cell(space, compartment.whole_nodes), own])
+    if kind == "points":
+        return {"nodes": nodes, "points": space.points}
     mesh = mesh_arrays(space.domain, space.functions)
     return {"nodes": nodes} | {f"mesh/{key}": array for key, array in mesh.items()}
 
@@ -53,9 +57,22 @@ def former_nodes(
     stored = [part["nodes"] for part in parts if part is not None]
     if kind == "cells":
         cells = layout.whole.mesh.topology.original_cell_index[compartment.parent_cells]
-        numbers = read_columns(stored, cells).T.astype(float)
-        return np.rint(space.sum_to_nodes(numbers) / space.sum_to_nodes(np.ones_like(numbers))).astype(int)
-    known = np.concatenate([nodes[0] for nodes in stored])
-    order = np.argsort(known)
-    wanted = fetch_rows(space.comm, of_whole[:, None], compartment.whole_nodes)[:, 0]
-    return order[np.searchsorted(known, wanted, sorter=order)]
+        numbers = read_columns(stored, cells).T
+    else:
+        wanted = fetch_rows(space.comm, of_whole[:, None], compartment.whole_nodes)[:, 0]
+        numbers = _on_facets(*np.hstack([nodes[:] for nodes in stored]), _by_cell(space, wanted))
+    return np.rint(space.sum_to_nodes(numbers) / space.sum_to_nodes(np.ones(numbers.shape))).astype(int)
+
+
+def _by_cell(space: Space, numbers: np.ndarray) -> np.ndarray:
+    """From a number for each owned node, those of each cell's nodes."""
+    return space.with_ghosts(numbers[None])[0, space.functions.dofmap.list].astype(np.int64)
+
+
+def _on_facets(known: np.ndarray, numbers: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The `numbers` of the facets whose nodes are `known`, for some facets with their nodes in any order."""
+    labels = distinct(np.sort(np.vstack([known, wanted])))[1]
+    rows = np.empty(len(labels), int)
+    rows[labels[: len(known)]] = np.arange(len(known))
+    rows = rows[labels[len(known) :]]
+    return numbers[rows[:, None], (wanted[:, :, None] == known[rows, None]).argmax(axis=2)]

@@ -58,6 +58,7 @@ class LocalSystem:
             residual.moving(change),
             stored,
             residual.equation.t,
+            residual.raw(change) if raw is not None and self.balance.crosses else None,
         )
 
     def total(self, local: np.ndarray) -> np.ndarray:

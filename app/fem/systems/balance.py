@@ -11,11 +11,10 @@ from fracrd.expressions.formula import Formula
 from fracrd.fem.space.space import Fields
 from fracrd.fem.space.state import State
 from fracrd.fem.systems.problem import Problem
-from fracrd.fem.terms.boundaries import side_facets
+from fracrd.fem.systems.sides import Side
 from fracrd.fem.terms.outflow import Outflow
 from fracrd.fem.terms.sources.choice import flux_source, reaction_source
 from fracrd.fem.terms.sources.nodal import NodalSource
-from fracrd.model.transport import Boundary
 from fracrd.parallel import blame
 
 
@@ -23,7 +22,7 @@ class _Inflow(NamedTuple):
     """One species' inflow through one side, in its parts."""
 
     row: int
-    side: str
+    side: Side
     fluxes: list[NodalSource]
     outflow: Outflow | None
     prescribed: np.ndarray | None  # the side's share of the residual at each prescribed node
@@ -31,28 +30,35 @@ class _Inflow(NamedTuple):
 
 
 class Balance:
-    """Its `size` rates are each species' inflow through each side, and in the Caputo form its storage."""
+    """Its `size` rates are each species' inflow through each side, and in the Caputo form its storage.
 
-    def __init__(self, problem: Problem, sides: Sequence[str]) -> None:
+    If some of the sides lie within the compartment, it `crosses` them.
+    """
+
+    def __init__(self, problem: Problem, sides: Sequence[Side]) -> None:
         self._problem = problem
         self._load = Fields(problem.space, len(problem.names))
         self._caputo = problem.model.caputo
+        hidden = (problem.model.whole or problem.model).integrals
         self._names = [
-            species.name for species in problem.model.species if not (species.guest or species.store)
+            species.name
+            for species in problem.model.species
+            if not (species.guest or species.store or species.name in hidden)
         ]
         self._inflows = [self._inflow(row, side) for side in sides for row in range(len(self._names))]
         self.size = len(self._inflows) + len(self._names) * self._caputo
+        self.crosses = any(side.entering is not None for side in sides)
         self._decays = np.array([species.decay for species in problem.model.species[: len(self._names)]])
         self._stores = None
         if self._decays.any():
             stored = [species.stored or Formula("0", ZERO) for species in problem.model.species]
             self._stores = reaction_source(problem.space, stored, problem.names, nodal=True)
 
-    def _inflow(self, row: int, side: str) -> _Inflow:
+    def _inflow(self, row: int, side: Side) -> _Inflow:
         problem = self._problem
         species = problem.model.species[row]
         boundaries = problem.boundaries[row]
-        facets = side_facets(problem.space, {side: Boundary()}, "output.fluxes")[side]
+        facets = side.facets
         fluxes = []
         with_values = []
         with_species = []
@@ -92,12 +98,15 @@ class Balance:
         moving: np.ndarray,
         stored: np.ndarray,
         t: float,
+        own_residual: np.ndarray | None = None,
     ) -> np.ndarray:
         """`residual` is M·rate + 𝐀 g − F at every node, and `stored` this rank's part of ∫ rate dx.
 
         A stiff flux magnifies the error that Newton's method leaves in u. The residual at its nodes holds the
         same error with the other sign, so their sum is the consistent flux. Without `fields` the boundary
         fluxes are left out, for a scheme that samples them in its own way.
+
+        `own_residual` lacks what passes through membranes and contacts, and so is what enters through those.
         """
         local = np.zeros(self.size)
         for k, inflow in enumerate(self._inflows):
@@ -108,6 +117,12 @@ class Balance:
                     flux.add_load(fields, t, self._load)
                 if inflow.implicit is not None:
                     load += inflow.implicit * residual[inflow.row]
+            if (entering := inflow.side.entering) is not None:
+                load[inflow.side.leaving] = 0
+                crossing = np.array((residual if own_residual is None else own_residual)[inflow.row])
+                held = self._problem.boundaries[inflow.row].nodes
+                crossing[held] -= residual[inflow.row, held]
+                load += entering * crossing
             local[k] = load.sum()
             if inflow.outflow:
                 local[k] -= inflow.outflow.rate(State(moving if fields is None else fields, moving, t))
@@ -128,9 +143,10 @@ class Balance:
         columns = {}
         names = self._names
         for k, (row, side, *_) in enumerate(self._inflows):
-            columns[f"{names[row]}_flux@{side}"] = float(rates[k])
-            columns[f"{names[row]}_total@{side}"] = float(totals[k])
+            columns[f"{names[row]}_flux@{side.name}"] = float(rates[k])
+            columns[f"{names[row]}_total@{side.name}"] = float(totals[k])
         if self._caputo:
             stored = totals[len(self._inflows) :] + doses[: len(names)]
+            stored *= [species.volume or 1 for species in self._problem.model.species[: len(names)]]
             columns |= {f"{name}_stored": float(amount) for name, amount in zip(names, stored, strict=True)}
         return columns
