@@ -44,7 +44,7 @@ def compress(symbol: Symbol, side: int, first: int, last: int, tolerance: float)
 
 
 def _gauss_rates(fine: Modes, last: int, count: int) -> np.ndarray:
-    """Nodes of a rational Gauss rule for the measure |c_j| at d_j = 1 − |r_j|, by rational Arnoldi.
+    """Nodes of a rational Gauss rule for the measure |c_j| at d_j = 1 − |r_j|.
 
     Its poles cover the time scales of the run evenly in the logarithm. The nodes then do so too,
     and crowd towards both ends as the measure requires.
@@ -53,16 +53,25 @@ def _gauss_rates(fine: Modes, last: int, count: int) -> np.ndarray:
     length = last - fine.first + 1
     density = count / math.log(2 + length)
     slowest = 0.8 * density / length
-    basis = np.empty((count, decay.size))
-    vector = np.sqrt(abs(fine.coefficients) / abs(fine.coefficients).max())
-    for k, pole in enumerate(np.geomspace(max(2.5 * density / fine.first, 2 * slowest), slowest, count)):
-        vector = vector / (decay + pole)
+    poles = np.geomspace(max(2.5 * density / fine.first, 2 * slowest), slowest, count)
+    nodes = gauss_nodes(decay, abs(fine.coefficients), poles)
+    return -np.log1p(-np.minimum(nodes, 1 - 1e-15))
+
+
+def gauss_nodes(places: np.ndarray, masses: np.ndarray, poles: np.ndarray) -> np.ndarray:
+    """Those of the rule that is exact for 1/(x + pole) and its square, for masses at places x ≥ 0.
+
+    There is a node for each pole, the largest first. The method is rational Arnoldi.
+    """
+    basis = np.empty((poles.size, places.size))
+    vector = np.sqrt(masses / masses.max())
+    for k, pole in enumerate(poles):
+        vector = vector / (places + pole)
         for _ in range(2):
             vector -= basis[:k] @ vector @ basis[:k]
         basis[k] = vector = vector / math.sqrt(vector @ vector)
-    # Singular values keep the digits of the slow nodes, which eigenvalues would lose.
-    nodes = np.linalg.svd(basis * np.sqrt(decay), compute_uv=False) ** 2
-    return -np.log1p(-np.minimum(nodes, 1 - 1e-15))
+    # Singular values keep the digits of the small nodes, which eigenvalues would lose.
+    return np.linalg.svd(basis * np.sqrt(places), compute_uv=False) ** 2
 
 
 def least_squares(matrix: np.ndarray, right: np.ndarray, cutoff: float = 1e-15) -> np.ndarray:

@@ -9,6 +9,7 @@ from fracrd.case.tables.species import SpeciesTable
 from fracrd.expressions.formula import Formula
 from fracrd.expressions.tree import fingerprint, symbols
 from fracrd.model.geometry import POOL, Geometry, Place, place_of
+from fracrd.model.jumps import LongJumps
 from fracrd.model.reactions import Gain, listed_gains
 from fracrd.model.species import MemoryTerm, Species
 from fracrd.model.totals import conserved_totals
@@ -109,7 +110,9 @@ def _moving(species: Species) -> str:
 def _transport(species: Species, table: SpeciesTable, everyone: Mapping[str, Species]) -> Iterator[Signed]:
     moving = _moving(species)
     for key, coefficient in species.transport.fluxes.items():
-        if key == "diffusivity" and table.dispersivity:
+        if key == "diffusivity" and species.jumps:
+            yield -1, f"{_coefficient(coefficient)} {_fractional(species.jumps)} {moving}".removeprefix("1 ")
+        elif key == "diffusivity" and table.dispersivity:
             dispersion = f"dispersion({', '.join(map(_line, table.dispersivity))})"
             yield 1, f"∇·(({_coefficient(table.diffusivity)} + {dispersion}) ∇{moving})"
         elif key == "diffusivity":
@@ -123,6 +126,12 @@ def _transport(species: Species, table: SpeciesTable, everyone: Mapping[str, Spe
                 yield 1, f"∇·({factor.as_factor} ∇{other if species.steady else _moving(everyone[other])})"
         else:
             yield 1, f"{key}({', '.join(map(_line, formulas_in(coefficient)))}; {moving})"
+
+
+def _fractional(jumps: LongJumps) -> str:
+    if not jumps.tempering:
+        return f"(−Δ)^{jumps.order / 2:g}"
+    return f"(({jumps.tempering:g}² − Δ)^{jumps.order / 2:g} − {jumps.tempering:g}^{jumps.order:g})"
 
 
 def _coefficient(value: object) -> str:

@@ -15,6 +15,7 @@ from fracrd.case.tables.base import KeyFault, Table, keyed_formulas, written
 from fracrd.case.tables.events import EventTable
 from fracrd.case.tables.fit import FitTable
 from fracrd.case.tables.functions import FunctionTable
+from fracrd.case.tables.jumps import jump_tolerance
 from fracrd.case.tables.mesh import MeshTable
 from fracrd.case.tables.output import OutputTable
 from fracrd.case.tables.petsc import PetscOptions
@@ -167,7 +168,8 @@ class Case(Table):
 
     def with_list(self) -> Model:
         """The model with its listed reactions apart from the species' equations."""
-        species = tuple(table.equation(name, self.caputo) for name, table in self.species.items())
+        tolerance = jump_tolerance(self.time, self.memory, self.mesh)
+        species = tuple(table.equation(name, self.caputo, tolerance) for name, table in self.species.items())
         events = [
             Event(f"events.{k}", t, table.add, table.scale)
             for k, table in enumerate(self.events)

@@ -29,6 +29,7 @@ _KEYS_OF_BDF = {
     "volume": "pools",
     "partition": "partition coefficients",
     "interface": "membranes",
+    "space_order": "long jumps",
     "steady": "steady species",
 }
 

@@ -43,7 +43,7 @@ def flow_ratio(tracer: Species, head: Species, points: np.ndarray, axes: int) ->
     For Darcy's law it is 1, or 1 / porosity. The trees are compared at random values of all other symbols.
     """
     moves_as_u = head.steady or head.caputo or head.power_law == (1, 0)
-    if head.transport.fluxes.keys() != {"diffusivity"} or not moves_as_u or not points.size:
+    if head.transport.fluxes.keys() != {"diffusivity"} or head.jumps or not moves_as_u or not points.size:
         return None
     slopes = [symbol(prefix + head.name) for prefix in GRADIENTS[:axes]]
     tensor = head.transport.diffusivity

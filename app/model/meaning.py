@@ -17,6 +17,7 @@ ABOVE_ONE = f"must be at most 1 in the riemann-liouville form; for the diffusion
 def check_meaning(model: Model) -> None:
     for species in model.species:
         _check_species(species)
+        check_jumps(species)
         _check_memory_acts(species, model)
     by_name = dict(zip(model.names, model.species, strict=True))
     for event in model.events:
@@ -69,6 +70,31 @@ def _check_memory_acts(species: Species, model: Model) -> None:
             f"{species.memory[0].key}.alpha: in the riemann-liouville form the memory acts on what moves of "
             f"{species.name}, which no flux uses; for a time-fractional phase field, {_USE_CAPUTO}"
         )
+
+
+def check_jumps(species: Species) -> None:
+    if not species.jumps:
+        return
+    name = species.name
+    key = f"species.{name}"
+    diffusivity = species.transport.diffusivity
+    if not isinstance(diffusivity, Formula) or diffusivity.names - {"t"}:
+        raise InputError(
+            f"{key}.diffusivity: with a space_order below 2 it must be one number or an expression in t, "
+            "since a long jump has no single place at which to take it"
+        )
+    if species.interfaces or (species.partition and species.partition.constant is None):
+        raise InputError(
+            f"{key}.{'interface' if species.interfaces else 'partition'}: a long jump would pass an "
+            "interface without meeting it; leave out this key, or the space_order"
+        )
+    for side, condition in species.boundary.items():
+        if species.jumps.order <= 1 and condition.flux and name in map(species_of, condition.flux.names):
+            own = side if condition.adds_to else f"{key}.boundary.{side}"
+            raise InputError(
+                f"{own}: with a space_order of at most 1, {name} has no finite value where it flows in or "
+                "out, so a flux cannot use it; prescribe a value, or a flux in x, y, z and t"
+            )
 
 
 def _check_species(species: Species) -> None:

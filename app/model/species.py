@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from fracrd.expressions.formula import Formula
 from fracrd.expressions.tree import number
 from fracrd.memory.kernel import Kernel, Term, Value, kernels
+from fracrd.model.jumps import LongJumps
 from fracrd.model.transport import Boundary, Transport
 
 
@@ -66,6 +67,7 @@ class Species:
     interfaces: Mapping[str, Formula] = field(default_factory=dict)
     steady: bool = False
     guest: bool = False
+    jumps: LongJumps | None = None  # with these, the diffusivity is that of a fractional Laplacian
     starts_at_zero: bool = False
     decay: float = 0.0  # in the Caputo form, the rate at which all that it stores is lost
     stored: Formula | None = None  # all that it stores, in terms of the species that are its `store`

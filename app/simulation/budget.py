@@ -14,6 +14,7 @@ from fracrd.errors import InputError
 
 MOST_NODES = {1: 100_000, 2: 1_000_000, 3: 1_000_000}  # of a mesh that follows a tolerance, by dimension
 _MARGIN = 6  # on the estimates, for factorisations and for whatever else the machine holds
+_POLES = 8  # of a fractional Laplacian, each with a matrix and its factors
 _BYTES_OF_LISTS = 300  # for each node, of the list of cells that every rank holds while it is refined
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -57,7 +58,8 @@ def most_nodes(case: Case, dimension: int, states: int, comm: MPI.Comm) -> tuple
 
 def _bytes_per_node(case: Case, dimension: int) -> float:
     matrix = 12 * (case.mesh.degree + 2) ** dimension
-    return 150 * dimension + matrix + len(case.species) * (2 * matrix + 100)
+    poles = _POLES * sum(table.space_order < 2 for table in case.species.values())
+    return 150 * dimension + matrix + len(case.species) * (2 * matrix + 100) + poles * 2 * matrix
 
 
 def _available(comm: MPI.Comm) -> float:

@@ -6,12 +6,13 @@ for its age. It is renewed once the iterations that it has wasted would have pai
 
 import math
 from collections.abc import Callable
-from typing import Protocol
+from functools import partial
 
 import numpy as np
-from numba import njit
 
-from fracrd.stepping.system import System
+from fracrd.stepping.anderson import Anderson
+from fracrd.stepping.lagging import solve_lagged
+from fracrd.stepping.system import IterationNorm, System
 
 _MISMATCH = 4.0  # a factorisation that is off by more needs too many iterations
 _USUAL = 3  # iterations that a new factorisation may need
@@ -23,22 +24,13 @@ _PICARD_ROUND = 10  # iterations; each moves a front by up to a cell
 _SHORTEST = 1e-10  # share of a correction that the line search tries
 
 
-class IterationNorm(Protocol):
-    """The iteration ends when the error that is left has a size below 1."""
-
-    @property
-    def weights(self) -> np.ndarray: ...
-
-    def __call__(self, error: np.ndarray, change: np.ndarray) -> float: ...
-
-
 class Newton:
     def __init__(self, system: System) -> None:
         self._system = system
         self._wasted = 0.0
         self._full = False
         self._usual = 2
-        self._anderson = _Anderson(system)
+        self._anderson = Anderson(system, _MOST)
         self.iterations = self.solves = self.factorisations = 0
         self.last_correction = np.empty(0)  # after a failure, it shows where the trouble is
 
@@ -52,6 +44,17 @@ class Newton:
         """
         system = self._system
         self.solves += 1
+        if not system.lagged:
+            return self._solve(start, norm, safe, trials)
+        changed = [term.begin(start) for term in system.lagged]
+        if any(changed):
+            self.renew()
+        return solve_lagged(system, partial(self._solve, norm=norm, safe=safe, trials=trials), start, norm)
+
+    def _solve(
+        self, start: np.ndarray, norm: IterationNorm, safe: Callable[[], np.ndarray], trials: int
+    ) -> np.ndarray | None:
+        system = self._system
         fresh = self._wasted > system.factorisation_cost or system.mismatch() > _MISMATCH
         if fresh:
             self._factorise(start, full=False)
@@ -164,62 +167,3 @@ class Newton:
                     return None
             change = trial
         return None
-
-
-class _Anderson:
-    """The combination of the iterates whose combined correction is least."""
-
-    def __init__(self, system: System) -> None:
-        self._system = system
-        self._count = 0
-        self._iterates = self._corrections = np.empty((_MOST, 0))
-        self._products = np.empty((_MOST, _MOST))
-        self._first: tuple[np.ndarray, np.ndarray] | None = None
-
-    def restart(self) -> None:
-        self._count = 0
-        self._first = None
-
-    def improve(self, iterate: np.ndarray, correction: np.ndarray, norm: IterationNorm) -> np.ndarray:
-        if self._first is None:  # most solves end at the next iterate, so this one is only noted
-            self._first = iterate, correction
-            return iterate
-        if not self._count:
-            self._add(*self._first, norm)
-        self._add(iterate, correction, norm)
-        return _shares(self._products, self._count).dot(self._iterates[: self._count])
-
-    def _add(self, iterate: np.ndarray, correction: np.ndarray, norm: IterationNorm) -> None:
-        count = self._count
-        self._count += 1
-        if not count:
-            self._weights = norm.weights
-            if self._iterates.shape[1] != iterate.size:  # rows that are never used claim no memory
-                self._iterates, self._corrections = np.empty((2, _MOST, iterate.size))
-        self._iterates[count] = iterate
-        weighted = np.multiply(correction, self._weights, out=self._corrections[count])
-        products = self._system.total(self._corrections[: count + 1].dot(weighted))
-        self._products[count, : count + 1] = self._products[: count + 1, count] = products
-
-
-@njit("float64[::1](float64[:, ::1], int64)", cache=True, error_model="numpy")
-def _shares(products: np.ndarray, count: int) -> np.ndarray:
-    """The shares, with the sum 1, that make a combination of vectors least, from their inner products."""
-    last = count - 1
-    system = np.empty((last, count))
-    shares = np.zeros(count)
-    for i in range(last):  # the normal equations in the differences from the last vector
-        for j in range(last):
-            system[i, j] = products[i, j] - products[i, last] - products[last, j] + products[last, last]
-        system[i, i] *= 1 + 1e-10  # the vectors may be parallel
-        system[i, last] = products[last, last] - products[i, last]
-    for k in range(last):
-        for i in range(last):
-            if i != k:
-                system[i] -= system[i, k] / system[k, k] * system[k]
-    for i in range(last):
-        shares[i] = system[i, last] / system[i, i]
-    if not np.isfinite(shares).all():
-        shares[:] = 0
-    shares[last] = 1 - shares.sum()
-    return shares

@@ -48,11 +48,38 @@ class StepPath:
     bulge: Callable[[], np.ndarray]
 
 
+class Lagged(Protocol):
+    """A dense linear term of one `part`, which the residual has exactly only at a base.
+
+    For the way from there it has a sparse stand-in. Arrays are the part's, but for `start` and `change`.
+    """
+
+    part: slice
+    steady: bool  # whether the part is
+    gain: float  # the most by which `precondition` magnifies
+    error: float  # of a move that is not exact, relative to it
+
+    def begin(self, start: np.ndarray) -> bool:
+        """Put the base at the step's first change. Returns whether the stand-in is another than before."""
+
+    def gap(self, change: np.ndarray) -> np.ndarray:
+        """From the base to a change."""
+
+    def precondition(self, gap: np.ndarray) -> np.ndarray:
+        """About what the gap would be, had the equation been solved with the term itself."""
+
+    def move(self, step: np.ndarray, exact: bool) -> None:
+        """Move the base. Unless `exact`, the step is the last result of `precondition`."""
+
+
 class System(Protocol):
     """All methods are collective, and give every rank the same verdicts."""
 
     @property
     def parts(self) -> Sequence[slice]: ...
+
+    @property
+    def lagged(self) -> Sequence[Lagged]: ...
 
     @property
     def factorisation_cost(self) -> float:
@@ -103,6 +130,15 @@ class System(Protocol):
 
     def locate(self, values: np.ndarray) -> str:
         """For a message, where the largest entry lies: "u at (0.5, 1)", or "y[3]"."""
+
+
+class IterationNorm(Protocol):
+    """The iteration ends when the error that is left has a size below 1."""
+
+    @property
+    def weights(self) -> np.ndarray: ...
+
+    def __call__(self, error: np.ndarray, change: np.ndarray) -> float: ...
 
 
 class ErrorNorm(Protocol):

@@ -224,3 +224,31 @@ def test_a_run_grows_as_predicted(case):
     wave = summary["c"] + 1j * summary["s"] * (result.direction or [1])[0]
     measured = np.log(wave[-1] / wave[-2]) / (end - summary["t"][-2])
     assert measured == pytest.approx(rate + 1j * frequency, rel=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("form", "alpha", "orders", "kappa"),
+    [
+        ("riemann-liouville", 1, (1.2, 1.8), 0),
+        ("riemann-liouville", 1, (0.3, 1), 0.7),
+        ("caputo", 0.6, (1.5, 2), 3),
+    ],
+)
+def test_long_jumps_enter_the_dispersion_relation(form, alpha, orders, kappa):
+    species = {
+        "u": {"initial": 2, "reaction": "2 - 3*u + u^2*v"},
+        "v": {"initial": 1, "reaction": "2*u - u^2*v", "diffusivity": 60},
+    }
+    for table, order in zip(species.values(), orders, strict=True):
+        table |= {"alpha": alpha, "space_order": order, "space_tempering": kappa}
+    result = fracrd.stability(line(species, size=50, cells=200) | {"model": {"form": form}})
+
+    def rates(q):
+        return (q**2 + kappa**2) ** (np.array(orders) / 2) - kappa ** np.array(orders)
+
+    wave = highest(lambda q: BRUSSELATOR - np.diag([1, 60] * rates(q)))
+    assert result.fastest["wavenumber"] == pytest.approx(wave["wavenumber"], rel=1e-4)
+    assert result.fastest["growth_rate"] == pytest.approx(wave["growth_rate"] ** (1 / alpha), rel=1e-6)
+    # The determinant (1 − r_u)(−4 − d r_v) + 8 vanishes at this d.
+    r_u, r_v = rates(np.geomspace(1e-2, 1e3, 200002)[:, None]).T
+    assert result.critical_diffusivity == pytest.approx(((8 / (1 - r_u) - 4) / r_v)[r_u < 1].min(), rel=1e-5)

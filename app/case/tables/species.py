@@ -5,8 +5,8 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
 from fracrd.case.tables.base import KeyFault, NonNegative, Positive, keyed_formulas, written
-from fracrd.case.tables.compartments import CompartmentKeys
 from fracrd.case.tables.initial import Initial
+from fracrd.case.tables.jumps import JumpKeys
 from fracrd.case.tables.memory_terms import Order, TermTable
 from fracrd.case.values import OfSolution, OfSpace
 from fracrd.expressions.formula import Formula
@@ -18,7 +18,7 @@ from fracrd.model.species import MemoryTerm, Species
 _ONE_OR_MORE = BeforeValidator(lambda value: [value] if isinstance(value, dict) else value)
 
 
-class SpeciesTable(CompartmentKeys):
+class SpeciesTable(JumpKeys):
     synonyms = {
         **dict.fromkeys(["α", "order"], "alpha"),
         **dict.fromkeys(["σ", "sigma"], "tempering"),
@@ -27,7 +27,7 @@ class SpeciesTable(CompartmentKeys):
         **dict.fromkeys(["decay", "degradation"], "removal"),
         **dict.fromkeys(["source", "production", "f"], "reaction"),
         **dict.fromkeys(["stationary", "steady_state", "algebraic", "elliptic", "static"], "steady"),
-        **CompartmentKeys.synonyms,
+        **JumpKeys.synonyms,
     }
     initial: Initial
     """The values at t = 0. An expression in x, y and z; or `{ run = "DIR" }` for the last state of the
@@ -84,7 +84,7 @@ class SpeciesTable(CompartmentKeys):
                     raise KeyFault(key, "a well-mixed pool has no place, so no x, y, z, inside() or noise()")
         return self
 
-    def equation(self, name: str, caputo: bool) -> Species:
+    def equation(self, name: str, caputo: bool, jump_tolerance: float) -> Species:
         key = f"species.{name}"
         reaction = self.reaction
         terms = [term.term(f"{key}.memory.{k}") for k, term in enumerate(self.memory or ())]
@@ -105,6 +105,7 @@ class SpeciesTable(CompartmentKeys):
             steady=self.steady,
             domain=self.domain or (),
             volume=self.volume,
+            jumps=self.long_jumps(jump_tolerance),
             starts_at_zero=isinstance(self.initial, Formula) and self.initial.constant == 0,
             partition=self.partition,
             interfaces={name: table.permeability for name, table in self.interface.items()},

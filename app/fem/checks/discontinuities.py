@@ -33,7 +33,7 @@ def error_weights(problem: Problem, t: float, rough_data: bool) -> np.ndarray:
     weights = np.tile(np.minimum(cells.sizes / (_FINEST * cells.extent), 1), (len(problem.names), 1))
     rough = rough_data or any(has_jumps(formula.tree) for formula in problem.model.formulas)
     for row, species in enumerate(problem.model.species):
-        jumps = _broken_values(problem, row, t)
+        jumps = _broken_values(problem, row, t) | _beside_layers(problem, row)
         if rough or not species.transport.immobile:
             jumps |= _without_diffusion(problem, species, t)
         if space.comm.allreduce(bool(jumps.any()), MPI.LOR):
@@ -67,6 +67,20 @@ def _without_diffusion(problem: Problem, species: Species, t: float) -> np.ndarr
     values = abs(_at_nodes(problem, trees, cells, t)).max(axis=0)
     greatest = problem.space.comm.allreduce(values.max(initial=0), MPI.MAX)
     return values.min(axis=1) <= _SEALED * greatest
+
+
+def _beside_layers(problem: Problem, row: int) -> np.ndarray:
+    """Under long jumps, the cells on a side with a value or a flux, where u goes like x^β or x^(β−1)."""
+    conditions = problem.model.species[row].boundary
+    sides = [
+        facets
+        for name, facets in problem.boundaries[row].facets.items()
+        if row in problem.transport.jumps
+        and (conditions[name].value or ((flux := conditions[name].flux) and flux.constant != 0))
+    ]
+    if not sides:
+        return np.zeros(len(problem.space.functions.dofmap.list), bool)
+    return np.isin(cell_facets(problem.space.mesh), np.concatenate(sides)).any(axis=1)
 
 
 def _broken_values(problem: Problem, row: int, t: float) -> np.ndarray:

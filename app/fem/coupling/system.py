@@ -10,6 +10,7 @@ from fracrd.errors import InputError
 from fracrd.fem.coupling.factors import JointFactors
 from fracrd.fem.coupling.problem import CoupledProblem, Member
 from fracrd.fem.newton.local import LocalSystem
+from fracrd.fem.newton.long_jumps import LaggedJumps
 from fracrd.fem.newton.snes import asks_for_snes
 from fracrd.fem.solvers.options import Options
 from fracrd.fem.systems.balance import Balance
@@ -37,6 +38,11 @@ class JointSystem:
         self.parts = problem.layout.parts
         self._members = problem.members
         self.locals = list(map(LocalSystem, problem.problems, balances, region_masses))
+        self.lagged = [
+            LaggedJumps(term, local.residual, self.parts[member.owners[row]], partial(self._change_of, k))
+            for k, (member, local) in enumerate(zip(self._members, self.locals, strict=True))
+            for row, term in local.problem.transport.jumps.items()
+        ]
         self._may_be_rough = not (precise or user_options)
         self._factors = JointFactors(problem, self.locals, user_options)
         self._contacts = problem.contacts
@@ -220,6 +226,9 @@ class JointSystem:
             },
             None if equation.load is None else member.own_rows(equation.load).ravel(),
         )
+
+    def _change_of(self, k: int, change: np.ndarray) -> np.ndarray:
+        return self.changes(change)[k]
 
     def _extra(self, k: int, row: int, _: np.ndarray) -> np.ndarray:
         """As of the last call of `changes`, which has the same unknowns."""

@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from fracrd.fem.newton.coupled import CoupledFactors, size_profile
 from fracrd.fem.newton.local import LocalSystem
+from fracrd.fem.newton.long_jumps import LaggedJumps
 from fracrd.fem.newton.snes import SnesSolver, asks_for_snes
 from fracrd.fem.newton.split import SplitFactors
 from fracrd.fem.solvers.choice import prefers_split
@@ -42,6 +43,10 @@ class FieldSystem(LocalSystem):
         super().__init__(problem, balance, region_masses or {})
         self._may_be_rough = not (precise or user_options)
         self.parts = [slice(row * space.owned, (row + 1) * space.owned) for row in range(count)]
+        self.lagged = [
+            LaggedJumps(term, self.residual, self.parts[row], lambda change: change)
+            for row, term in problem.transport.jumps.items()
+        ]
         jacobian = self.jacobian
         own_snes = asks_for_snes(user_options)
         self._coupled = CoupledFactors(jacobian, {} if own_snes else user_options)

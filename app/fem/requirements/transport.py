@@ -41,9 +41,9 @@ def transport_checks(space: Space, model: Model, operator: TransportOperator) ->
     """Those that later states need. What is the same for every state is checked at once."""
     checks = []
     for row, species in enumerate(model.species):
-        constant = operator.constant(row)
+        constant = species.fixed_transport(model.names)
         if constant and operator.symmetric(row) and isinstance(species.transport.diffusivity, Formula):
-            continue  # `Stiffness` has checked it
+            continue  # `Stiffness` has checked it, or it is a number
         outflow = operator.outflow(row)
         check = TransportCheck(space, model, row, outflow.facets if outflow else np.empty(0, np.int32))
         if constant:

@@ -274,8 +274,11 @@ def _narrow(profile: MatrixProfile, width: int) -> bool:
 
 
 def _factorable(profile: MatrixProfile, parts: int) -> bool:
-    """Whether the factors of each of so many parts are affordable. Coupled ones are 3 times as full."""
-    fill = 3 if profile.task is Task.COUPLED and profile.dimension == 2 else 1
+    """Whether the factors of each of so many parts are affordable. Coupled ones are 3 times as full.
+
+    Shifted ones come about ten at a time.
+    """
+    fill = {Task.COUPLED: 3, Task.SHIFTED: 10}.get(profile.task, 1) if profile.dimension == 2 else 1
     return fill * profile.unknowns <= parts * _LARGEST_FACTOR[profile.dimension]
 
 

@@ -11,12 +11,13 @@ class Task(Enum):
     # cM + wA in the stabilized scheme. Nothing corrects the answer, so it must be right to rounding.
     EXACT = auto()
     SPLIT = auto()  # one species' factor of the split Jacobian
+    SHIFTED = auto()  # K + λM of a fractional Laplacian, which is factorised once and solved with often
     COUPLED = auto()  # the Jacobian of all species
 
     @property
     def residual(self) -> float:
         """The relative residual at which an iteration stops. A kept Jacobian is seldom closer itself."""
-        return 1e-12 if self is Task.EXACT else 1e-3
+        return {Task.EXACT: 1e-12, Task.SHIFTED: 1e-10}.get(self, 1e-3)
 
 
 @dataclass(frozen=True)

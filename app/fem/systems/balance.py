@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
+from fracrd.errors import InputError
 from fracrd.expressions.algebra import ZERO
 from fracrd.expressions.formula import Formula
 from fracrd.fem.space.space import Fields
@@ -59,6 +60,11 @@ class Balance:
         species = problem.model.species[row]
         boundaries = problem.boundaries[row]
         facets = side.facets
+        if side.entering is not None and row in problem.transport.jumps:
+            raise InputError(
+                f"output.fluxes.{side.name}: the long jumps of {species.name} pass over an interface without "
+                "meeting it; follow the amount on one side by output.integrals"
+            )
         fluxes = []
         with_values = []
         with_species = []
@@ -109,6 +115,10 @@ class Balance:
         `own_residual` lacks what passes through membranes and contacts, and so is what enters through those.
         """
         local = np.zeros(self.size)
+        for row, term in self._problem.transport.jumps.items():
+            if any(inflow.row == row and inflow.prescribed is not None for inflow in self._inflows):
+                residual = residual.copy()
+                residual[row] += term.inflows(moving[row], t)
         for k, inflow in enumerate(self._inflows):
             load = self._load.values[inflow.row]
             load[:] = 0 if inflow.prescribed is None else inflow.prescribed * residual[inflow.row]

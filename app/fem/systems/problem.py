@@ -77,7 +77,7 @@ class Problem:
         steps = (node for node in walk(trees) if node.op in _NO_DERIVATIVE)
         variables = [*self.names, *gradients_in(*trees)]
         return (
-            all(map(self.transport.constant, range(len(self.names))))
+            all(species.fixed_transport(self.names) for species in model.species)
             and symbols(*steps).isdisjoint(self.names)
             and symbols(*(derivative(tree, name) for tree in trees for name in variables)).isdisjoint(
                 changing

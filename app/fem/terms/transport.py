@@ -19,6 +19,7 @@ from fracrd.fem.terms.boundaries import outflow_facets
 from fracrd.fem.terms.difference_product import DifferenceProduct
 from fracrd.fem.terms.flux import Flux
 from fracrd.fem.terms.linear import MatrixProduct, add_matrix
+from fracrd.fem.terms.long_jumps import CellSpreading, JumpTerm
 from fracrd.fem.terms.outflow import Outflow
 from fracrd.fem.terms.penalty import Penalty
 from fracrd.fem.terms.stiffness import Stiffness
@@ -42,24 +43,31 @@ class SpeciesTransport:
         self._space = space
         self._row = names.index(species.name)
         self._count = len(names)
-        self.constant = species.fixed_transport(names)
         transport = species.transport
+        jumping = species.jumps and transport.diffusivities[0].constant != 0
+        self.jumps = JumpTerm(space, species, names) if jumping else None
+        self.constant = species.fixed_transport(names) and not jumping
         fluxes = [Flux.kinds[key](space, self._row, names, value) for key, value in transport.fluxes.items()]
         for flux in fluxes:
             flux.steady = species.steady
         drifts = [flux for flux in fluxes if flux.carries]
         self.outflow = self._outflow(species, names, drifts) if transport.drifts else None
-        self.penalty = Penalty(fluxes) if drifts else None
+        spreading = []
+        if jumping:
+            fluxes = [flux for flux in fluxes if flux.key != "diffusivity"]
+            spreading = [CellSpreading.of(space, species, names)]
+        self.penalty = Penalty([*fluxes, *spreading]) if drifts else None
         self._stiffness = None
         diffusivity = transport.diffusivity
         alone = self.constant and not transport.drifts
-        if isinstance(diffusivity, Formula) and (alone or diffusivity.constant is not None):
+        if isinstance(diffusivity, Formula) and (alone or diffusivity.constant is not None) and not jumping:
             with blame(f"species.{species.name}.diffusivity"):
                 self._stiffness = Stiffness(space, diffusivity, is_head)
             fluxes = [flux for flux in fluxes if flux.coefficient is not diffusivity]
         self._fixed: list[Term] = [flux for flux in fluxes if flux.fixed]
         self.varying: list[Term] = [flux for flux in fluxes if not flux.fixed]
         (self._fixed if self.constant else self.varying).extend(filter(None, (self.outflow, self.penalty)))
+        self.varying.extend(filter(None, [self.jumps]))
         self.has_fixed_matrix = bool(self._stiffness or self._fixed) and not transport.immobile
         self.fixed_drift = any(flux.fixed for flux in drifts)
 
@@ -119,6 +127,7 @@ class TransportOperator:
         self._species = model.species
         heads = set[str]().union(*map(heads_of, (model.whole or model).species))
         self._own = [SpeciesTransport(space, one, model.names, one.name in heads) for one in model.species]
+        self.jumps = {row: own.jumps for row, own in enumerate(self._own) if own.jumps}
         self._wide: PETSc.Mat | None = None
         self.nonlinear = bool(in_nonlinear_fluxes(model))  # whether some coefficient depends on the species
 

@@ -62,6 +62,7 @@ class OdeSystem:
     """`y` and `rates` are those of the last call of fun, in the user's order; `t` is the user's time."""
 
     exact = False
+    lagged = ()
 
     def __init__(self, problem: InitialValueProblem, layout: GroupLayout, norm: ToleranceNorm) -> None:
         self._problem = problem

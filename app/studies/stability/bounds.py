@@ -15,7 +15,7 @@ _WORST_CONDITION = 1e10  # waves are left out whose determinant keeps fewer than
 def root_bounds(relation: Dispersion, log_k: np.ndarray, shift: float) -> tuple[np.ndarray, np.ndarray]:
     """For each k, bounds on Re z. Below them F is a power of s + shift, and above them T dominates."""
     entries = relation.entries
-    sizes = entries.log.real[:, None] + entries.power[:, None] * np.maximum(log_k, -1e9)
+    sizes = entries.log.real[:, None] + entries.log_factors(np.maximum(log_k, -1e9))
     return _lowest(relation, sizes, shift) - 1, _highest(relation, sizes, shift) + 1
 
 
@@ -93,6 +93,7 @@ def wavenumber_grid(relation: Dispersion, spacing: float, margin: float) -> np.n
         scales = np.r_[scales, 3 * scales[~coupling].max() - 2 * scales[coupling].min()]
     low, high = (scales.min() - 2, scales.max() + 2) if len(scales) else (-2, 2)
     stalls = not relation.linear.caputo and relation.singularity == 0
+    margin *= 2 / relation.linear.space_order.min()  # transport changes only like k^(β/2)
     gaps = np.cumsum(spacing * 1.3 ** np.arange(60))
     core = np.linspace(low, high, min(math.ceil((high - low) / spacing), 400) + 1)
     grid = np.r_[low - gaps[gaps < margin][::-1], core, high + gaps[gaps < (2e4 if stalls else margin)]]

@@ -5,17 +5,41 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
+from numba import njit, vectorize
 
 
 class Entries(NamedTuple):
-    """A matrix as a sum. Each part adds e^log × k^power × a function of z at its row and column."""
+    """A matrix as a sum. At its row and column, each part adds
+
+        e^log × ((k + cutoff)^power − cutoff^power) × a function of z.
+
+    Only tempered long jumps have a cutoff.
+    """
 
     row: np.ndarray
     column: np.ndarray
     log: np.ndarray
     power: np.ndarray
     function: np.ndarray
+    log_cutoff: np.ndarray
+
+    def log_factors(self, log_k: np.ndarray) -> np.ndarray:
+        """Of each part's factor in k, with a column for each k."""
+        return log_factor(self.power[:, None], self.log_cutoff[:, None], log_k)
+
+
+@vectorize("float64(float64, float64, float64)", cache=True)
+def log_factor(power: float, log_cutoff: float, log_k: float) -> float:
+    """log((k + cutoff)^power − cutoff^power), or 0 for the power 0."""
+    if power == 0:
+        return 0.0
+    if log_cutoff == -np.inf:
+        return power * log_k
+    ratio = log_k - log_cutoff
+    if ratio < -40:  # k is lost beside the cutoff
+        return power * log_cutoff + math.log(power) + ratio
+    rise = power * (max(ratio, 0) + math.log1p(math.exp(-abs(ratio))))
+    return power * log_cutoff + rise + math.log(-math.expm1(-rise))
 
 
 @njit(cache=True, error_model="numpy")
@@ -43,8 +67,7 @@ def log_determinant(
         for part in range(count):
             i, j = entries.row[part], entries.column[part]
             values[part] = entries.log[part] + functions[0, entries.function[part], point]
-            if entries.power[part]:
-                values[part] += entries.power[part] * log_k[point]
+            values[part] += log_factor(entries.power[part], entries.log_cutoff[part], log_k[point])
             sizes[i, j] = max(sizes[i, j], values[part].real)
         if coupled:
             _assignment_scales(sizes, rows, columns)

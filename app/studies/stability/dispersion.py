@@ -7,6 +7,7 @@ The wave e^{st + iq n·x} solves the linearized equations where, with k = q²,
 T is the time derivative's transform: s, or s K̂(s) in the Caputo form. G gives what moves, g, from u: 1/K̂(s),
 or 1 in the Caputo form. D holds diffusion and cross-diffusion, and V the velocities. X = −g₀χ is taxis, and
 U = g₀ ∂v/∂u. A removal r that depends on the species adds u₀ (G(s) − G(0))/s × ∂r/∂u to G.
+With long jumps, a species' own diffusion has (k + κ²)^{β/2} − κ^β in place of k.
 
 F is evaluated at z = log(s + shift), so that the principal branch is the strip |Im z| < π.
 """
@@ -19,7 +20,7 @@ import numpy as np
 from scipy.linalg import matrix_balance
 from scipy.sparse.csgraph import connected_components
 
-from fracrd.studies.stability.determinant import Entries, log_determinant
+from fracrd.studies.stability.determinant import Entries, log_determinant, log_factor
 from fracrd.studies.stability.linearization import Linearization
 from fracrd.studies.stability.transforms import (
     Monomial,
@@ -123,10 +124,16 @@ class Dispersion:
         for matrix, power, functions in matrices:
             parts += [(i, j, matrix[i, j], power, functions[j]) for i, j in np.argwhere(matrix)]
         row, column, value, powers, function = map(np.array, zip(*parts, strict=True))
-        entries = Entries(row, column, np.log(value.astype(complex)), powers.astype(float), function)
+        log_cutoffs = np.full(len(parts), -np.inf)
+        diffusing = (powers == 1) & (function > count) & ((function - 1) % count == row)  # on the row's own g
+        powers = np.where(diffusing, self.linear.space_order[row] / 2, powers)
+        tempering = self.linear.space_tempering[row] * diffusing
+        log_cutoffs[tempering > 0] = 2 * np.log(tempering[tempering > 0])
+        entries = Entries(row, column, np.log(value.astype(complex)), powers, function, log_cutoffs)
         own = self._log_k_at(self.rates[1], entries)[(row == column)[powers > 0]]
         sizes = np.zeros((count, count))
-        log_sizes = self._log_sizes(self.rates[1], entries) + powers * (np.median(own) if len(own) else 0)
+        typical = np.array([np.median(own) if len(own) else 0])
+        log_sizes = self._log_sizes(self.rates[1], entries) + entries.log_factors(typical)[:, 0]
         np.add.at(sizes, (row, column), np.exp(log_sizes.clip(-600, 600)) * (row != column))
         groups, units = _balance(sizes)
         entries = entries._replace(log=entries.log + np.log(units[column] / units[row]))
@@ -144,7 +151,7 @@ class Dispersion:
         count = len(self.linear.state)
         functions = np.exp(self._functions(np.zeros(1), 0.0)[0, :, 0].real)
         functions[1 : 1 + count] = [_at_zero(transform) for transform in self.time_derivatives]
-        scales = entries.power * np.where(entries.power > 0, log_k[:, None], 0)
+        scales = entries.log_factors(log_k).T
         matrices = np.zeros((len(log_k), count, count), complex)
         values = np.exp(entries.log + scales) * functions[entries.function]
         np.add.at(matrices.T, (entries.column, entries.row), -values.T)
@@ -157,7 +164,9 @@ class Dispersion:
 
     def _log_k_at(self, rate: float, entries: Entries) -> np.ndarray:
         moves = entries.power > 0
-        return (math.log(rate) - self._log_sizes(rate, entries)[moves]) / entries.power[moves]
+        power = entries.power[moves]
+        wanted = math.log(rate) - self._log_sizes(rate, entries)[moves]
+        return log_factor(1 / power, power * entries.log_cutoff[moves], wanted)  # the factor's inverse
 
     def _log_sizes(self, rate: float, entries: Entries) -> np.ndarray:
         return (entries.log + self._functions(np.log([rate]), 0.0)[0, entries.function, 0]).real

@@ -50,6 +50,8 @@ class Linearization:
     velocity_jacobian: np.ndarray
     removal: np.ndarray
     removal_jacobian: np.ndarray
+    space_order: np.ndarray
+    space_tempering: np.ndarray
     default_rate: float = 1.0  # the scale of rates where the reactions have none
 
     @cached_property
@@ -165,9 +167,11 @@ def linearize(model: Model, state: np.ndarray, axes: int, default_rate: float) -
             )
         if not model.caputo:
             removal_jacobian[row] = point.gradient(species.removal, f"{key}.removal")
+    space_order = np.array([one.jumps.order if one.jumps else 2.0 for one in model.species])
+    space_tempering = np.array([one.jumps.tempering if one.jumps else 0.0 for one in model.species])
     linear = Linearization(
         *(state, model.caputo, tuple(memories), jacobian, np.array(tensors), cross, taxis),
-        *(velocity, velocity_jacobian, removal, removal_jacobian, default_rate),
+        *(velocity, velocity_jacobian, removal, removal_jacobian, space_order, space_tempering, default_rate),
     )
     if unsteady := linear.unsteady_memory:
         row, key = unsteady
