@@ -14,11 +14,12 @@ from fracrd.expressions.formula import Formula
 from fracrd.expressions.parser import INSIDE, MOBILE, species_of
 from fracrd.expressions.program import AXES
 from fracrd.expressions.quotients import quotient, vanishes
-from fracrd.expressions.tree import Node, local_symbols, symbol
+from fracrd.expressions.tree import Node, local_symbols, symbol, symbols
 from fracrd.model.decay import check_decay, stored
 from fracrd.model.geometry import EVERYWHERE, POOL, Geometry, Place, place_of
 from fracrd.model.mobile import check_use
 from fracrd.model.model import Model, Reaction
+from fracrd.model.shared_rates import rate_unknown, rules_may_differ
 from fracrd.model.species import Species
 from fracrd.model.transport import Boundary
 
@@ -32,6 +33,7 @@ class Gain:
     A loss may also be a `removal` of the species' memory, or in the Caputo form a `decay` of what it stores.
     """
 
+    key: str
     species: str
     factor: float
     rate: Formula
@@ -44,13 +46,22 @@ def names_groups(model: Model) -> bool:
     return any(one.domain for one in model.species) or any(one.domain for one in model.reactions)
 
 
-def with_reactions(model: Model, geometry: Geometry) -> Model:
-    """The same model with no list. Without `names_groups`, the geometry may be `ANY_MESH`."""
+def with_reactions(model: Model, geometry: Geometry, nodal: bool = True) -> Model:
+    """The same model with no list. Without `names_groups`, the geometry may be `ANY_MESH`.
+
+    `nodal` says whether reactions are taken at the nodes, as boundary fluxes are.
+    """
     if not model.reactions:
         return model
     gains = listed_gains(model, geometry)
-    species = tuple(_with_gains(one, gains[one.name], geometry) for one in model.species)
-    return replace(model, species=species, reactions=())
+    unknowns = _rate_unknowns(model, [gain for own in gains.values() for gain in own], geometry, nodal)
+
+    def shared(gain: Gain) -> Gain:
+        unknown = unknowns.get(gain.rate.tree)
+        return replace(gain, rate=Formula(unknown.name, symbol(unknown.name))) if unknown else gain
+
+    species = [_with_gains(one, list(map(shared, gains[one.name])), geometry) for one in model.species]
+    return replace(model, species=(*species, *unknowns.values()), reactions=())
 
 
 def listed_gains(model: Model, geometry: Geometry) -> dict[str, list[Gain]]:
@@ -61,6 +72,37 @@ def listed_gains(model: Model, geometry: Geometry) -> dict[str, list[Gain]]:
         for gain in _gains_of(reaction, species, model, geometry):
             gains[gain.species].append(gain)
     return gains
+
+
+def _rate_unknowns(
+    model: Model, gains: Sequence[Gain], geometry: Geometry, nodal: bool
+) -> dict[Node, Species]:
+    """By its tree, each rate that its species might integrate by different rules."""
+    homes = {one.name: place_of(one, geometry) for one in model.species}
+    by_rate = defaultdict(list)
+    for gain in gains:
+        by_rate[gain.rate.tree].append(gain)
+    confined = any(
+        gain.place != homes[gain.species] and gain.place.kind == homes[gain.species].kind for gain in gains
+    )
+    trees = [*by_rate, *(rate.tree for one in model.species for rate in one.rates)]
+    differing = not nodal or rules_may_differ(trees, confined)
+    unknowns: dict[Node, Species] = {}
+    for tree, own in by_rate.items():
+        first = own[0]
+        sites = {homes[gain.species] for gain in own}
+        if first.place == geometry.whole or _group(first.place, geometry):
+            sites -= {POOL}  # a pool's integral is taken in the place's own compartment
+        if len(own) == 1 or sites <= {first.place}:
+            continue
+        # On facets, inside() means one side for a flux, and both for a surface.
+        two_sided = first.place.kind == "facets" and any(name.startswith(INSIDE) for name in symbols(tree))
+        name = f"rate {len(unknowns) + 1} of {first.key}"
+        if (differing or two_sided) and (
+            unknown := rate_unknown(name, first.rate, first.place, geometry, model.caputo)
+        ):
+            unknowns[tree] = unknown
+    return unknowns
 
 
 def _site(reaction: Reaction, species: Mapping[str, Species], geometry: Geometry) -> Place:
@@ -138,7 +180,9 @@ def _gains_of(
         volume = species[name].volume
         share = (species[reaction.names[0]].volume or 0) if place == POOL else 1
         factor = change * (share / volume) if volume else change
-        gains.append(Gain(name, factor, rate, place, removals.get(name, ZERO), decays.get(name, 0)))
+        gains.append(
+            Gain(reaction.key, name, factor, rate, place, removals.get(name, ZERO), decays.get(name, 0))
+        )
     return gains
 
 

@@ -87,7 +87,7 @@ class Species:
         """Everything that is evaluated during a run."""
         sides = [part for side in self.boundary.values() for part in (side.value, side.flux) if part]
         sides += self.interfaces.values()
-        return [self.reaction, *sides, *self.transport.formulas, *self.memory_formulas]
+        return [self.reaction, self.removal, *sides, *self.transport.formulas, *self.memory_formulas]
 
     @property
     def uses(self) -> set[str]:

@@ -29,7 +29,8 @@ def placed_model(case: Case, space: Space) -> Model:
         return with_stores(model, balanced)
     geometry = geometry_of(space.domain)
     check_mobile(case.with_list(), geometry)
-    model = with_integrals(with_stores(with_reactions(model, geometry), balanced), geometry)
+    model = with_reactions(model, geometry, nodal=case.model.reaction_rule == "nodal")
+    model = with_integrals(with_stores(model, balanced), geometry)
     check_reach(model, geometry)
     check_determined(model)
     return model

@@ -101,6 +101,6 @@ def test_a_dose_fills_the_traps_and_a_resumed_chain_goes_on(tmp_path):
 
 def test_a_power_law_that_starts_full_may_decay_to_nothing():
     case = line([{"alpha": 0.6}], "1 + x", 0, reactions=[{"equation": "A ->", "forward": 0.7}])
-    results = fracrd.solve(case | {"time": {"end": 4, "step": 0.01}}, overrides={"output.fluxes": []})
+    results = fracrd.solve(case | {"time": {"end": 4, "step": 0.01}})
     expected = exact(lambda s: [s**-0.4] * 2, 1 + NODES, 0, 4)
     assert at_nodes(results, -1)[0] == pytest.approx(expected[0, :-1], abs=1e-5)

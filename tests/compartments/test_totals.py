@@ -5,16 +5,17 @@ import pytest
 import tomli_w
 from support import cli
 
+import fracrd
 from fracrd.model.invariants import null_vectors
 from fracrd.runs.checking import check_case
 
 LAYERS = {"shape": "interval", "cells": 6, "layers": {"a": 0.5, "b": 1}}
 CELL = {
-    "mesh": {"shape": "disk", "layers": {"nucleus": 1, "cytosol": 2}, "cells": 4, "degree": 1},
+    "mesh": {"shape": "rectangle", "layers": {"nucleus": 1, "cytosol": 2}, "cells": 4, "degree": 1},
     "species": {
         "L": {"volume": 50, "initial": 1},
-        "R": {"domain": "all", "initial": "1 + x/2"},
-        "C": {"domain": "all", "initial": 0, "alpha": 0.7},
+        "R": {"domain": "right", "initial": "1 + y/2"},
+        "C": {"domain": "right", "initial": 0, "alpha": 0.7},
         "A": {"domain": "cytosol", "initial": "y > 0.3", "alpha": 0.6, "diffusivity": 0.01},
         "N": {"domain": "nucleus", "initial": 0, "alpha": 0.8},
         "W": {"initial": 1, "alpha": 0.5},
@@ -24,7 +25,7 @@ CELL = {
         {"equation": "A <-> N", "forward": 1, "backward": 0.2, "domain": "nucleus-cytosol"},
         {"equation": "N + 0.5 W -> L", "rate": "N*W/(1 + N)"},
     ],
-    "time": {"end": 0.2, "tolerance": 0.03},
+    "time": {"end": 0.2, "tolerance": 0.1},
     "output": {"pictures": False, "times": [0.1], "integrals": {f"all_{name}": name for name in "RCANW"}},
 }
 
@@ -94,13 +95,48 @@ def test_a_steady_species_holds_nothing_and_the_caputo_form_conserves_what_is_st
     assert totals(alike, **caputo) == ["integral(A) + integral(B)"]
 
 
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_a_run_keeps_every_total(tmp_path, ranks):
+    (tmp_path / "cell.toml").write_text(tomli_w.dumps(CELL))
+    cli("run", "cell.toml", "--out", "run", ranks=ranks, cwd=tmp_path)
+    summary = fracrd.load(tmp_path / "run").summary
+    amounts = {name: summary[f"all_{name}"] for name in "RCANW"} | {"L": 50 * summary["L_mean"]}
+    assert all(np.ptp(amount) > 1e-4 for amount in amounts.values())
+    for weights in ({"R": 1, "C": 1}, {"L": 1, "C": 1, "W": 2}, {"L": 1, "C": 3, "A": 1, "N": 1}):
+        total = sum(weight * amounts[name] for name, weight in weights.items())
+        assert np.ptp(total) < 1e-9 * total[0]
+
+
+@pytest.mark.parametrize(
+    ("forward", "tables"),
+    [
+        ("sqrt(x - 0.5)", {}),
+        ("peak(x)", {"functions": {"peak": {"points": [0.6, 0.63, 0.66], "values": [1, 5, 1]}}}),
+        ("1", {"species.A.reaction": "(x < 0.2 + t)*A", "species.Q.reaction": "-(x < 0.2 + t)*A"}),
+        ("exp(3*x)", {"model.reaction_rule": "quadrature"}),
+    ],
+)
+def test_compartments_that_integrate_by_different_rules_keep_the_totals(forward, tables):
+    species = {"A": {"alpha": 0.7}, "Q": {}, "B": {"domain": "b"}, "P": {"volume": 2}}
+    case = {
+        "mesh": LAYERS,
+        "species": {name: {"initial": 1} | keys for name, keys in species.items()},
+        "reactions": [{"equation": "2 A + P -> B", "forward": forward}],
+        "time": {"end": 0.2, "tolerance": 0.01},
+    }
+    summary = fracrd.solve(case, overrides=tables).summary
+    assert np.ptp(summary["B_mean"]) > 0.01
+    assert np.ptp(summary["A_mean"] + summary["Q_mean"] + summary["B_mean"]) < 1e-12
+    assert np.ptp(2 * summary["P_mean"] + summary["B_mean"] / 2) < 1e-12
+
+
 @pytest.mark.parametrize(
     ("setting", "message"),
     [
         ("reactions.1.domain=wall", "reactions.1.domain: there is no"),
         ("species.W.reaction=N", "species.W.reaction: uses N"),
-        ("species.W.diffusivity=x", "species.W.diffusivity"),
-        ("species.W.initial=log(x)", "species.W.initial: is not finite"),
+        ("species.W.diffusivity=x-1", "species.W.diffusivity"),
+        ("species.W.initial=log(x-1)", "species.W.initial: is not finite"),
         ("output.probes=[[5, 5]]", "output.probes"),
         ("mesh.cells=100000000", "mesh.cells"),
     ],
