@@ -10,7 +10,7 @@ import sys
 import click
 
 import fracrd
-from fracrd.cli import analysing, checking, drawing, fitting, running
+from fracrd.cli import analysing, checking, drawing, fitting, importing, running
 from fracrd.cli.shared import launched_world
 from fracrd.errors import (
     InputError,
@@ -32,6 +32,7 @@ from fracrd.runs.signals import expendable_stderr
         running.resume,
         running.cases,
         running.mesh,
+        importing.import_model,
         drawing.plot,
         drawing.paper,
         analysing.stability,

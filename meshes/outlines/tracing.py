@@ -119,7 +119,7 @@ def _partners(padded: np.ndarray, corners: np.ndarray, around: np.ndarray, crack
 
 def _walks(firsts: list[int], back: list[int], partners: list[int]) -> list[list[int]]:
     """Follow each crack once, from the first of these ways that leads to it."""
-    seen = set()
+    seen: set[int] = set()
     walks = []
     for way in firsts:
         walk = []
