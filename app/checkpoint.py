@@ -184,7 +184,7 @@ def last_fields(folder: Path, comm: MPI.Comm) -> dict[str, StoredField]:
             rows: Any = [state[f"part/{i}/now/fields"][0] for i in range(len(fields))]
         else:  # soon after a start, the paper's schemes go on from other values than they reported
             rows = state["reported/fields" if "reported/fields" in state else "now/fields"]
-    values = dict(zip(fields, rows, strict=True))
+    values = dict(zip(fields, rows, strict=False))  # any further rows are hidden unknowns
     return {name: fields[name]._replace(values=values[name]) for name in description["species"]}
 
 

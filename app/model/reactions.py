@@ -24,6 +24,7 @@ from fracrd.model.species import Species
 from fracrd.model.transport import Boundary
 
 ANY_MESH = Geometry(1, {}, (), {})  # all that a model which names no group needs to know
+_MOST_KEYS = 4  # of reactions that a message lists
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ def _rate_unknowns(
         if (differing or two_sided) and (
             unknown := rate_unknown(name, first.rate, first.place, geometry, model.caputo)
         ):
-            unknowns[tree] = unknown
+            unknowns[tree] = replace(unknown, origins={"reaction": first.key})
     return unknowns
 
 
@@ -109,6 +110,9 @@ def _site(reaction: Reaction, species: Mapping[str, Species], geometry: Geometry
     """Where a reaction takes place. It is refused unless all its species reach there."""
     key = reaction.key
     local = local_symbols(reaction.rate.tree)
+    if geometry is not ANY_MESH:
+        for region in sorted(name for name in symbols(reaction.rate.tree) if name.startswith(INSIDE)):
+            geometry.place((region.removeprefix(INSIDE),), key)
     used = [*reaction.names, *sorted(species.keys() & set(map(species_of, local)))]
     homes = {name: place_of(species[name], geometry) for name in used if not species[name].volume}
     surfaces = [name for name, home in homes.items() if home.kind == "facets"]
@@ -232,13 +236,30 @@ def _with_gains(species: Species, gains: Sequence[Gain], geometry: Geometry) -> 
         f"reactions on {group}": Boundary(flux=Formula("[[reactions]]", summed(own)), adds_to=group)
         for group, own in fluxes.items()
     }
+    within = [gain for gain in gains if gain.place.kind == home.kind or home == POOL]
+    beside = [gain for gain in gains if gain.place.kind != home.kind and home != POOL]
+    removing = [gain for gain in gains if not gain.removal.equals(0)]
+    origins = {
+        "reaction": _origin(within, species, "reaction", species.reaction.constant is None),
+        "removal": _origin(removing, species, "removal", species.removal.constant is None),
+        "boundary": _origin(beside, species, "boundary", bool(species.boundary)),
+    }
     return replace(
         species,
+        origins=origins,
         reaction=_extended(species.reaction, terms),
         removal=_extended(species.removal, removals),
         boundary={**species.boundary, **sides},
         decay=sum(gain.decay for gain in gains),
     )
+
+
+def _origin(gains: Sequence[Gain], species: Species, part: str, written: bool) -> str:
+    """The keys that a fault in a part of the equation may lie in. Its own counts if that is `written`."""
+    keys = list(dict.fromkeys(gain.key for gain in gains))
+    if len(keys) > _MOST_KEYS:
+        keys = [f"the reactions of {species.name}"]
+    return " or ".join(keys + [species.key_of(part)] * (written or not keys))
 
 
 def _confined(tree: Node, place: Place, within: Place, geometry: Geometry) -> Node:

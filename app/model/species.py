@@ -72,6 +72,7 @@ class Species:
     decay: float = 0.0  # in the Caputo form, the rate at which all that it stores is lost
     stored: Formula | None = None  # all that it stores, in terms of the species that are its `store`
     store: Store | None = None
+    origins: Mapping[str, str] = field(default_factory=dict)  # for `key_of`
 
     @property
     def memory_formulas(self) -> list[Formula]:
@@ -94,6 +95,10 @@ class Species:
         """The names on which its equation depends: species, coordinates and t."""
         return self.transport.partners.union(*(formula.names for formula in self.formulas))
 
+    def key_of(self, part: str) -> str:
+        """Where the case states its "reaction", "removal" or "boundary", which listed reactions add to."""
+        return self.origins.get(part, f"species.{self.name}.{part}")
+
     def rewritten(self, rule: Callable[[Formula, str], Formula]) -> "Species":
         """With each formula that may hold a species rewritten. The rule is told its key in the case."""
         key = f"species.{self.name}"
@@ -104,8 +109,8 @@ class Species:
             boundary[name] = replace(side, value=value, flux=flux)
         return replace(
             self,
-            removal=rule(self.removal, f"{key}.removal"),
-            reaction=rule(self.reaction, f"{key}.reaction"),
+            removal=rule(self.removal, self.key_of("removal")),
+            reaction=rule(self.reaction, self.key_of("reaction")),
             transport=self.transport.rewritten(lambda formula, own: rule(formula, f"{key}.{own}")),
             boundary=boundary,
             interfaces={name: rule(one, f"{key}.interface.{name}") for name, one in self.interfaces.items()},

@@ -97,6 +97,8 @@ def test_a_dose_fills_the_traps_and_a_resumed_chain_goes_on(tmp_path):
     fracrd.run(case, tmp_path / "run", overrides={"time.end": 2, "output.pictures": False}, quiet=True)
     results = fracrd.resume(tmp_path / "run", overrides={"time.end": 4}, quiet=True)
     assert at_nodes(results, -1) == pytest.approx(exact(kernel, 1 + NODES, 0, 3)[:, :-1], abs=3e-5)
+    later = line(memory, {"run": str(tmp_path / "run")}, 0) | {"time": {"end": 1e-3}}
+    assert at_nodes(fracrd.solve(later), 0)[0] == pytest.approx(at_nodes(results, -1)[0])
 
 
 def test_a_power_law_that_starts_full_may_decay_to_nothing():

@@ -27,7 +27,7 @@ def root_checks(model: Model, space: Space) -> list["RootCheck"]:
     checks = []
     for species in model.species:
         key = f"species.{species.name}"
-        sources = [(f"{key}.reaction", species.reaction, None)] + [
+        sources = [(species.key_of("reaction"), species.reaction, None)] + [
             (f"{key}.boundary.{name}", species.boundary[name].flux, facets)
             for name, facets in side_facets(space, species.boundary).items()
         ]

@@ -10,12 +10,14 @@ from fracrd.expressions.parser import species_of
 from fracrd.expressions.tree import symbols, walk
 from fracrd.fem.requirements.roots import root_checks, with_real_roots
 from fracrd.fem.requirements.transport import check_keys, transport_checks
+from fracrd.fem.space.points import check_regions
 from fracrd.fem.space.space import Space
 from fracrd.fem.terms.boundaries import Boundaries
 from fracrd.fem.terms.sources.choice import reaction_source
 from fracrd.fem.terms.term import Term
 from fracrd.fem.terms.transport import TransportOperator
 from fracrd.model.model import Model
+from fracrd.parallel import blame
 
 _NO_DERIVATIVE = {"<", "<=", ">", ">=", "==", "!=", "sign", "floor"}
 
@@ -35,6 +37,8 @@ class Problem:
         self.names = model.names
         for species in model.species:
             check_keys(space, species)
+            with blame(species.key_of("reaction")):
+                check_regions(space, species.reaction.tree)
         self.transport = TransportOperator(space, model)
         self._transport_checks = transport_checks(space, model, self.transport)
         self.boundaries = [
@@ -111,5 +115,5 @@ class Problem:
         for source in self.sources:
             key = "reaction" if source is self.reactions else "boundary"
             for row, values in zip(source.rows, source.values(fields, t), strict=True):
-                complaint = f"species.{self.names[row]}.{key}: is not finite for the initial data"
+                complaint = f"{self.model.species[row].key_of(key)}: is not finite for the initial data"
                 self.space.require(np.isfinite(values), source.points, complaint)
