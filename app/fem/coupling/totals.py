@@ -35,7 +35,8 @@ class ClosedPieces:
     """Numbers each piece of a steady species' mesh on which it has no prescribed value. Collective.
 
     `labels` has the number for each unknown, or `count` if it has none. `volumes` is 0 there, and for an
-    integral, which is no amount. `species` has the index in the layout for each number.
+    integral, which is no amount. `species` has the index in the layout for each number. `balances` is false
+    for the unknowns whose rows state a perfect contact in place of a balance.
     """
 
     def __init__(self, problem: CoupledProblem) -> None:
@@ -59,6 +60,9 @@ class ClosedPieces:
         self.count = len(self.species)
         self.volumes[self.labels < 0] = 0
         self.labels[self.labels < 0] = self.count
+        self.balances = np.ones(layout.size, bool)
+        if problem.contacts:
+            self.balances[problem.contacts.followers] = False
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         return self._comm.allreduce(np.bincount(self.labels, values, self.count + 1)[:-1])
@@ -120,7 +124,7 @@ def _changes_of_sums(
         ones = [1.0] * len(layout.parts)
         a = [float(name not in names) for name in layout.names]
         system.begin(StepEquation(times[k % len(times)], guess, guess, 0 * guess, guess, [*a], [*ones]))
-        first, second = (system.residual(steady * state(size)).copy() for _ in range(2))
+        first, second = (system.residual(steady * state(size)) * pieces.balances for _ in range(2))
         found.append([pieces.sums(first - second), pieces.sums(abs(first) + abs(second))])
     return np.swapaxes(found, 0, 1)
 
@@ -181,7 +185,10 @@ class KeptTotals:
         pieces = self._pieces
         self._change = change
         residual = self._system.residual(change)
-        return residual - pieces.volumes * pieces.spread(self._even @ pieces.sums(residual))
+        net = pieces.volumes * pieces.spread(self._even @ pieces.sums(residual * pieces.balances))
+        if self._problem.contacts:
+            self._problem.contacts.join(net)
+        return residual - net
 
     def correction(self, residual: np.ndarray) -> np.ndarray:
         if self._responses is None:
@@ -222,7 +229,7 @@ class KeptTotals:
         sizes = np.nan_to_num(abs(self._equation.guess + change))
         self._pins = []
         for piece in self._pinned:
-            own = np.flatnonzero(self._pieces.labels == piece)
+            own = np.flatnonzero((self._pieces.labels == piece) & self._pieces.balances)
             best = own[np.argsort(sizes[own])[-1:]]
             holder = np.argmax(comm.allgather(sizes[best].max(initial=-1)))
             self._pins.append(best[: int(holder == comm.rank)])
