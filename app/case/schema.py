@@ -96,7 +96,7 @@ class Case(Table):
     def _steady_species_need_no_time(cls, case: Any) -> Any:
         tables = case.get("species", {}).values() if isinstance(case, dict) else ()
         if tables and all(isinstance(table, dict) and table.get("steady") for table in tables):
-            return {"time": {"end": 0}} | case
+            return _without_time(case)
         return case
 
     @field_validator("time")
@@ -180,3 +180,16 @@ class Case(Table):
             one for k, table in enumerate(self.reactions) for one in table.directions(f"reactions.{k}")
         ]
         return Model(species, self.parameters, tuple(events), tuple(reactions))
+
+
+def _without_time(case: dict[str, Any]) -> dict[str, Any]:
+    """Unless the case gives an end, that is t = 0, and so is the time of all measurements."""
+    time = case.get("time", {})
+    if not isinstance(time, dict) or time.get("end", 0) != 0:
+        return case
+    case = case | {"time": time | {"end": 0}}
+    fit = case.get("fit")
+    if isinstance(fit, dict) and isinstance(data := fit.get("data"), dict | list):
+        tables = [data] if isinstance(data, dict) else data
+        case["fit"] = fit | {"data": [{"time": 0} | one if isinstance(one, dict) else one for one in tables]}
+    return case

@@ -9,6 +9,7 @@ from scipy.linalg import null_space, orth
 from fracrd.errors import InputError
 from fracrd.expressions.algebra import ZERO, substitute
 from fracrd.expressions.formula import Formula, jacobian
+from fracrd.expressions.gradients import on_axes
 from fracrd.expressions.parser import INSIDE
 from fracrd.expressions.program import AXES, Program
 from fracrd.expressions.tree import Node, rewrite, symbols
@@ -40,7 +41,7 @@ class Kinetics:
         for species in model.species:
             if used := coordinates_in(species.reaction):
                 raise InputError(f"species.{species.name}.reaction: depends on {used}")
-        trees = [effective(species.reaction) for species in model.species]
+        trees = [on_axes(effective(species.reaction), 0) for species in model.species]
         names = model.names
         self._rates = Program(trees, names)
         self._pairs, self._entries = jacobian(trees, names)
@@ -59,8 +60,11 @@ def long_time_limit(species: Species) -> tuple[float, float, float]:
     """As s → 0, the Laplace transform of the species' time derivative tends to tie + weight × s^order.
 
     Returns the three numbers. In the Riemann–Liouville form that derivative is the plain one. Where the
-    memory varies in space or time, those that vary with it are NaN.
+    memory varies in space or time, those that vary with it are NaN. A steady species has the limit of an
+    infinite order, whose amount counts in a total only if no other species' does.
     """
+    if species.steady:
+        return 0.0, 1.0, math.inf
     if not species.caputo:
         return 0.0, 1.0, 1.0
     if any(map(coordinates_in, species.memory_formulas)):

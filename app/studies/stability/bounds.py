@@ -16,7 +16,24 @@ def root_bounds(relation: Dispersion, log_k: np.ndarray, shift: float) -> tuple[
     """For each k, bounds on Re z. Below them F is a power of s + shift, and above them T dominates."""
     entries = relation.entries
     sizes = entries.log.real[:, None] + entries.log_factors(np.maximum(log_k, -1e9))
-    return _lowest(relation, sizes, shift) - 1, _highest(relation, sizes, shift) + 1
+    highest = _highest(relation, sizes, shift)
+    if relation.linear.steady.any():
+        highest = np.maximum(highest, _above_steady_loops(relation, sizes, log_k))
+    return _lowest(relation, sizes, shift) - 1, highest + 1
+
+
+def _above_steady_loops(relation: Dispersion, sizes: np.ndarray, log_k: np.ndarray) -> np.ndarray:
+    """From where T also outweighs what acts through the steady species, which Cramer's rule bounds."""
+    entries = relation.entries
+    steady = relation.linear.steady
+    loops = sizes[~steady[entries.row] & steady[entries.column]].max(axis=0, initial=-np.inf)
+    for row in np.flatnonzero(steady):
+        damping = math.log(DAMPING * relation.reactions[1][row])
+        loops = loops + sizes[entries.row == row].max(axis=0, initial=damping)
+    terms = math.lgamma(steady.sum() + 2) + math.log(len(entries.row))
+    excess = loops + terms + _DOMINANCE - relation.log_steady_minor(log_k)
+    tops = [leading(one) for one, own in zip(relation.time_derivatives, steady, strict=True) if not own]
+    return np.max([(excess - math.log(top.weight)) / top.degree for top in tops], axis=0)
 
 
 def _lowest(relation: Dispersion, sizes: np.ndarray, shift: float) -> np.ndarray:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from fracrd.case.schema import Case
 from fracrd.errors import InputError
 from fracrd.expressions.formula import Formula
-from fracrd.expressions.parser import species_of
+from fracrd.expressions.parser import MOBILE
 from fracrd.expressions.tree import NONLOCAL, walk
 
 
@@ -24,6 +24,8 @@ def _uncovered(case: Case) -> Iterator[tuple[str, str]]:
         formulas.append((key, formula))
         return formula
 
+    if all(species.steady for species in model.species):
+        yield f"species.{model.names[0]}.steady", "a case whose species are all steady, since nothing grows there"
     for species in model.species:
         key = f"species.{species.name}"
         if species.domain:
@@ -34,8 +36,6 @@ def _uncovered(case: Case) -> Iterator[tuple[str, str]]:
             yield f"{key}.partition", "a partition, across which no state is uniform"
         if species.interfaces:
             yield f"{key}.interface", "a membrane, which waves do not cross unchanged"
-        if species.steady:
-            yield f"{key}.steady", "a species without a time derivative"
         if species.decay:
             yield "reactions", f"a decay of what {species.name} stores"
         species.rewritten(collect)
@@ -46,5 +46,5 @@ def _uncovered(case: Case) -> Iterator[tuple[str, str]]:
     for key, formula in formulas:
         if any(node.op in NONLOCAL for node in walk([formula.tree])):
             yield key, "integral() and mean(), which act on a uniform state but not on its waves"
-        if any(species_of(name) != name for name in formula.names):
-            yield key, "mobile() and gradients in an expression"
+        if any(name.startswith(MOBILE) for name in formula.names):
+            yield key, "mobile() in an expression"

@@ -8,6 +8,8 @@ T is the time derivative's transform: s, or s K̂(s) in the Caputo form. G gives
 or 1 in the Caputo form. D holds diffusion and cross-diffusion, and V the velocities. X = −g₀χ is taxis, and
 U = g₀ ∂v/∂u. A removal r that depends on the species adds u₀ (G(s) − G(0))/s × ∂r/∂u to G.
 With long jumps, a species' own diffusion has (k + κ²)^{β/2} − κ^β in place of k.
+A velocity that follows a gradient adds to X, and a reaction that does to U. A steady species has T = 0, and
+its row acts on u in place of g.
 
 F is evaluated at z = log(s + shift), so that the principal branch is the strip |Im z| < π.
 """
@@ -53,11 +55,20 @@ class Dispersion:
         self.stationary_only = linear.stationary_only
         classical = (linear.mobile_share == 0) & self.stationary_only
         moving = (linear.state * np.where(classical, 1, linear.mobile_share))[:, None]
+        of_steady = linear.cross_diffusion * linear.steady[:, None]
         self._on_g = {
-            1.0: np.diag((linear.diffusivity @ n @ n).clip(0)) + linear.cross_diffusion,
+            1.0: np.diag((linear.diffusivity @ n @ n).clip(0)) + linear.cross_diffusion - of_steady,
             0.5: 1j * np.diag(_component(linear.velocity, n)),
         }
-        self._on_u = {1.0: -moving * linear.taxis, 0.5: 1j * moving * _component(linear.velocity_jacobian, n)}
+        carried = moving[..., None] * linear.velocity_jacobian - linear.reaction_by_gradient
+        self._on_u = {
+            1.0: of_steady - moving * (linear.taxis + linear.velocity_by_gradient @ n @ n),
+            0.5: 1j * _component(carried, n),
+        }
+        scales = _row_scales(linear)[:, None]
+        self._jacobian = scales * linear.jacobian
+        for matrix in (*self._on_g.values(), *self._on_u.values()):
+            matrix *= scales
         self.real = not (self._on_g[0.5].any() or self._on_u[0.5].any())  # roots then come in conjugate pairs
         felt = (self._on_g[1] != 0).any(axis=0) | self._on_g[0.5].any(axis=0)
         self.time_derivatives: list[Transform] = [[Monomial(1.0, power=1)]] * count
@@ -84,7 +95,7 @@ class Dispersion:
     @cached_property
     def reactions(self) -> tuple[np.ndarray, np.ndarray]:
         """A matrix with the principal minors of J, whatever the species' units, and each species' rate."""
-        jacobian = self.linear.jacobian
+        jacobian = self._jacobian
         groups, units = _balance(jacobian)
         matrix = jacobian * (groups[:, None] == groups) * units / units[:, None]
         sizes = abs(matrix).max(axis=1)
@@ -110,8 +121,8 @@ class Dispersion:
         A change of the species' units balances the matrix. Entries that do not affect F are left out.
         """
         count = len(self.linear.state)
-        parts = [(i, i, 1.0, 0.0, 1 + i) for i in range(count)]
-        matrices = [(-self.linear.jacobian, 0.0, np.zeros(count, int))]
+        parts = [(i, i, 1.0, 0.0, 1 + i) for i in range(count) if not self.linear.steady[i]]
+        matrices = [(-self._jacobian, 0.0, np.zeros(count, int))]
         for power, on_g in self._on_g.items():
             matrices += [
                 (on_g, power, 1 + count + np.arange(count)),
@@ -156,7 +167,20 @@ class Dispersion:
         values = np.exp(entries.log + scales) * functions[entries.function]
         np.add.at(matrices.T, (entries.column, entries.row), -values.T)
         matrices /= [[sum(part.weight * part.degree for part in one)] for one in self.time_derivatives]
+        if (steady := self.linear.steady).any():  # the Schur complement
+            own = matrices[:, steady][:, :, steady] - DAMPING * np.diag(self.reactions[1][steady])
+            responses = np.linalg.solve(own, matrices[:, steady][:, :, ~steady])
+            matrices = matrices[:, ~steady][:, :, ~steady] - matrices[:, ~steady][:, :, steady] @ responses
         return matrices.real if self.real else matrices
+
+    def log_steady_minor(self, log_k: np.ndarray) -> np.ndarray:
+        """log |det| of the steady species' rows and columns, which do not depend on s."""
+        steady = self.linear.steady
+        own = Entries(*(part[steady[self.entries.row] & steady[self.entries.column]] for part in self.entries))
+        numbers = np.cumsum(steady) - 1
+        own = own._replace(row=numbers[own.row], column=numbers[own.column])
+        functions = self._functions(np.zeros(len(log_k)), 0.0)
+        return log_determinant(functions, log_k.astype(float), own, self.reactions[1][steady], DAMPING)[0].real
 
     def log_k_at(self, rate: float) -> np.ndarray:
         """For each term of transport, the log k at which it matches a rate of reaction."""
@@ -209,6 +233,14 @@ def _difference_quotient(z: np.ndarray, shift: float, g: np.ndarray, series: tup
         far = top + np.log(rise) - log_s, g[1] * np.exp(g[0] - top) / rise - inner
         near = first + second * (shifted - shift)
         return np.where(log_s.real < math.log(1e-5 * radius), [np.log(near), second * shifted / near], far)
+
+
+def _row_scales(linear: Linearization) -> np.ndarray:
+    """A steady equation may have any factor. This one makes its reaction about as fast as the others."""
+    sizes = abs(linear.jacobian)
+    rate = sizes.diagonal()[~linear.steady].max() or linear.default_rate
+    own = np.where(sizes.diagonal() > 0, sizes.diagonal(), sizes.max(axis=1))
+    return np.divide(rate, own, out=np.ones(len(own)), where=linear.steady & (own > 0))
 
 
 def _balance(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

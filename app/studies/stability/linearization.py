@@ -9,7 +9,10 @@ import numpy as np
 from fracrd.errors import InputError
 from fracrd.expressions.algebra import derivative
 from fracrd.expressions.formula import Formula
+from fracrd.expressions.gradients import on_axes
+from fracrd.expressions.parser import GRADIENTS
 from fracrd.expressions.program import Program
+from fracrd.expressions.tree import Node
 from fracrd.memory.kernel import Kernel, Term, kernels
 from fracrd.model.kinetics import Kinetics, coordinates_in, effective
 from fracrd.model.model import Model
@@ -48,6 +51,9 @@ class Linearization:
     taxis: np.ndarray
     velocity: np.ndarray
     velocity_jacobian: np.ndarray
+    velocity_by_gradient: np.ndarray  # ∂v_a/∂(∇u)_b, with a and b last
+    reaction_by_gradient: np.ndarray
+    steady: np.ndarray
     removal: np.ndarray
     removal_jacobian: np.ndarray
     space_order: np.ndarray
@@ -74,6 +80,7 @@ class Linearization:
     def stationary_only(self) -> bool:
         """Whether a drift that responds to the disturbance carries a g that fades for ever."""
         responds = self.taxis.any(axis=1) | self.velocity_jacobian.any(axis=(1, 2))
+        responds |= self.velocity_by_gradient.any(axis=(1, 2, 3))
         return bool((responds & (self.state != 0) & (self.mobile_share == 0)).any())
 
     @property
@@ -90,13 +97,14 @@ class Linearization:
 
     @property
     def drifts(self) -> bool:
-        return bool(self.velocity.any() or self.velocity_jacobian.any())
+        return bool(self.velocity.any() or self.velocity_jacobian.any() or self.reaction_by_gradient.any())
 
     @property
     def isotropic(self) -> bool:
         """Whether waves grow alike in every direction. On a line a wave and its mirror image are one."""
         identity = np.eye(self.velocity.shape[1])
-        scalar = (self.diffusivity == self.diffusivity[:, :1, :1] * identity).all()
+        tensors = self.diffusivity, self.velocity_by_gradient
+        scalar = all((one == one[..., :1, :1] * identity).all() for one in tensors)
         return len(identity) == 1 or bool(scalar and not self.drifts)
 
     def value(self, coefficient: Coefficient) -> float:
@@ -142,6 +150,9 @@ def linearize(model: Model, state: np.ndarray, axes: int, default_rate: float) -
     cross, taxis, removal_jacobian = np.zeros((3, count, count))
     velocity = np.zeros((count, axes))
     velocity_jacobian = np.zeros((count, count, axes))
+    velocity_by_gradient = np.zeros((count, count, axes, axes))
+    reaction_by_gradient = np.zeros((count, count, axes))
+    steady = np.array([species.steady for species in model.species])
     tensors = []
     memories = []
     removal = np.zeros(count)
@@ -151,11 +162,13 @@ def linearize(model: Model, state: np.ndarray, axes: int, default_rate: float) -
         tensors.append(_tensor(species, point, axes))
         if not np.isfinite(jacobian[row]).all():
             raise NoDispersionRelation(f"{key}.reaction: has no finite slope at the steady state")
+        reaction_by_gradient[row] = point.by_gradient(species.reaction, f"{key}.reaction", axes)
         if len(transport.velocity) not in (0, axes):
             raise InputError(f"{key}.velocity: needs one entry for each of the mesh's {axes} axes")
         for axis, formula in enumerate(transport.velocity):
             velocity[row, axis] = point.value(formula, f"{key}.velocity")
             velocity_jacobian[row, :, axis] = point.gradient(formula, f"{key}.velocity")
+            velocity_by_gradient[row, :, axis] = point.by_gradient(formula, f"{key}.velocity", axes)
         for kind, matrix in (("taxis", taxis), ("cross_diffusion", cross)):
             for other, formula in getattr(transport, kind).items():
                 matrix[row, model.names.index(other)] = point.value(formula, f"{key}.{kind}.{other}")
@@ -167,11 +180,15 @@ def linearize(model: Model, state: np.ndarray, axes: int, default_rate: float) -
             )
         if not model.caputo:
             removal_jacobian[row] = point.gradient(species.removal, f"{key}.removal")
+            by_gradient = point.by_gradient(species.removal, f"{key}.removal", axes)
+            if not species.classical and (removal_jacobian[row, steady].any() or by_gradient.any()):
+                raise NoDispersionRelation(f"{key}.removal: thins a memory by a steady species or a gradient")
     space_order = np.array([one.jumps.order if one.jumps else 2.0 for one in model.species])
     space_tempering = np.array([one.jumps.tempering if one.jumps else 0.0 for one in model.species])
     linear = Linearization(
         *(state, model.caputo, tuple(memories), jacobian, np.array(tensors), cross, taxis),
-        *(velocity, velocity_jacobian, removal, removal_jacobian, space_order, space_tempering, default_rate),
+        *(velocity, velocity_jacobian, velocity_by_gradient, reaction_by_gradient, steady),
+        *(removal, removal_jacobian, space_order, space_tempering, default_rate),
     )
     if unsteady := linear.unsteady_memory:
         row, key = unsteady
@@ -207,14 +224,26 @@ class _SteadyPoint:
     def value(self, formula: Formula, key: str) -> float:
         if used := coordinates_in(formula):
             raise NoDispersionRelation(f"{key}: depends on {used}")
-        value = Program([effective(formula)], self._names)(np.zeros((3, 1)), self._fields)[0, 0]
+        (value,) = self._evaluated([effective(formula)])
         if not np.isfinite(value):
             raise NoDispersionRelation(f"{key}: is not finite at the steady state")
         return float(value)
 
     def gradient(self, formula: Formula, key: str) -> np.ndarray:
-        trees = [derivative(effective(formula), name) for name in self._names]
-        values = Program(trees, self._names)(np.zeros((3, 1)), self._fields)[:, 0]
+        return self._slopes(formula, key, self._names)
+
+    def by_gradient(self, formula: Formula, key: str, axes: int) -> np.ndarray:
+        """The derivatives by each species' gradient."""
+        names = [prefix + name for name in self._names for prefix in GRADIENTS[:axes]]
+        return self._slopes(formula, key, names).reshape(-1, axes)
+
+    def _evaluated(self, trees: list[Node]) -> np.ndarray:
+        uniform = [on_axes(tree, 0) for tree in trees]
+        return Program(uniform, self._names)(np.zeros((3, 1)), self._fields)[:, 0]
+
+    def _slopes(self, formula: Formula, key: str, names: list[str]) -> np.ndarray:
+        tree = effective(formula)
+        values = self._evaluated([derivative(tree, name) for name in names])
         if not np.isfinite(values).all():
             raise NoDispersionRelation(f"{key}: has no finite slope at the steady state")
         return values

@@ -132,6 +132,8 @@ class _NyquistScan:
         ends = self._ends
         top = 1j * (np.pi / 2 - MARGIN)
         left, right = root_bounds(ends[1], log_k, 0.0)
+        if ends[0].linear.steady.any():  # the less a steady species spreads, the more it may feed back
+            right = np.maximum(right, root_bounds(ends[0], log_k, 0.0)[1])
         if ends[1].real:
             corners = [right, right + top, left + top, left]
             copies = 2
