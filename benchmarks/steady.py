@@ -55,7 +55,9 @@ def rows(cells: int, rounds: int) -> Iterator[list[Any]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cells", type=int, default=64, help="across the strip, which has twice as many along")
+    parser.add_argument(
+        "--cells", type=int, default=64, help="across the strip, which has twice as many along"
+    )
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     header = ["Steps", "Given velocity (s)", "With the head (s)", "Ratio", "Target", "Difference in c"]

@@ -64,6 +64,10 @@ def check_use(
         home = homes[owner]
         if name.startswith(GRADIENTS) and place.kind == "facets" != home.kind and not seen_from:
             raise InputError(f"{key}: on a surface, only a species that lives there has a gradient")
+        if name.startswith(GRADIENTS) and seen_from:
+            behind = seen_from & {side for zone in place.zones for side in geometry.sides[zone]}
+            if home.kind != "cells" or not behind <= home.zones:
+                raise InputError(f"{key}: {owner} has a gradient only where it lives, and not beside that")
         if place == POOL:
             raise InputError(
                 f"{key}: a pool has no place, and {owner} lives on {geometry.describe(home)}; "

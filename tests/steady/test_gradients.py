@@ -134,7 +134,15 @@ def test_a_dispersivity_without_meaning_is_refused(keys, message):
     ("case", "overrides"),
     [
         (THROUGH, {"species.c.dispersivity": [0.01, 0.001]}),
-        (THROUGH, {"species.c.alpha": 0.6, "model.form": "riemann-liouville", "species.c.removal": 0, "species.h.reaction": 0}),
+        (
+            THROUGH,
+            {
+                "species.c.alpha": 0.6,
+                "model.form": "riemann-liouville",
+                "species.c.removal": 0,
+                "species.h.reaction": 0,
+            },
+        ),
         (THROUGH, {"species.h.boundary.left.value": "3 + sin(5*t)"}),
         (THROUGH, {"time.step": 0.25}),
         (THROUGH, {"species.c.reaction": "mean(c) - c"}),
@@ -163,7 +171,11 @@ def test_a_closed_domain_keeps_its_amount(caplog):
     assert not caplog.records
 
 
-PULSE = {"species.c.initial": "exp(-20*(x - 0.5)^2)", "species.c.boundary.left.value": 0, "time.tolerance": 1e-3}
+PULSE = {
+    "species.c.initial": "exp(-20*(x - 0.5)^2)",
+    "species.c.boundary.left.value": 0,
+    "time.tolerance": 1e-3,
+}
 
 
 def test_a_head_that_never_changes_stays_out_of_the_steps():

@@ -53,7 +53,10 @@ def test_a_steady_inhibitor_has_turing_s_threshold():
 
 def test_a_gradient_in_a_reaction_acts_as_the_same_drift():
     def analysed(**inhibitor):
-        species = {"u": {"initial": 0, "reaction": "u - 2*v"}, "v": {"initial": 0, "diffusivity": 20} | inhibitor}
+        species = {
+            "u": {"initial": 0, "reaction": "u - 2*v"},
+            "v": {"initial": 0, "diffusivity": 20} | inhibitor,
+        }
         return fracrd.stability(case(species))
 
     drifting = analysed(reaction="2*u - 3*v", velocity=5)

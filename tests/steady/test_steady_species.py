@@ -142,7 +142,10 @@ def test_a_narrow_source_that_balances_is_no_net_source():
 
 
 def test_steady_species_that_exchange_keep_their_total():
-    species = {"a": steady(initial=1, reaction="b - 1000*x*a"), "b": steady(diffusivity=0, reaction="1000*x*a - b")}
+    species = {
+        "a": steady(initial=1, reaction="b - 1000*x*a"),
+        "b": steady(diffusivity=0, reaction="1000*x*a - b"),
+    }
     summary = fracrd.solve(line(species)).summary
     assert [summary["a_mean"][0], summary["b_mean"][0]] == pytest.approx([1 / 501, 500 / 501])
 
@@ -183,8 +186,21 @@ def test_a_problem_without_a_solution_says_so():
         (line({"h": steady(0)}, time={"end": 1, "step": 0.5, "scheme": "newton"}), "have no steady species"),
         (line({"h": steady(diffusivity=0, reaction="x")}), "no steady equation determines h"),
         (
-            line({"a": steady(diffusivity=0, reaction="b - a"), "b": steady(diffusivity=0, reaction="a - b")}),
+            line(
+                {"a": steady(diffusivity=0, reaction="b - a"), "b": steady(diffusivity=0, reaction="a - b")}
+            ),
             "keep a total at every place",
+        ),
+        (
+            line(
+                {
+                    "h": steady(domain="b", reaction="1 - h"),
+                    "c": {"domain": "a", "initial": 0, "boundary": {"a-b": {"flux": "grad_x(h)"}}},
+                },
+                1,
+                mesh={"shape": "interval", "layers": {"a": 0.5, "b": 1}},
+            ),
+            "h has a gradient only where it lives",
         ),
         (line(cahn_hilliard(0.5), 1), 'for a time-fractional phase field, set model.form = "caputo"'),
     ],
@@ -235,4 +251,4 @@ def test_the_commands_take_a_case_without_time(tmp_path):
     assert (tmp_path / "run/pattern.png").exists()
     assert json.loads((tmp_path / "run/run.json").read_text())["status"] == "finished"
     assert fracrd.resume(tmp_path / "run", quiet=True).times.tolist() == [0]
-    assert fracrd.fit(case, quiet=True).parameters["k"] == pytest.approx(7, rel=1e-3)
+    assert fracrd.fit(case, quiet=True).parameters["k"].value == pytest.approx(7, rel=1e-3)

@@ -25,7 +25,10 @@ def _uncovered(case: Case) -> Iterator[tuple[str, str]]:
         return formula
 
     if all(species.steady for species in model.species):
-        yield f"species.{model.names[0]}.steady", "a case whose species are all steady, since nothing grows there"
+        yield (
+            f"species.{model.names[0]}.steady",
+            "a case whose species are all steady, since nothing grows there",
+        )
     for species in model.species:
         key = f"species.{species.name}"
         if species.domain:

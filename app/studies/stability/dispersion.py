@@ -176,11 +176,15 @@ class Dispersion:
     def log_steady_minor(self, log_k: np.ndarray) -> np.ndarray:
         """log |det| of the steady species' rows and columns, which do not depend on s."""
         steady = self.linear.steady
-        own = Entries(*(part[steady[self.entries.row] & steady[self.entries.column]] for part in self.entries))
+        own = Entries(
+            *(part[steady[self.entries.row] & steady[self.entries.column]] for part in self.entries)
+        )
         numbers = np.cumsum(steady) - 1
         own = own._replace(row=numbers[own.row], column=numbers[own.column])
         functions = self._functions(np.zeros(len(log_k)), 0.0)
-        return log_determinant(functions, log_k.astype(float), own, self.reactions[1][steady], DAMPING)[0].real
+        return log_determinant(functions, log_k.astype(float), own, self.reactions[1][steady], DAMPING)[
+            0
+        ].real
 
     def log_k_at(self, rate: float) -> np.ndarray:
         """For each term of transport, the log k at which it matches a rate of reaction."""

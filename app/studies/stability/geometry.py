@@ -61,7 +61,10 @@ class Geometry:
         if self._space.dimension < self.axes and not linear.isotropic:
             raise NoDispersionRelation("mesh: on a surface or a curve, a velocity or a tensor turns with it")
         if self._case.mesh.symmetry and (
-            any(one[..., 0].any() for one in (linear.velocity, linear.velocity_jacobian, linear.reaction_by_gradient))
+            any(
+                one[..., 0].any()
+                for one in (linear.velocity, linear.velocity_jacobian, linear.reaction_by_gradient)
+            )
         ):
             raise NoDispersionRelation("mesh.symmetry: a drift along the radius keeps no state uniform")
 
