@@ -49,6 +49,7 @@ def choose_scheme(case: "Case", jumping_tables: Collection[str], definitions: Ma
         not case.time.step
         or case.events
         or written.beyond_the_paper()
+        or immobile_jumps(case)
         or written.list_changes_a_memory()
         or not all(map(written.one_power_law, case.species.values()))
         or written.flux_uses(written.species)  # the paper's start has only the order 2α for such a flux
@@ -59,6 +60,16 @@ def choose_scheme(case: "Case", jumping_tables: Collection[str], definitions: Ma
     own_kappa = any(table.stabilization is not None for table in case.species.values())
     exchange = written.exchange_at_boundary() and not (own_kappa or case.time.start == "paper")
     return "newton" if case.caputo or exchange or written.flux_uses({"t", *written.species}) else "stabilized"
+
+
+def immobile_jumps(case: "Case") -> bool:
+    """Whether a species without transport is to jump between cell groups, which needs `bdf`.
+
+    A mesh file's groups do not count, since stored runs on those have one value at each node.
+    """
+    grouped = bool(case.mesh.layers) or case.mesh.from_image
+    immobile = (not table.transport().fluxes for table in case.species.values())
+    return grouped and any(immobile) and not keys_of_the_paper(case)
 
 
 def keys_of_the_paper(case: "Case") -> list[str]:

@@ -11,6 +11,7 @@ from fracrd.fem.checks.discontinuities import error_weights
 from fracrd.fem.checks.indicator import indicator_of
 from fracrd.fem.checks.symptoms import rounding_floors
 from fracrd.fem.compartments.layout import Compartment
+from fracrd.fem.compartments.partition import error_factors
 from fracrd.fem.cut_cells.jumps import has_jumps
 from fracrd.fem.space.space import Space
 from fracrd.fem.systems.problem import Problem
@@ -42,6 +43,7 @@ class CompartmentErrors:
         if self._has_cells:
             self._indicator = indicator_of(self.space)
             self._weights = _weights(case, problem)[self._own]
+            self._factors = [error_factors(self.space, problem.model.species[row]) for row in self._own]
 
     def extremes(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each species' range and size."""
@@ -66,7 +68,7 @@ class CompartmentErrors:
         """For nodal values with their ghosts."""
         if not self._has_cells:
             return np.zeros(self._cell_count)
-        errors = np.array([self._indicator(row) for row in local])
+        errors = self._magnified(np.array([self._indicator(row) for row in local]), local)
         return self._on_whole_mesh(self._shares(ranges, by_amount) * errors)
 
     def differences(
@@ -82,7 +84,7 @@ class CompartmentErrors:
         What all cells have in common shifts a species. It counts against its size, and in every cell.
         """
         if self._has_cells:
-            apart = _apart([(self.space, local), other])
+            apart = self._magnified(_apart([(self.space, local), other]), local)
             common = apart.min(axis=1, initial=np.inf)
             self.space.comm.Allreduce(MPI.IN_PLACE, common, MPI.MIN)
             varying = self._on_whole_mesh(self._shares(ranges, by_amount) * (apart - common[:, None]))
@@ -91,6 +93,12 @@ class CompartmentErrors:
             self.space.comm.Allreduce(MPI.IN_PLACE, common, MPI.MAX)
             varying = np.zeros(self._cell_count)
         return varying + (common / np.maximum(sizes, ranges)).max()
+
+    def _magnified(self, errors: np.ndarray, local: np.ndarray) -> np.ndarray:
+        for own, factors, values in zip(errors, self._factors, local, strict=True):
+            if factors:
+                own *= factors.in_cells(values)
+        return errors
 
     def _shares(self, ranges: np.ndarray, by_amount: bool) -> np.ndarray:
         shares = self._weights / ranges[:, None]

@@ -50,7 +50,8 @@ def rows_by_key(comm: MPI.Comm, keys: np.ndarray, rows: np.ndarray, wanted: np.n
     table = table[np.lexsort(table.T[::-1])]
     route = Route(comm, wanted % comm.size)
     asked = route.send(wanted)
-    starts, stops = (np.searchsorted(table[:, 0], asked, side) for side in ("left", "right"))
+    starts = np.searchsorted(table[:, 0], asked)
+    stops = np.searchsorted(table[:, 0], asked, "right")
     places = starts[:, None] + np.arange(comm.allreduce((stops - starts).max(initial=1), MPI.MAX))
     padded = np.vstack([table[:, 1:], np.full(rows.shape[1], -1)])
     return route.reply(padded[np.where(places < stops[:, None], places, -1)])

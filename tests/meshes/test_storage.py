@@ -28,13 +28,13 @@ def owned_nodes(domain, space):
 def group_middles(domain):
     """The sum over each group of its members' middles plus one, which no renumbering changes."""
     mesh, tdim = domain.mesh, domain.mesh.topology.dim
-    return {
-        (kind, name): mesh.comm.allreduce(
-            dolfinx.mesh.compute_midpoints(mesh, dimension, members).sum(axis=0) + len(members)
-        )
-        for kind, dimension in [("boundaries", tdim - 1), ("interfaces", tdim - 1), ("regions", tdim)]
-        for name, members in getattr(domain, kind).items()
-    }
+    sums = {}
+    for kind, dimension in [("boundaries", tdim - 1), ("interfaces", tdim - 1), ("regions", tdim)]:
+        for name, members in getattr(domain, kind).items():
+            owned = members[members < mesh.topology.index_map(dimension).size_local]
+            middles = dolfinx.mesh.compute_midpoints(mesh, dimension, owned)
+            sums[kind, name] = mesh.comm.allreduce(middles.sum(axis=0) + len(owned))
+    return sums
 
 
 def store(folder, domain, space):

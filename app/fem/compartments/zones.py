@@ -2,7 +2,7 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
@@ -98,7 +98,7 @@ def _numbered(
     comm: MPI.Comm, labels: np.ndarray, keys: Sequence[tuple[int, ...]]
 ) -> tuple[np.ndarray, list[tuple[int, ...]]]:
     """The labels as places among the sorted keys that any rank uses, and those keys."""
-    used = [keys[label] for label in np.flatnonzero(np.bincount(labels))]
+    used = [keys[label] for label in np.flatnonzero(np.bincount(labels)).tolist()]
     every = sorted(set().union(*comm.allgather(used)))
     places = {key: place for place, key in enumerate(every)}
     return np.array([places.get(key, 0) for key in keys], np.intp)[labels], every
@@ -158,7 +158,7 @@ def periodic_partners(domain: Domain, values: np.ndarray) -> tuple[np.ndarray, n
 
 def _interfaces(
     sides: Sequence[tuple[int, int]], members: Sequence[Sequence[str]]
-) -> tuple[dict[str, frozenset[int]], Mapping[str, str]]:
+) -> tuple[dict[str, frozenset[int]], dict[str, str]]:
     """The zones of each `a-b`, across which a or b ends; and why a name that has two readings is refused."""
     zones = defaultdict(set)
     for zone, (low, high) in enumerate(sides):

@@ -101,6 +101,7 @@ class ReducedMatrix:
         self.expansion.setValuesCOO(values, PETSc.InsertMode.INSERT_VALUES)
         self._values, self._loads = self.expansion.createVecs()
         self._whole: PETSc.Mat | None = None
+        self._product: PETSc.Mat = None
 
     def of(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """The last result is refilled, if J is the same object."""

@@ -91,8 +91,8 @@ class JointFactors:
         ratios = [step.mismatch(self.cost) for step in self._steps]
         for system, step in zip(self._systems, self._steps, strict=True):
             equation = system.residual.equation
-            uneven = equation.regions or np.ndarray in map(type, equation.a)
-            uneven = uneven or (self._contacts and np.ndarray in map(type, equation.w))
+            weights = [*equation.a, *equation.w] if self._contacts else equation.a
+            uneven = equation.regions or np.ndarray in map(type, weights)
             if uneven and not step.unchanged:  # no one factor then keeps the amount, or the contact
                 return math.inf
         return max(ratios)

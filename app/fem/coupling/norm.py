@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fracrd.fem.compartments.partition import error_factors
 from fracrd.fem.coupling.mean_field import MeanField
 from fracrd.fem.coupling.system import JointSystem
 from fracrd.fem.newton.floors import REFRESH, fed_floors
@@ -30,6 +31,12 @@ class JointNorm:
         self._judging = [pair for pair in zip(problem.members, norms, strict=True) if pair[0].own]
         self._homes = [(member, norm, row) for member, norm in self._judging for row in range(member.own)]
         self._integrals = [layout.parts[layout.names.index(name)] for name in problem.model.integrals]
+        self._factors = {
+            member.owners[row]: factors
+            for member, _, row in self._homes
+            if (factors := error_factors(member.problem.space, member.problem.model.species[row]))
+        }
+        self._magnifications: dict[int, np.ndarray] = {}  # as of the last test of each part
         self._a: list[float] = []
         self._age = 0
 
@@ -39,15 +46,17 @@ class JointNorm:
         return self._without_integrals(np.concatenate(weights))
 
     def __call__(self, error: np.ndarray, values: np.ndarray) -> float:
-        error = self._without_integrals(error)
+        error = self._weighted(error, values)
         return max(norm(error[one.part], values[one.part]) for one, norm in self._judging)
 
     def iteration(self, error: np.ndarray, values: np.ndarray) -> float:
-        error = self._without_integrals(error)
+        error = self._weighted(error, values)
         return max(norm.iteration(error[one.part], values[one.part]) for one, norm in self._judging)
 
     def auxiliary(self, part: int, error: np.ndarray, values: np.ndarray, factor: Value) -> float:
         _, norm, row = self._homes[part]
+        if part in self._magnifications:
+            error = error * self._magnifications[part]
         return norm.auxiliary(row, error, values, factor)
 
     def begin(self, equation: StepEquation) -> None:
@@ -71,6 +80,15 @@ class JointNorm:
         ends = np.cumsum([member.shape[0] for member in self.system.problem.members])
         for norm, own in zip(self.norms, np.split(state, ends[:-1], axis=1), strict=True):
             norm.restore(own)
+
+    def _weighted(self, error: np.ndarray, values: np.ndarray) -> np.ndarray:
+        if self._factors:
+            error = error.copy()
+            for index, factors in self._factors.items():
+                part = self.system.parts[index]
+                self._magnifications[index] = factors.at_nodes(values[part])
+                error[part] *= self._magnifications[index]
+        return self._without_integrals(error)
 
     def _without_integrals(self, values: np.ndarray) -> np.ndarray:
         if self._integrals:
