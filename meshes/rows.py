@@ -13,6 +13,18 @@ def distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return order[new], numbers
 
 
+def set_hashes(numbers: np.ndarray) -> np.ndarray:
+    """A 60-bit number for each set along the last axis, in whatever order. Plain sums would often agree."""
+    return (mixed(numbers.astype(np.uint64)).sum(axis=-1) >> np.uint64(4)).astype(np.int64)
+
+
+def mixed(bits: np.ndarray) -> np.ndarray:
+    """The finaliser of SplitMix64: each input bit flips half of the output bits."""
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return bits
+
+
 def components(size: int, links: np.ndarray) -> tuple[int, np.ndarray]:
     """The number of connected parts of a graph with these (n, 2) edges, and each vertex's part."""
     from scipy.sparse import coo_array, csgraph  # slow to import

@@ -7,16 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fracrd.expressions.algebra import derivative
 from fracrd.expressions.formula import Formula
 from fracrd.expressions.parser import INSIDE, species_of
 from fracrd.expressions.program import AXES
-from fracrd.expressions.tree import NONLOCAL, Node, number, rewrite, symbol, symbols
+from fracrd.expressions.tree import NONLOCAL, Node, number, rewrite, symbol, symbols, walk
 from fracrd.fem.compartments.building import compartment_of
 from fracrd.fem.compartments.layout import Compartment, Layout
 from fracrd.fem.compartments.trace import trace
 from fracrd.fem.compartments.zones import geometry_of
 from fracrd.fem.cut_cells.integrals import Integrals
-from fracrd.fem.space.points import check_regions
+from fracrd.fem.space.points import Evaluator, Nodes, check_regions
 from fracrd.fem.space.space import Space
 from fracrd.model.crossing import check_one_side
 from fracrd.model.geometry import POOL
@@ -130,6 +131,13 @@ class _OnCompartment:
         }
         formulas = {str(k): Formula("", integrand.tree) for k, integrand in enumerate(integrands)}
         self._integrals = Integrals(self._space, formulas, self._names)
+        # No quadrature is exact on a curved surface. The steps keep the amount that the mass matrix gives.
+        curved = self._space.dimension < self._space.mesh.geometry.dim
+        self._sums = [k for k, one in enumerate(integrands) if curved and _is_sum(one.tree, self._names)]
+        if self._sums:
+            self._at_nodes = Evaluator(
+                [integrands[k].tree for k in self._sums], self._names, Nodes(self._space)
+            )
 
     def __call__(self, known: Mapping[str, np.ndarray], t: float) -> np.ndarray:
         local = np.empty((len(self._names), self._space.scratch.x.array.size))
@@ -141,4 +149,17 @@ class _OnCompartment:
                 row[:] = self._space.with_ghosts([traced.array_r])[0]
             else:
                 row[:] = known[name][0] if name in self._numbers else known[name]
-        return self._integrals.with_magnitudes(local, t)
+        totals = self._integrals.with_magnitudes(local, t)
+        if self._sums:
+            space = self._space
+            totals[0, self._sums] = space.comm.allreduce(
+                self._at_nodes(local[:, : space.owned]) @ space.nodal_volumes
+            )
+        return totals
+
+
+def _is_sum(tree: Node, names: list[str]) -> bool:
+    """Whether it only adds up constant multiples of these species."""
+    arithmetic = all(node.op in ("number", "symbol", "+", "-", "neg", "*", "/") for node in walk([tree]))
+    used = symbols(tree)
+    return arithmetic and used <= set(names) and all(derivative(tree, name).op == "number" for name in used)

@@ -13,6 +13,7 @@ from dolfinx.mesh import Mesh
 from fracrd.fem.compartments.kinds import kind_of
 from fracrd.fem.compartments.layout import Compartment, Layout
 from fracrd.fem.space.space import Space
+from fracrd.meshes.rows import set_hashes
 from fracrd.meshes.spaces import global_nodes, keyed_space
 from fracrd.output.rows import Residents, residents
 from fracrd.output.vtk import CELL_TYPES, VERTEX, Grid
@@ -83,7 +84,7 @@ def _cut_alike(written: fem.FunctionSpace, space: Space) -> fem.FunctionSpace:
     entities = chain.from_iterable(written.element.basix_element.entity_dofs)
     closures = chain.from_iterable(space.functions.element.basix_element.entity_closure_dofs)
     for own, closure in zip(entities, closures, strict=True):
-        keys[:, own, 1] = nodes[:, closure].sum(axis=1, keepdims=True)
+        keys[:, own, 1] = set_hashes(nodes[:, closure])[:, None]
     return keyed_space(written, keys)
 
 

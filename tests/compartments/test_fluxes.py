@@ -58,6 +58,25 @@ def test_a_cut_mesh_is_saved_resumed_and_carried_over_with_its_jump(tmp_path):
         np.testing.assert_allclose(finer.at(points)[name][0], values[-1], atol=1e-8)
 
 
+def test_every_node_of_a_membrane_in_a_cubic_ball_has_both_sides():
+    case = {
+        "mesh": {"shape": "ball", "layers": {"a": 0.5, "b": 1}, "cells": 2, "degree": 3},
+        "species": {
+            "u": {"initial": "inside(a)", "interface": {"a-b": {"permeability": 1}}},
+            "s": {"domain": "all", "initial": "2 + x"},
+        },
+        "reactions": [{"equation": "s -> u", "forward": 1}],
+        "time": {"end": 0.01, "step": 0.01},
+        "output": {"integrals": {"total": "integral(u) + integral(s)"}},
+    }
+    results = fracrd.solve(case)
+    on_membrane = np.isclose(np.linalg.norm(results.compartment("u").points, axis=1), 0.5)
+    assert np.sort(results.state(0)["u"][on_membrane].reshape(-1, 2)) == pytest.approx(
+        np.tile([0, 1], (146, 1))
+    )
+    assert results.summary["total"] == pytest.approx(results.summary["total"][0], rel=1e-12)
+
+
 def test_each_species_has_the_sides_that_it_meets():
     case = {
         "mesh": SLAB,

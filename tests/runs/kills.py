@@ -2,8 +2,9 @@
 
 usage: python tests/runs/kills.py [KILLS [SEED]]
 
-The runs take turns among the stabilized scheme, the newton scheme and steps from a tolerance. Checkpoints
-are written so often that many kills meet one. SIGKILL goes to every process at once.
+The runs take turns among the stabilized scheme, the newton scheme, steps from a tolerance, and several
+compartments. Checkpoints are written so often that many kills meet one. SIGKILL goes to every process
+at once.
 
 Loading the libraries takes longer than a run, so most legs are forks of this process. The others are the
 command itself, mostly on two ranks, and sometimes with an empty cache of forms so as to kill the compiler.
@@ -36,12 +37,21 @@ COMMON = {
     "output.checkpoint_seconds": 0.01,
 }
 DOSES = {"events": [{"time": [2, 4.25], "add": {"u": 0.1}}], "species.u.boundary.left.flux": "0.1*(t < 3)"}
+COMPARTMENTS = {
+    "species.m": {"domain": "top", "alpha": 0.7, "initial": 0},
+    "species.P": {"volume": 100, "initial": 1},
+    "reactions": [
+        {"equation": "P <-> m", "forward": 0.5, "backward": 0.1},
+        {"equation": "m -> u", "forward": 0.1},
+    ],
+}
 # Overrides, and the difference allowed. A resumed run factorises anew, so Newton's method stops elsewhere.
 KINDS = {
     "stabilized": ({"time.step": 0.005}, 1e-8),
     "tolerance": ({"time.tolerance": 1e-6}, 1e-5),
     "newton": ({"time.step": 0.025, "time.scheme": "newton"}, 1e-6),
     "events": ({"time.tolerance": 1e-6, "output.fields": 7, "output.fluxes": ["left"]} | DOSES, 1e-5),
+    "compartments": ({"time.tolerance": 1e-6} | COMPARTMENTS, 1e-5),
 }
 COMMANDS = 0.15  # the share of legs that are not forks
 KILLS_PER_RUN = 10  # or so

@@ -13,7 +13,7 @@ from fracrd.fem.compartments.zones import periodic_partners, zones_of
 from fracrd.fem.space.points import facet_nodes
 from fracrd.fem.space.space import Space
 from fracrd.meshes.domain import Domain, cell_facets, cells_at_facets
-from fracrd.meshes.rows import components
+from fracrd.meshes.rows import components, set_hashes
 from fracrd.meshes.spaces import global_nodes
 
 
@@ -82,7 +82,7 @@ def cut_facets(functions: FunctionSpace) -> np.ndarray:
     """The local facets whose two cells do not have the same nodes on them. Collective."""
     mesh = functions.mesh
     facets = cell_facets(mesh)
-    own = global_nodes(functions)[:, functions.element.basix_element.entity_closure_dofs[-2]].sum(axis=2)
+    own = set_hashes(global_nodes(functions)[:, functions.element.basix_element.entity_closure_dofs[-2]])
     totals = dolfinx.la.vector(mesh.topology.index_map(mesh.topology.dim - 1), dtype=np.int64)
     np.add.at(totals.array, facets, own)
     totals.scatter_reverse(dolfinx.la.InsertMode.add)

@@ -6,6 +6,7 @@ import numpy as np
 
 from fracrd.fem.space.space import Space
 from fracrd.meshes.domain import bounding_box, coordinate_element
+from fracrd.meshes.rows import mixed
 from fracrd.meshes.spaces import fold
 
 
@@ -23,7 +24,7 @@ def noise(points: np.ndarray, extent: float, seed: int, stream: str) -> np.ndarr
     digest = hashlib.sha256(f"{seed} {stream}".encode()).digest()
     state = np.full(points.shape[1], int.from_bytes(digest[:8], "little"), np.uint64)
     for keys in position_keys(points, extent):
-        state = _mix(state + keys.view(np.uint64) * np.uint64(0x9E3779B97F4A7C15))
+        state = mixed(state + keys.view(np.uint64) * np.uint64(0x9E3779B97F4A7C15))
     return (state >> np.uint64(11)) * 2.0**-52 - 1
 
 
@@ -47,10 +48,3 @@ def nodal_noise(space: Space, seed: int, stream: str) -> np.ndarray:
         at_vertices[..., 0] @ coordinate_element(space.mesh.basix_cell(), 1).tabulate(0, nodes)[0, :, :, 0].T
     )
     return space.sum_to_nodes(values) / space.sum_to_nodes(np.ones_like(values))
-
-
-def _mix(bits: np.ndarray) -> np.ndarray:
-    """The finaliser of SplitMix64: each input bit flips half of the output bits."""
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
-        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
-    return bits
