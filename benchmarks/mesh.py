@@ -1,15 +1,16 @@
 """A mesh from a tolerance: its true error, its estimate, and what it costs.
 
-usage: python benchmarks/mesh.py [accuracy] [corner] [spots] [picture] [indicator]
+usage: python benchmarks/mesh.py [accuracy] [corner] [spots] [picture] [indicator] [random]
 
-Each part takes up to about two minutes. Times are processor seconds, so set-up counts and start-up does not.
+Without a name, all parts but `random` run, in about three minutes. That one draws the problems of the seeded
+family that are too slow for the tests. Times are processor seconds, so set-up counts and start-up does not.
 """
 
 import runpy
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
@@ -39,6 +40,10 @@ def timed(case: dict[str, Any], **changes: Any) -> tuple[Any, float]:
     began = time.process_time()
     results = fracrd.solve(case, overrides={key.replace("__", "."): value for key, value in changes.items()})
     return results, time.process_time() - began
+
+
+def rounded(row: Sequence[object]) -> list[object]:
+    return [f"{cell:.3g}" if isinstance(cell, float) else cell for cell in row]
 
 
 def ell(folder: Path, cells: int) -> str:
@@ -116,7 +121,7 @@ def accuracy(folder: Path) -> None:
         for name, case, exact in problems(folder):
             for tolerance in (1e-2, 1e-3, 1e-4):
                 whole = error(timed(case, mesh__tolerance=tolerance)[0], exact)
-                results = timed(case, mesh__tolerance=tolerance, time__tolerance=tolerance / 1000)[0]
+                results = timed(case, mesh__tolerance=tolerance, time__tolerance=tolerance / 100)[0]
                 true, info = error(results, exact), results.info
                 ratios = (true / tolerance, info["mesh_error"] / true, whole / tolerance)
                 yield [
@@ -134,16 +139,14 @@ def accuracy(folder: Path) -> None:
 def corner_cost(folder: Path) -> None:
     case, exact = corner(folder)
     timed(case, mesh__tolerance=0.1)
-    results, seconds = timed(case, mesh__tolerance=1e-3)
-    rows = [("A tolerance of 1e-3", results.info["dofs"], f"{error(results, exact):.2g}", f"{seconds:.3g}")]
-    for cells in (16, 32, 64):
-        results, seconds = timed(corner(folder, cells)[0])
-        rows.append(
-            (f"{cells} cells a side", results.info["dofs"], f"{error(results, exact):.2g}", f"{seconds:.3g}")
-        )
-    table(["The corner of an L", "Nodes", "Error", "Seconds"], rows)
-    gain = error(results, exact) / 1e-3
-    print(f"The error falls like h^(2/3), so 1e-3 takes {gain**3:.2g} times the last mesh's nodes.")
+    runs = {"A tolerance of 1e-3": timed(case, mesh__tolerance=1e-3)}
+    runs |= {f"{cells} cells a side": timed(corner(folder, cells)[0]) for cells in (16, 32, 64)}
+    rows = [(name, run.info["dofs"], error(run, exact), seconds) for name, (run, seconds) in runs.items()]
+    table(["The corner of an L", "Nodes", "Error", "Seconds"], map(rounded, rows))
+    growth = (rows[-1][2] / 1e-3) ** 3
+    gain = growth * rows[-1][3] / rows[0][3]
+    print(f"The error falls like h^(2/3), so 1e-3 takes {growth:.0f} times the last mesh's nodes.")
+    print(f"If the time grows only like the nodes, the tolerance is {gain:.0f} times sooner (target: 20).")
 
 
 def spots_cost(folder: Path) -> None:
@@ -154,21 +157,23 @@ def spots_cost(folder: Path) -> None:
     }
     case["output"] = {"every": 5}
     points = np.random.default_rng(0).uniform(0, 20, (3000, 2))
-    right = timed(case, mesh__cells=24, mesh__degree=4, time__tolerance=1e-5)[0].at(points)["u"][1:]
+    right = timed(case, mesh__cells=24, mesh__degree=4, time__tolerance=1e-6)[0].at(points)["u"][1:]
 
-    def row(name: str, **changes: Any) -> list[object]:
+    def row(name: str, **changes: Any) -> tuple[str, int, float, float]:
         results, seconds = timed(case, **changes)
         apart = abs(results.at(points)["u"][1:] - right).max(axis=1) / np.ptp(right, axis=1)
-        return [name, results.info["dofs"], f"{apart.max():.2g}", f"{seconds:.3g}"]
+        return name, results.info["dofs"], float(apart.max()), seconds
 
     timed(case, mesh__tolerance=0.1, time__end=0.01)
-    rows = [row(f"A tolerance of {one:g}", mesh__tolerance=one) for one in (1e-2, 1e-3)]
-    rows += [
-        row(f"{n}² cells of degree {p}", mesh__cells=n, mesh__degree=p)
-        for p in (3, 4)
-        for n in (8, 12, 16, 24)
+    chosen = [row(f"A tolerance of {one:g}", mesh__tolerance=one) for one in (1e-2, 1e-3)]
+    sizes = {3: (12, 16, 24, 32), 4: (8, 12, 16)}
+    uniform = [
+        row(f"{n}² cells of degree {p}", mesh__cells=n, mesh__degree=p) for p in sizes for n in sizes[p]
     ]
-    table(["Turing spots", "Nodes", "Error", "Seconds"], rows)
+    table(["Turing spots", "Nodes", "Error", "Seconds"], map(rounded, chosen + uniform))
+    for name, _, reached, seconds in chosen:
+        if rivals := [taken for _, _, apart, taken in uniform if apart <= reached]:
+            print(f"{name} takes {seconds / min(rivals):.1f} times the best that is as accurate (target: 4).")
 
 
 def picture(folder: Path) -> None:
@@ -198,7 +203,7 @@ def picture(folder: Path) -> None:
 
     plain(0), ours(0.1)  # these compile the forms
     tolerances = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
-    curves = {"a plain DOLFINx script": list(map(plain, range(7))), "fracrd": list(map(ours, tolerances))}
+    curves = {"a plain DOLFINx script": list(map(plain, range(6))), "fracrd": list(map(ours, tolerances))}
     table(
         ["Program", "Seconds", "Error"],
         ([k, f"{s:.3g}", f"{e:.2g}"] for k, one in curves.items() for s, e in one),
@@ -240,15 +245,30 @@ def indicator(folder: Path) -> None:
     table(["Case", "Seconds", "The indicator's share"], (row(*one) for one in cases.items()))
 
 
+def random(folder: Path) -> None:
+    sys.path.insert(0, str(HERE.parent / "tests"))
+    from families.meshes import SLOW_KINDS
+
+    def row(name: str, seed: int) -> list[object]:
+        problem = SLOW_KINDS[name](np.random.default_rng(seed))
+        began = time.process_time()
+        share = problem.solve() / problem.allowed
+        return rounded([name, seed, float(3 * share), time.process_time() - began])
+
+    rows = (row(name, seed) for name in SLOW_KINDS for seed in range(4))
+    table(["Problem", "Seed", "Whole error ÷ tolerance", "Seconds"], rows)
+
+
 PARTS = {
     "accuracy": accuracy,
     "corner": corner_cost,
     "spots": spots_cost,
     "picture": picture,
     "indicator": indicator,
+    "random": random,
 }
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        for part in sys.argv[1:] or list(PARTS):
+        for part in sys.argv[1:] or [name for name in PARTS if name != "random"]:
             PARTS[part](Path(scratch))

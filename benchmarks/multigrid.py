@@ -2,11 +2,13 @@
 
 usage: python benchmarks/multigrid.py [plane] [box] [large_box] [ranks] [growth] [--against CHECKOUT]
 
-The first three compare with the other checkout. A release that factorises needs minutes for each box.
+The first three compare processor seconds with the other checkout. All five take about three minutes. With
+`--end 200` the spots have time to settle, which takes three times as long.
 """
 
 import argparse
 import json
+import os
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -25,7 +27,7 @@ PARTS = [*COMPARED, "ranks", "growth"]
 
 
 def spots(checkout: Path, dimension: int, cells: int, end: float, ranks: int = 1) -> dict[str, Any]:
-    """The run's `run.json`, with its seconds from start to exit and its peak memory."""
+    """The run's `run.json`, with its wall and processor seconds from start to exit, and its peak memory."""
     settings = {
         "mesh.shape": "rectangle" if dimension == 2 else "box",
         "mesh.size": cells * CELL[dimension],
@@ -41,8 +43,11 @@ def spots(checkout: Path, dimension: int, cells: int, end: float, ranks: int = 1
     }
     with tempfile.TemporaryDirectory() as folder:
         words = [checkout / "with-env", *launcher(ranks), "fracrd", "run", "brusselator-2d", "--quiet"]
+        began = os.times()
         _, wall, peak = finish([*words, "--out", folder, *(f"--set={k}={v}" for k, v in settings.items())])
-        return json.loads(Path(folder, "run.json").read_text()) | {"wall": wall, "peak": peak}
+        ended = os.times()
+        busy = ended.children_user + ended.children_system - began.children_user - began.children_system
+        return json.loads(Path(folder, "run.json").read_text()) | {"wall": wall, "busy": busy, "peak": peak}
 
 
 def rows(part: str, other: Path | None, end: float, shrink: int) -> Iterator[list[str]]:
@@ -51,18 +56,18 @@ def rows(part: str, other: Path | None, end: float, shrink: int) -> Iterator[lis
 
     if part == "ranks":
         cells = 256 // shrink
-        one, two = (spots(HERE.parent, 2, cells, end / 4, ranks)["wall"] for ranks in (1, 2))
+        one, two = (spots(HERE.parent, 2, cells, end, ranks)["wall"] for ranks in (1, 2))
         yield row(f"{cells}²: 1 rank / 2", "≥ 1.6", one, two, "s")
     elif part == "growth":
         cells = 10 // shrink
-        large, small = (spots(HERE.parent, 3, count, end / 4) for count in (2 * cells, cells))
+        large, small = (spots(HERE.parent, 3, count, end) for count in (2 * cells, cells))
         work = f"{2 * cells}³ / {cells}³"
         yield row(f"{work}: a step", "≤ 10", large["seconds_per_step"], small["seconds_per_step"], "s")
         yield row(f"{work}: the peak memory", "≤ 10", large["peak"] / 1e6, small["peak"] / 1e6, "MB")
     elif other:
         dimension, cells, target = COMPARED[part]
         cells //= shrink
-        theirs, ours = (spots(root, dimension, cells, end)["wall"] for root in (other, HERE.parent))
+        theirs, ours = (spots(root, dimension, cells, end)["busy"] for root in (other, HERE.parent))
         yield row(
             f"{cells}{'²³'[dimension - 2]}: the other checkout / this", f"≥ {target}", theirs, ours, "s"
         )
@@ -72,7 +77,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(PARTS)}; all that can run by default")
     parser.add_argument("--against", type=Path, help="the folder of a second checkout")
-    parser.add_argument("--end", type=float, default=200, help="ranks and growth run to a quarter of it")
+    parser.add_argument("--end", type=float, default=40, help="the time at which the runs end")
     parser.add_argument("--shrink", type=int, default=1, help="divides the cells along each side")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):

@@ -11,7 +11,7 @@ from fracrd.errors import RunError, RunStopped
 from fracrd.output.held import MemoryRecorder
 from fracrd.output.results import Results
 from fracrd.output.schedule import Schedule, unreached_events
-from fracrd.parallel import abort_on_surprise, collect_garbage, recorded_warnings, warn
+from fracrd.parallel import abort_on_surprise, collect_garbage, held_back_warnings, recorded_warnings, warn
 from fracrd.runs.info import errors_in_words, mesh_info, opening_info, reached_info
 from fracrd.runs.loop import TimeLoop
 from fracrd.runs.meshing.given import MeshChoice
@@ -51,10 +51,11 @@ def solve(
             choice = MeshChoice(settings, comm)
             if settings.mesh.tolerance:
                 choice = MeshSearch(settings, comm, signals, not quiet)
-            known = len(warnings)
-            while not results:
-                del warnings[known:]
+                while not results:
+                    results = _solve_or_discard(choice, warnings, signals, quiet)
+            else:
                 results = _solve(choice, warnings, signals, quiet)
+            assert results
             if not quiet and comm.rank == 0:
                 print(errors_in_words(results.info, results.case), file=sys.stderr)
             del choice
@@ -63,6 +64,23 @@ def solve(
         stop.results = results or stop.results
         raise
     return results
+
+
+def _solve_or_discard(
+    choice: MeshChoice, earlier: list[str], signals: list[int], quiet: bool
+) -> Results | None:
+    """What a run warns of is shown only if it stands, since a mesh that is too coarse may be the cause."""
+    warnings: list[str] = []
+    try:
+        with held_back_warnings() as warnings:
+            warnings += earlier
+            results = _solve(choice, warnings, signals, quiet)
+        if not results:
+            warnings.clear()
+        return results
+    finally:
+        for message in warnings:
+            warn(choice.comm, message)
 
 
 def _solve(choice: MeshChoice, warnings: list[str], signals: list[int], quiet: bool) -> Results | None:

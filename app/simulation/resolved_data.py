@@ -26,7 +26,9 @@ _UNSEEN = 30  # an enclosure this many times as wide as the samples' range may h
 _INSET = 1e-6  # of a cell, so that a jump along its side lies outside it
 _UNIFORM = 1e-2  # of a function's size: the least that its range counts for
 _FINEST = 1e-8  # of the mesh's extent
-_SEEN = 0.4  # of the amount within a jump, that may lie in the cells which it cuts
+# Of the amount within a jump, by dimension: what may lie in the cells that it cuts. Along a curve or a
+# surface, a jump need only be seen, since the runs then refine as much of it as matters.
+_SEEN = {2: 0.4, 3: 1.5}
 _TIMES = (0, 0.013, 0.11, 0.29, 0.47, 0.71, 1)  # of the run, for data that change; the runs see the rest
 
 
@@ -60,17 +62,15 @@ def _refined(
     most: float,
     known: np.ndarray | None = None,
 ) -> tuple[Refinement, np.ndarray]:
-    """And the centres of all cells whose samples were off. If those are `known`, others hide nothing."""
-    from scipy.spatial import KDTree  # slow to import
-
+    """And the centre and size of each cell whose samples were off. Once `known`, nothing else is hidden."""
     extent = np.ptp(mesh.first.nodes, axis=(0, 1)).max()
-    found = [np.empty((0, mesh.corners.shape[2]))]
+    found = [np.empty((0, mesh.corners.shape[2] + 1))]
     while data:
-        centres = mesh.corners.mean(axis=1)
-        suspect = np.full(len(mesh), True) if known is None else KDTree(known).query(centres)[0] < mesh.sizes
+        cells = np.column_stack([mesh.corners.mean(axis=1), mesh.sizes])
+        suspect = np.full(len(mesh), True) if known is None else _holding(mesh, known)
         with np.errstate(all="ignore"):
             outcomes = [_coarse_cells(mesh, datum, degree, allowed, suspect) for datum in data]
-        found += [centres[seen] for _, seen in outcomes]
+        found += [cells[seen] for _, seen in outcomes]
         marks = [coarse & (mesh.sizes > _FINEST * extent) for coarse, _ in outcomes]
         data = [datum for datum, own in zip(data, marks, strict=True) if own.any()]
         if not data or (finer := mesh.refined(np.any(marks, axis=0))).nodes(degree) > most:
@@ -92,7 +92,9 @@ def _data(start: Integration, mesh: Refinement) -> Iterator[_Datum]:
 
 
 def _data_of(species: Species, start: Integration, mesh: Refinement, roots: bytes) -> Iterator[_Datum]:
-    def smooth(formula: object, times: list[float], side: str | None = None) -> Iterator[_Datum]:
+    surface = next((name for name in species.domain if name in mesh.first.faces), None)
+
+    def smooth(formula: object, times: list[float], side: str | None = surface) -> Iterator[_Datum]:
         for part in smooth_parts([formula.tree]) if isinstance(formula, Formula) else ():
             for t in times if "t" in symbols(part) else [0.0]:
                 yield _Datum(part, t, side, False, roots)
@@ -115,7 +117,7 @@ def _data_of(species: Species, start: Integration, mesh: Refinement, roots: byte
     # Any mesh keeps the amounts of these, so it only saves runs to refine at their jumps now.
     amounts = [one.tree for one in (initial, species.reaction) if isinstance(one, Formula)]
     parts += largest_parts(amounts, AXES)
-    yield from (_Datum(part, 0.0, None, True, roots) for part in (*parts, *steps) if has_jumps(part))
+    yield from (_Datum(part, 0.0, surface, True, roots) for part in (*parts, *steps) if has_jumps(part))
 
 
 def _coarse_cells(
@@ -132,14 +134,22 @@ def _coarse_cells(
     high = highs.max()
     limit = allowed * max(high - low, _UNIFORM * max(high, -low))
     coarse = errors > limit
-    # Refining ends once the doubtful amount is small beside that above or below the background. Along a curve
-    # or a surface, a jump need only be seen: the runs then refine as much of it as matters.
+    # Refining ends once the doubtful amount is small beside that above or below the background.
     volumes = mesh.sizes[cells] ** mesh.dimension
     amount = min((means - low) @ volumes, (high - means) @ volumes)
-    share = _SEEN if datum.jumps and mesh.dimension > 1 else allowed / 10
+    share = _SEEN[mesh.dimension] if datum.jumps and mesh.dimension > 1 else allowed / 10
     marks = np.zeros(len(mesh), bool)
     marks[cells] = coarse & (errors[coarse] @ volumes[coarse] > share * amount)
     return marks, cells[seen > limit]
+
+
+def _holding(mesh: Refinement, others: np.ndarray) -> np.ndarray:
+    """Flags for the cells that may hold a smaller one of the `others`. Each has its centre and its size."""
+    from scipy.spatial import KDTree  # slow to import
+
+    # With the size as one more coordinate, a cell that is no smaller lies too far away.
+    centres = np.column_stack([mesh.corners.mean(axis=1), np.zeros(len(mesh))])
+    return KDTree(others).query(centres)[0] < mesh.sizes
 
 
 def _survey(mesh: Refinement, cells: np.ndarray, datum: _Datum, degree: int) -> np.ndarray:

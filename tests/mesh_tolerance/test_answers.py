@@ -98,6 +98,29 @@ def test_a_layer_meets_the_tolerance_at_any_degree(degree, time):
     assert abs(results.at(x)["u"][-1] - erfc(x / 0.02)).max() < 3e-3
 
 
+def test_a_long_front_gets_tighter_steps():
+    """The wave of Ablowitz and Zeppetella. At their usual tolerance, the steps put it 0.8% off."""
+    results = solve({"initial": "(1 + exp((x - 40)/sqrt(6)))^-2", "reaction": "u*(1 - u)"}, 200, 40)
+    exact = (1 + np.exp((results.points[:, 0] - 40) / sqrt(6) - 5 * 40 / 6)) ** -2.0
+    assert results.fields["u"][-1] == pytest.approx(exact, abs=2e-3)
+    assert results.case.time.tolerance < 1e-4
+
+
+def test_an_error_that_is_carried_along_is_refined_where_it_is_made():
+    u = {"initial": "abs(x - 0.3277) < 0.03", "diffusivity": 5e-4, "velocity": -0.39}
+    results = solve(u, 1, 1, mesh={"periodic": ["x"]}, output={"times": [0.5, 1]})
+    assert results.at([0.3277 - 0.39 + 1])["u"][-1, 0] == pytest.approx(
+        1 - erfc(0.015 / sqrt(5e-4)), abs=1e-3
+    )
+    assert results.info["dofs"] < 1000
+
+
+def test_a_narrow_beam_is_integrated_on_any_mesh():
+    output = {"integrals": {"beam": "u*exp(-2*((x - 50)^2 + (y - 50)^2)/0.5^2)"}}
+    results = solve({"initial": 1}, 100, 1, "rectangle", output, {"cells": 4})
+    assert last(results, "beam") == pytest.approx(pi / 8, rel=1e-4)
+
+
 def test_a_corner_between_two_values_is_judged_by_its_amount():
     """Turned by a right angle and added four times, the solution is 1."""
     sides = {"left": {"value": 1}} | {side: {"value": 0} for side in ("right", "top", "bottom")}

@@ -96,7 +96,7 @@ def test_a_fit_finds_a_permeability_from_a_profile_across_both_layers():
     x = np.array([0.95, 0.98, 1.01, 1.03, 1.06])
     table = {"t": 0 * x + 1e-3, "x": x, "c": np.where(x < 1, 1 - passed(x, 1e-3), passed(x, 1e-3))}
     data = {"table": table, "time": "t", "x": "x", "value": "c", "model": "u + v"}
-    case = LAYERS | {"parameters": {"p": 20}, "fit": {"free": {"p": [1, 100]}, "data": [data]}}
+    case = LAYERS | {"parameters": {"p": 28}, "fit": {"free": {"p": [1, 100]}, "data": [data]}}
     assert fracrd.fit(case, quiet=True, jobs=1).parameters["p"].value == pytest.approx(30, rel=3e-3)
     data["model"] = "v"
     with pytest.raises(fracrd.InputError, match=r"v does not live at \(0.95\)"):

@@ -258,9 +258,9 @@ class MeshSearch(MeshChoice):
             # The error was made in other cells than where it shows, so theirs must fall as much.
             sources = to_half_the_allowance(ratios[worst] * made / max(made.max(), 1e-300), degree)
             halvings = np.minimum(np.maximum(halvings, sources), 1)
-            record.throughout = True
         # What no indicator accounts for has grown from errors too faint to mark, as ahead of a front.
         unexplained = difference > _FAR_OFF * record.indicator
+        record.throughout |= unexplained or record.stalls > 1
         if unexplained or record.stalls:
             everywhere = record.stalls + unexplained > 1
             halvings = np.maximum(halvings, 1 if everywhere else largest_cells(self.mesh))
