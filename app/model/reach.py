@@ -94,8 +94,8 @@ def _uses(
         yield integral.key, species.reaction.tree, integral.place, frozenset()
         return
     key = f"species.{species.name}"
-    yield f"{key}.removal", species.removal.tree, home, frozenset()
-    yield f"{key}.reaction", species.reaction.tree, home, frozenset()
+    yield species.key_of("removal"), species.removal.tree, home, frozenset()
+    yield species.key_of("reaction"), species.reaction.tree, home, frozenset()
     for own, formula in species.transport.keyed_formulas():
         yield f"{key}.{own}", formula.tree, home, frozenset()
     for own, table in species.transport.fluxes.items():

@@ -54,6 +54,16 @@ def test_a_wall_adsorbs_and_passes_on_to_a_pool(law):
     assert results.summary["P_mean"][1:] == pytest.approx(inverse(pool, TIMES), rel=3e-4)
 
 
+def test_a_list_at_equal_steps_is_the_written_out_case():
+    species = {"A": {"initial": "1 + x", "alpha": 0.6}, "B": {"initial": 0}}
+    steps = {"time.step": 0.05}
+    listed = fracrd.solve(line(species, [{"equation": "A -> 2 B", "forward": 0.5}]), overrides=steps)
+    own = steps | {"species.A.removal": 0.5, "species.B.reaction": "A"}
+    written = fracrd.solve(line(species, []), overrides=own)
+    assert listed.info["scheme"] == "stabilized"
+    assert listed.probes["B@0"] == pytest.approx(written.probes["B@0"], abs=1e-13)
+
+
 def test_a_reaction_takes_place_on_a_part_of_a_surface():
     species = {"R": {"initial": 1, "domain": "all"}, "P": {"initial": 0, "volume": 2}}
     results = fracrd.solve(line(species, [{"equation": "R -> P", "forward": 1, "domain": "left"}]))

@@ -51,6 +51,11 @@ def test_the_null_vectors_span_the_null_space(seed):
     assert not (matrix @ vectors.T).any()
 
 
+def test_weights_may_differ_by_many_decades():
+    (vector,) = null_vectors(np.array([[-1e-15, 1.0]]))
+    assert vector == pytest.approx([1, 1e-15], rel=1e-9, abs=0)
+
+
 def test_totals_are_small_whole_numbers_and_negative_only_if_they_must_be():
     enzyme = totals({name: {} for name in "SECP"}, ["S + E -> C", "C -> E + 0.5 P"])
     assert enzyme == ["integral(S) + integral(C) + 2*integral(P)", "integral(E) + integral(C)"]
