@@ -69,7 +69,7 @@ def operator_rows() -> Iterator[list[str]]:
     """The steady u with (−Δ)^{β/2} u = a sum of eigenfunctions, on meshes whose own error is far smaller."""
     waves = {
         "a line": ({"shape": "interval", "cells": 200}, [(1,), (3,), (10,), (30,)]),
-        "a square": ({"shape": "rectangle", "cells": 16}, [(1, 1), (2, 3)]),
+        "a square": ({"shape": "rectangle", "cells": 28}, [(1, 1), (2, 3)]),
     }
     for name, (mesh, modes) in waves.items():
         for tolerance in (1e-4, 1e-6):

@@ -14,7 +14,7 @@ from fracrd.stepping.system import IterationNorm, System
 
 # Of the change from the extrapolation, which measures the step's own error. What is left of it is taken
 # explicitly, and BDF5 is stable up to a share of 1/63.
-_OF_CHANGE = 5e-3
+OF_CHANGE = 5e-3
 _DEPTH = 30  # passes between two restarts, within which the correction must at least halve
 
 
@@ -33,7 +33,7 @@ def solve_lagged(
             gap[term.part] = term.gap(change)
             scaled[term.part] = term.gain * gap[term.part]
         if not sizes and not any(term.steady for term in terms):
-            allowed = max(_OF_CHANGE * norm(gap, change), 1.0)
+            allowed = max(OF_CHANGE * norm(gap, change), 1.0)
         if hidden * norm(scaled, change) <= allowed:
             return change
         last = step

@@ -13,6 +13,7 @@ i v √z to both symbols, and Q is then the ratio of their moduli. Where it is s
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -21,11 +22,13 @@ from fracrd.fem.space.reductions import extremes
 from fracrd.fem.systems.residual import Residual
 from fracrd.fem.terms.long_jumps import JumpTerm, Line
 from fracrd.memory.compression import least_squares
+from fracrd.stepping.lagging import OF_CHANGE
 
 _LADDER = 8.0  # between two values of z at which θz may meet φ; each change of θ costs a factorisation
 _UNIFORM = 1.5  # a σ that varies by less than this factor is taken as one number
 _LEVELS = 3.0  # between two values of σ for which Q is fitted
 _SWAMPED = 1e8  # times the largest φ; with a larger σ, Q is 1 to as many digits
+_FIT_ERROR = 0.7 * OF_CHANGE  # of Q, with a margin for a σ other than the one that chose the poles
 _SAMPLES = 3  # values of z in the fit, for each pole
 
 
@@ -43,6 +46,7 @@ class LaggedJumps:
         self._term = term
         self._residual = residual
         self._own = own
+        self._needed: dict[tuple[Line, int], list[int]] = {}
         self._speed: float | None = None
         operator = term.operator
         laplacian = operator.laplacian
@@ -82,7 +86,7 @@ class LaggedJumps:
         laplacian = operator.laplacian
         moved = self._term.uncut.mean(self._w * gap)
         self._loads = laplacian.times(laplacian.stiffness, moved).copy()
-        responses = operator.solve(self._loads)
+        responses = operator.solve(self._loads, self._used)
         if self._term.line.offset:
             responses = np.vstack([responses, moved])
         if len(self._levels) == 1:
@@ -155,7 +159,8 @@ class LaggedJumps:
         return secant if unlike[0] < unlike.min() + math.log(_UNIFORM) else lines[int(unlike.argmin())]
 
     def _fit(self, drift: np.ndarray | None) -> None:
-        """The f_j for some levels of ln(σ + the least φ), with the errors weighed as errors of φ."""
+        """The f_j for some levels of ln(σ + the least φ)."""
+        line = self._term.line
         floor = self._rates[0]
         span = (self._most + floor) / (self._least + floor)
         self._middle = (self._least + self._most) / 2
@@ -164,21 +169,46 @@ class LaggedJumps:
             count = 1 + math.ceil(math.log(span, _LEVELS))
             sigmas = np.geomspace(self._least + floor, self._most + floor, count) - floor
         self._levels = np.log(sigmas + floor)
-        straight = self._term.line(self._z)
         symbols = np.add.outer(sigmas, self._rates)
-        excess = plain = (straight - self._rates) / symbols  # Q − 1
+        wanted = plain = (sigmas[:, None] + line(self._z)) / symbols  # Q
+        on_a_line = self._term.space.dimension == 1
         if drift is not None:
-            carried = abs(1 + (straight - self._rates) / (symbols + 1j * drift))
-            # Waves across the flow do not feel it.
-            excess = (carried if self._term.space.dimension == 1 else np.sqrt(carried * (1 + plain))) - 1
-        scales = symbols / (self._rates * (1 + excess))
-        basis = np.c_[self._basis, np.ones(len(self._z))] if self._term.line.offset else self._basis
-        self._weights = np.array(
-            [
-                least_squares(basis * scale[:, None], wanted * scale)
-                for wanted, scale in zip(excess, scales, strict=True)
-            ]
-        )
-        self.gain = 1 + max(float(excess.max()), 0)
-        misses = abs(self._weights @ basis.T - plain) / (1 + plain)
-        self.error = float(misses.max()) if len(sigmas) == 1 and not self._term.line.offset else math.inf
+            carried = abs(1 + (line(self._z) - self._rates) / (symbols + 1j * drift))
+            wanted = carried if on_a_line else np.sqrt(carried * plain)  # waves across a flow do not feel it
+        # On a line the errors count as those of φ, which keeps far tails right. Elsewhere solves are spared.
+        scales = (symbols / self._rates if on_a_line else 1) / wanted
+        spare = len(sigmas) == 1 and not (on_a_line or line.offset)
+        self._used = self._fewest_poles(line, self._middle) if spare else list(range(self._basis.shape[1]))
+        basis = self._basis[:, self._used]
+        if line.offset:
+            basis = np.c_[basis, np.ones(len(basis))]
+        self._weights = np.array(list(map(partial(_fitted, basis), wanted, scales)))
+        self.gain = max(float(wanted.max()), 1)
+        misses = abs((1 + self._weights @ basis.T) / plain - 1)
+        self.error = float(misses.max()) if len(sigmas) == 1 and not line.offset else math.inf
+
+    def _fewest_poles(self, line: Line, sigma: float) -> list[int]:
+        """Those that Q needs. In a short step, long waves hardly feel the jumps and need none."""
+        floor = self._rates[0]
+        key = line, math.floor(math.log2(1 + sigma / floor))
+        if key not in self._needed:
+            sigma = floor * (2.0 ** key[1] - 1)
+            wanted = (sigma + line(self._z)) / (sigma + self._rates)
+
+            def miss(used: list[int]) -> float:
+                basis = self._basis[:, used]
+                return float(abs((1 + basis @ _fitted(basis, wanted, 1 / wanted)) / wanted - 1).max())
+
+            used = list(range(self._basis.shape[1]))
+            while len(used) > 1:
+                fewer = min(([j for j in used if j != dropped] for dropped in used), key=miss)
+                if miss(fewer) > _FIT_ERROR:
+                    break
+                used = fewer
+            self._needed[key] = used
+        return self._needed[key]
+
+
+def _fitted(basis: np.ndarray, wanted: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """The weights with which 1 + the basis comes nearest to the `wanted` values."""
+    return least_squares(basis * scales[:, None], (wanted - 1) * scales)

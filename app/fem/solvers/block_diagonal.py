@@ -13,6 +13,7 @@ from fracrd.fem.solvers.options import Options
 from fracrd.fem.solvers.profile import MatrixProfile
 
 Blocks = Mapping[int, tuple[PETSc.Mat, MatrixProfile]]  # by species
+Vectors = Sequence[PETSc.Vec]
 
 
 def block_diagonal_solver(
@@ -38,9 +39,10 @@ class BlockDiagonalSolver:
                 self._solvers[row] = LinearSolver(self._user_options)
             self._solvers[row].factorise(matrix, profile)
 
-    def solve(self, right: Sequence[PETSc.Vec], out: Sequence[PETSc.Vec]) -> None:
-        for row, solver in self._solvers.items():
-            solver.solve(right[row], out[row])
+    def solve(self, right: Vectors, out: Vectors, rows: Sequence[int] | None = None) -> None:
+        """For these `rows`, or else for all."""
+        for row in self._solvers if rows is None else rows:
+            self._solvers[row].solve(right[row], out[row])
 
     def report(self) -> dict[str, object]:
         solvers = self._solvers.values()
@@ -72,13 +74,14 @@ class GatheringSolver(BlockDiagonalSolver):
                 gathered[row] = whole, replace(profile, ranks=1)
         super().factorise(gathered)
 
-    def solve(self, right: Sequence[PETSc.Vec], out: Sequence[PETSc.Vec]) -> None:
-        for row, root in enumerate(self._roots):
-            self._comm.Gatherv(right[row].array_r, self._buffer(self._right, row), root)
-        for row, solver in self._solvers.items():
-            solver.solve(self._right[row], self._out[row])
-        for row, root in enumerate(self._roots):
-            self._comm.Scatterv(self._buffer(self._out, row), out[row].array, root)
+    def solve(self, right: Vectors, out: Vectors, rows: Sequence[int] | None = None) -> None:
+        rows = range(len(self._roots)) if rows is None else rows
+        for row in rows:
+            self._comm.Gatherv(right[row].array_r, self._buffer(self._right, row), self._roots[row])
+        for row in self._solvers.keys() & rows:
+            self._solvers[row].solve(self._right[row], self._out[row])
+        for row in rows:
+            self._comm.Scatterv(self._buffer(self._out, row), out[row].array, self._roots[row])
 
     def _buffer(self, wholes: Mapping[int, PETSc.Vec], row: int) -> tuple[np.ndarray, list[int]] | None:
         return (wholes[row].array, self._counts[row]) if row in wholes else None

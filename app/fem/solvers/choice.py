@@ -52,7 +52,7 @@ def methods(profile: MatrixProfile) -> Iterator[Method]:
         return
     if _prefers_incomplete(profile):
         yield Method(_incomplete(profile), patience=25)
-    elif profile.task is Task.EXACT and _factorable(profile, profile.ranks):
+    elif profile.task in (Task.EXACT, Task.SHIFTED) and _factorable(profile, profile.ranks):
         for width in _exact_widths(profile):
             yield Method(_DIRECT | _local_factors(profile, width), test_error=Task.EXACT.residual)
     for options in _general(profile):

@@ -93,11 +93,12 @@ class ShiftedSolver:
             blocks[row] = matrix, MatrixProfile(Task.SHIFTED, *sizes, ratio, symmetric=True)
         self._solver.factorise(blocks)
 
-    def __call__(self, loads: np.ndarray) -> np.ndarray:
-        """A row for each shift, which is 0 at the prescribed nodes. The next call reuses the array."""
+    def __call__(self, loads: np.ndarray, shifts: Sequence[int] = (0,)) -> np.ndarray:
+        """A row for each of the shifts with these indices, which is 0 at the prescribed nodes."""
         self._right.values[0] = loads
         self._right.values[0, self._prescribed] = 0
         self._right.touch()
-        self._solver.solve(self._right.vecs * len(self._scales), self._solutions.vecs)
-        self._solutions.values *= self._scales
-        return self._solutions.values
+        self._solver.solve(self._right.vecs * len(self._scales), self._solutions.vecs, shifts)
+        solutions = self._solutions.values.take(shifts, axis=0)
+        solutions *= self._scales.take(shifts, axis=0)
+        return solutions

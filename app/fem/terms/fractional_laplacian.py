@@ -64,7 +64,7 @@ class FractionalLaplacian:
         self._loads.values[:] = 0
         self._differences.add_residual(State(moving[None], moving[None], 0.0), self._loads)
         loads = self._loads.values[0]
-        spread = self.poles.weights @ self.solve(loads)[:-1]
+        spread = self.poles.weights @ self.solve(loads, range(len(self.poles.rates)))
         return self.conserved(self.poles.instant * loads + laplacian.times(laplacian.space.mass, spread))
 
     def conserved(self, loads: np.ndarray) -> np.ndarray:
