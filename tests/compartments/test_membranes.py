@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 from laplace import inverse
 from layers import Layer, case_of, means
+from mesh_samples import handwritten
 from support import script
 
 import fracrd
 from fracrd.errors import InputError
+from fracrd.fem.solvers import choice
 
 THREE = [Layer(0.4, 0.1, 0.5, 3, 1, 0.4), Layer(0.7, 0.3, 1, 0.2), Layer(1, 0.5, 0.6, 1, 0.1)]
 LINE = {"shape": "interval", "cells": 24, "layers": {"a": 0.5, "b": 1}}
@@ -130,9 +132,40 @@ def test_cuts_that_meet_sides_and_surfaces_keep_the_amount_on_any_ranks():
     np.testing.assert_allclose(*np.array(found, float), rtol=1e-6)
 
 
+def test_multigrid_keeps_the_contacts(monkeypatch):
+    monkeypatch.setitem(choice._SMALLEST_FOR_CYCLES, 2, 0)
+    case = case_of(THREE)
+    case["mesh"] |= {"shape": "rectangle", "size": [1, 0.2], "cells": [20, 2], "periodic": ["y"]}
+    results, found = layer_means(case)
+    assert "mg" in results.info["solver"]
+    np.testing.assert_allclose(found, means(THREE, 1.0), atol=1e-4)
+    assert np.ptp(results.summary["u_mean"]) < 1e-12
+
+
+def test_a_group_of_inner_facets_is_a_membrane(tmp_path):
+    """Both of its sides are in the same cell group. A function has each side's own value on it."""
+    nodes = {k + 1: (k / 16, 0, 0) for k in range(17)}
+    lines = handwritten(nodes, [(1, k, k + 1) for k in range(1, 17)] + [(15, 9)]).decode()
+    (tmp_path / "line.msh").write_text(lines.replace("17 15 0 9", "17 15 2 5 1 9"))
+    u = {"initial": lambda x: x[0] < 0.5, "alpha": 0.7, "interface": {"5": {"permeability": 0.2}}}
+    output = {"integrals": {"left": "2*u*(x < 0.5)"}}
+    results = solved({"u": u}, {"file": str(tmp_path / "line.msh")}, output=output)
+    exact = means([Layer(0.5, 1, 0.7, 1, 1, 0.2), Layer(1, 1, 0.7)], 1.0)
+    assert results.summary["left"][-1] == pytest.approx(exact[0], abs=1e-5)
+
+
+def test_stability_takes_an_immobile_species_in_layers():
+    species = {"u": {"initial": "x"}, "v": {"initial": 0, "diffusivity": 0, "reaction": "u - v"}}
+    case = {"species": species, "time": {"end": 1}}
+    layered, plain = (
+        fracrd.stability(case | {"mesh": mesh}) for mesh in (LINE, {"shape": "interval", "cells": 24})
+    )
+    assert str(layered) == str(plain)
+
+
 def test_a_periodic_side_between_two_groups_is_an_interface():
     """The ring has two membranes, and is the same as a line of half its length with one."""
-    u = {"initial": "inside(a)", "interface": {"a-b": {"permeability": 0.1}}, "diffusivity": 0.2}
+    u = {"initial": lambda x: x[0] < 0.5, "interface": {"a-b": {"permeability": 0.1}}, "diffusivity": 0.2}
     results = solved({"u": u}, LINE | {"periodic": ["x"]}, output={"integrals": {"a": "2*u*inside(a)"}})
     exact = means([Layer(0.25, 0.2, initial=1, permeability=0.1), Layer(0.5, 0.2)], 1.0)
     assert results.summary["a"][-1] == pytest.approx(exact[0], abs=1e-5)

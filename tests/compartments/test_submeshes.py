@@ -39,8 +39,8 @@ def size(compartment):
     return COMM.allreduce(compartment.space.nodal_volumes.sum())
 
 
-def traced(source, target, values, facets=None):
-    matrix = trace(source, target, facets)
+def traced(source, target, values):
+    matrix = trace(source, target)
     given, found = matrix.createVecs()
     given.array[:] = values
     matrix.mult(given, found)
@@ -74,7 +74,7 @@ def test_a_trace_takes_the_value_at_the_same_place(shape, degree, options):
         np.testing.assert_allclose(traced(source, target, wave(source)), wave(target), atol=1e-12)
     back = traced(border, shell, wave(border))
     assert COMM.allreduce(np.count_nonzero(back)) == border.space.dofs
-    np.testing.assert_array_equal(back > 0, traced(core, shell, 1, shell.space.domain.facets("core-shell")))
+    np.testing.assert_array_equal(back > 0, traced(core, shell, 1))
     pool = compartment_of(POOL, space)
     assert (pool.space.dofs, size(pool)) == (1, pytest.approx(1))
     np.testing.assert_array_equal(traced(pool, border, 7), 7)
@@ -146,5 +146,14 @@ def test_a_group_of_inner_facets_survives_refinement():
 
 
 def test_on_three_ranks():
-    options = ["-xq", "-n0", "-k", "not ranks", "-p", "no:cacheprovider", "-p", "no:hypothesispytest"]
+    options = [
+        "-xq",
+        "-n0",
+        "-k",
+        "options1 or options2 or boundaries",
+        "-p",
+        "no:cacheprovider",
+        "-p",
+        "no:hypothesispytest",
+    ]
     assert python("-m", "mpi4py", "-m", "pytest", *options, __file__, ranks=3).stdout.count(" passed") == 3

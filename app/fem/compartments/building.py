@@ -10,7 +10,7 @@ from dolfinx.fem import FunctionSpace
 
 from fracrd.errors import InputError
 from fracrd.fem.compartments.crossings import crossings_of, states_jumps
-from fracrd.fem.compartments.cuts import cut_facets, cut_of
+from fracrd.fem.compartments.cuts import cut_facets, cut_of, move_to_own_side
 from fracrd.fem.compartments.layout import Compartment, Layout
 from fracrd.fem.compartments.submeshes import Submesh, cell_submesh, facet_submesh, with_rim
 from fracrd.fem.compartments.zones import cell_zones, geometry_of, inherit_zones, zones_of
@@ -71,11 +71,6 @@ def compartment_of(
     return replace(found, names=tuple(names))
 
 
-def space_of_place(place: Place, space: Space) -> Space:
-    """Collective."""
-    return compartment_of(place, space).space
-
-
 def _whole(space: Space) -> Compartment:
     count = space.cached("count of zones", lambda: len(cell_zones(space.domain)[1]))
     cells = np.arange(len(space.functions.dofmap.list))
@@ -111,6 +106,8 @@ def _build(place: Place, whole: Space, cuts: frozenset[int], membrane: bool) -> 
     by_node = np.empty((len(space.scratch.x.array), 3), np.int64)
     by_node[space.functions.dofmap.list] = np.dstack([numbers, copies])
     by_node = by_node[: space.owned]
+    if domain.cuts is not None:
+        move_to_own_side(space, np.flatnonzero(by_node[:, 1] >= whole.dofs))
     return Compartment(place, space, (), part.parent_cells, by_node[:, 0], by_node[:, 1:])
 
 

@@ -10,11 +10,13 @@ from dolfinx.fem import FunctionSpace
 
 from fracrd.errors import InputError
 from fracrd.fem.compartments.zones import periodic_partners, zones_of
-from fracrd.fem.space.points import facet_nodes
+from fracrd.fem.space.points import CellPoints, facet_nodes
 from fracrd.fem.space.space import Space
 from fracrd.meshes.domain import Domain, cell_facets, cells_at_facets
 from fracrd.meshes.rows import components, set_hashes
 from fracrd.meshes.spaces import global_nodes
+
+_INWARD = 1e-10  # of the way to a cell's centre; far above rounding, and below any tolerance
 
 
 class Cut:
@@ -88,6 +90,22 @@ def cut_facets(functions: FunctionSpace) -> np.ndarray:
     totals.scatter_reverse(dolfinx.la.InsertMode.add)
     totals.scatter_forward()
     return np.unique(facets[totals.array[facets] != cells_at_facets(mesh)[facets] * own])
+
+
+def move_to_own_side(space: Space, copies: np.ndarray) -> None:
+    """Move these owned nodes' `points` a hair into their cells, so that x < 1 tells two sides apart there.
+
+    One that has its cells at the high end of a periodic axis is put there. Collective.
+    """
+    cells = np.arange(len(space.functions.dofmap.list))
+    places = CellPoints(space, cells, np.asarray(space.functions.element.basix_element.points)[None])
+    counts = space.sum_to_nodes(np.ones(places.shape))[copies]
+    for axis, x in enumerate(places.points.reshape(3, *places.shape)):
+        if period := space.domain.periods.get(axis):
+            high = space.sum_to_nodes(1.0 * (x > space.domain.origin[axis] + (1 - _INWARD) * period))
+            space.points[axis, copies] += period * (high[copies] == counts)
+        inward = space.sum_to_nodes(x.mean(axis=1, keepdims=True) - x)[copies] / counts
+        space.points[axis, copies] += _INWARD * inward
 
 
 def _facet_numbers(domain: Domain) -> np.ndarray:

@@ -8,16 +8,14 @@ from fracrd.fem.space.space import Space
 from fracrd.meshes.distribution.exchange import rows_by_key
 
 
-def trace(
-    source: Compartment, target: Compartment, facets: np.ndarray | None = None, side: int | None = None
-) -> PETSc.Mat:
+def trace(source: Compartment, target: Compartment, side: int | None = None) -> PETSc.Mat:
     """The matrix from the source's nodal values to the target's. Collective.
 
-    A row is empty where the source does not live; and given some of the target's `facets`, off those.
+    A row is empty where the source does not live.
     Of a node's copies along a cut, that on the target's own side counts. A membrane has a `side` 0 and 1.
     """
     space = target.space
-    rows = np.arange(space.owned) if facets is None else np.sort(space.nodes_on(facets))
+    rows = np.arange(space.owned)
     if source.place.kind == "pool":
         columns = np.zeros_like(rows)
     elif target.place.kind == "pool":

@@ -6,6 +6,7 @@ sum then holds, so does every total that the model conserves.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 from mpi4py import MPI
@@ -45,6 +46,7 @@ class Amounts:
     def note(self, blocks: Sequence[Blocks]) -> None:
         """Take the column sums of each member's blocks, which have no transport."""
         self._sums = []
+        pattern = []
         for member, labels, own in zip(self._members, self._local_labels, blocks, strict=True):
             sums, ones = member.problem.space.mass.createVecs()
             ones.set(1.0)
@@ -56,9 +58,15 @@ class Amounts:
             rows, places, values = (np.concatenate(column) for column in zip(*entries, strict=True))
             columns = labels.ravel()[places]
             pairs, which = np.unique(np.column_stack([rows, columns]), axis=0, return_inverse=True)
-            self._sums.append(
-                (pairs.T, sparse.csr_array((values, (which, places)), (len(pairs), labels.size)))
-            )
+            self._sums.append(sparse.csr_array((values, (which, places)), (len(pairs), labels.size)))
+            pattern.append(pairs)
+        self._rows, self._columns = np.concatenate(pattern).T
+        # The pairs of pieces that act on each other, on any rank, sorted by column.
+        keys = self._columns * self._count + self._rows
+        self._coupled = self._columns >= 0
+        every = np.unique(np.concatenate(self._comm.allgather(keys[self._coupled])))
+        self._entries = np.searchsorted(every, keys[self._coupled])
+        self._pattern = np.divmod(every, max(self._count, 1))[::-1]
 
     def restore(self, solution: np.ndarray) -> None:
         """Correct a solution for the members' last residuals."""
@@ -72,14 +80,19 @@ class Amounts:
                 shapes[member.part] = abs(
                     system.residual.iterate[: member.own].ravel() - solution[member.part]
                 )
-        # The equations' matrix, then their right side, and last a column for the label −1.
-        table = np.zeros((count, count + 2))
-        table[:, count] = self._pieces @ loads
-        for member, ((rows, columns), sums) in zip(self._members, self._sums, strict=True):
-            table[:, count] -= np.bincount(rows, sums @ member.local(solution).ravel(), count)
-            table[rows, columns] += sums @ member.local(shapes).ravel()
-        self._comm.Allreduce(MPI.IN_PLACE, table)
-        solution += np.append(_solved(table[:, :count], table[:, count]), 0)[self._labels] * shapes
+        solved, gains = (
+            np.concatenate(
+                [
+                    sums @ member.local(values).ravel()
+                    for member, sums in zip(self._members, self._sums, strict=True)
+                ]
+            )
+            for values in (solution, shapes)
+        )
+        right = self._pieces @ loads - np.bincount(self._rows, solved, count)
+        both = np.r_[right, np.bincount(self._entries, gains[self._coupled], len(self._pattern[0]))]
+        self._comm.Allreduce(MPI.IN_PLACE, both)
+        solution += np.append(_solved(*self._pattern, both[count:], both[:count]), 0)[self._labels] * shapes
 
 
 def _closed(problem: CoupledProblem, count: int, labels: np.ndarray) -> tuple[int, np.ndarray]:
@@ -97,12 +110,23 @@ def _closed(problem: CoupledProblem, count: int, labels: np.ndarray) -> tuple[in
     return int(closed.sum()), np.append(np.where(closed, np.cumsum(closed) - 1, -1), -1)[labels]
 
 
-def _solved(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """An amount that is 0 everywhere stays so, and all do if the equations are singular."""
-    found = np.zeros(len(right))
-    present = np.flatnonzero(abs(matrix.diagonal()) > 1e-300)
-    diagonal = matrix.diagonal()[present]
-    scaled = matrix[np.ix_(present, present)] / diagonal
-    if np.isfinite(scaled).all() and np.linalg.slogdet(scaled)[0]:
-        found[present] = np.linalg.solve(scaled, right[present]) / diagonal
+def _solved(rows: np.ndarray, columns: np.ndarray, entries: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """With a sparse matrix, since a tissue may have thousands of cells. Its entries are sorted by column.
+
+    An amount that is 0 everywhere stays so, and all do if the equations are singular.
+    """
+    from scipy.sparse.linalg import splu  # slow to import
+
+    count = len(right)
+    diagonal = np.bincount(rows[rows == columns], entries[rows == columns], count)
+    present = abs(diagonal) > 1e-300
+    kept = present[rows] & present[columns]
+    scaled = entries[kept] / diagonal[columns[kept]]
+    found = np.zeros(count)
+    if len(scaled) and np.isfinite(scaled).all():
+        numbers = np.cumsum(present) - 1
+        starts = np.searchsorted(numbers[columns[kept]], np.arange(numbers[-1] + 2))
+        with suppress(RuntimeError):
+            factors = splu(sparse.csc_array((scaled, numbers[rows[kept]], starts)))
+            found[present] = factors.solve(right[present]) / diagonal[present]
     return found

@@ -23,7 +23,7 @@ from fracrd.meshes.location.locate import cell_diameters
 from fracrd.parallel import blame
 from fracrd.simulation.domain import build_domain
 from fracrd.simulation.initial import initial_fields
-from fracrd.simulation.placement import placed_model
+from fracrd.simulation.placement import layout_of, placed_model
 from fracrd.studies.stability.linearization import Linearization, NoDispersionRelation
 
 _CELLS = {1: 2000, 2: 900, 3: 400}  # of the mesh that stands in for a shape's own, by dimension
@@ -70,9 +70,9 @@ class Geometry:
 
     def mean_initial(self) -> np.ndarray:
         """Noise is averaged with its own negative, so that 2 + noise() has a mean of exactly 2."""
-        space = self._space
+        space = layout_of(self._case, self._space).compartments[0].space
         rule = Quadrature(space, 6 if self._small else 2)
-        values = rule.sample(space.with_ghosts(initial_fields(self._case, space)))
+        values = rule.sample(space.with_ghosts(initial_fields(self._case, self._space)))
         for row, species in zip(values, self._case.species.values(), strict=True):
             if isinstance(species.initial, Formula):
                 calls = sorted(name for name in species.initial.names if name.startswith(NOISE))
