@@ -9,6 +9,7 @@ from fracrd.case.schema import Case
 from fracrd.expressions.formula import Formula
 from fracrd.fem.checks.discontinuities import error_weights
 from fracrd.fem.checks.indicator import indicator_of
+from fracrd.fem.checks.inflows import inflow_shares
 from fracrd.fem.checks.symptoms import rounding_floors
 from fracrd.fem.compartments.layout import Compartment
 from fracrd.fem.compartments.partition import error_factors
@@ -40,13 +41,19 @@ class CompartmentErrors:
         self._given_scales = np.array([problem.model.species[row].scale or 0.0 for row in self._own])
         kind = compartment.place.kind
         self._has_cells = kind == "cells" or (kind == "facets" and whole.dimension > 1)
+        self._counted: np.ndarray | float = 1.0
         if self._has_cells:
             self._indicator = indicator_of(self.space)
             self._weights = _weights(case, problem)[self._own]
+            if (shares := inflow_shares(problem)) is not None:
+                self._counted = shares[self._own]
+                local = self.space.with_ghosts(shares[self._own])
+                self._weights *= local[:, self.space.functions.dofmap.list].min(axis=2)
             self._factors = [error_factors(self.space, problem.model.species[row]) for row in self._own]
 
     def extremes(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each species' range and size."""
+        values = values * self._counted
         ends = np.array([values.max(axis=1, initial=-np.inf), -values.min(axis=1, initial=np.inf)])
         self.space.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
         return ends.sum(axis=0), ends.max(axis=0)

@@ -111,9 +111,8 @@ def test_a_wave_drifts_round_a_ring_with_a_diffusivity_that_changes():
     assert results.state()["u"] == pytest.approx(exact, abs=2e-4)
 
 
-@pytest.mark.parametrize("beta", [0.6, 1.5])
-def test_an_inflow_by_its_series_on_a_mesh_that_follows_the_tolerance(beta):
-    """Below the order 1 the value at the inflow is infinite."""
+def test_an_inflow_by_its_series_on_a_mesh_that_follows_the_tolerance():
+    beta = 1.5
     u = {"space_order": beta, "initial": 0, "boundary": {"left": {"flux": 1}}}
     output = {"probes": [[1], [2]], "fluxes": ["left"]}
     results = solved({"shape": "interval", "size": np.pi}, {"u": u}, output=output)
@@ -122,6 +121,16 @@ def test_an_inflow_by_its_series_on_a_mesh_that_follows_the_tolerance(beta):
     exact = 1 / np.pi + np.cos(np.outer([1, 2], n)) @ amplitudes
     assert at_probes(results, "u", 2) == pytest.approx(exact, abs=1e-3)
     assert results.summary["u_mean"][-1] * np.pi == pytest.approx(1, abs=1e-9)
+
+
+def test_the_peak_at_an_inflow_does_not_hide_the_errors_elsewhere():
+    u = {"space_order": 0.3, "initial": 0, "reaction": "cos(20*x)", "boundary": {"left": {"flux": 1}}}
+    x = np.array([1, 1.93, 2.15])
+    results = solved({"shape": "interval", "size": np.pi}, {"u": u}, output={"probes": x[:, None].tolist()})
+    n = np.arange(1, 40001)
+    loads = 2 / np.pi * np.exp(-((n / 8000) ** 2)) + (n == 20)
+    exact = 1 / np.pi + np.cos(np.outer(x, n)) @ (loads * -np.expm1(-(n**0.3)) / n**0.3)
+    assert at_probes(results, "u", 3) == pytest.approx(exact, abs=5e-4)
 
 
 def test_what_enters_at_held_sides_is_what_the_line_gains():

@@ -13,6 +13,7 @@ import numpy as np
 from mpi4py import MPI
 from numba import njit
 
+from fracrd.fem.checks.inflows import inflow_shares
 from fracrd.fem.newton.floors import Floors
 from fracrd.fem.newton.local import LocalSystem
 from fracrd.memory.kernel import Value
@@ -42,6 +43,7 @@ class FieldNorm:
         self._patterns = patterns
         self._own = system.residual.own
         self._comm = system.problem.space.comm
+        self._shares = inflow_shares(system.problem)
         self._last = np.zeros((2, count))  # each species' size and range when the step began
         self._allowed = np.ones(count)
         self._errors: np.ndarray | None = None  # the extremes of the present step's own estimate
@@ -64,7 +66,7 @@ class FieldNorm:
     def auxiliary(self, part: int, error: np.ndarray, values: np.ndarray, factor: Value) -> float:
         if isinstance(factor, np.ndarray):
             return self.auxiliary(part, error / factor, values / factor, 1.0)
-        ((low, high, least, most),) = self._extremes(error, values, 1).tolist()
+        ((low, high, least, most),) = self._extremes(error, values, 1, part).tolist()
         if high == math.inf:
             return math.inf
         allowed = max(self.floors.tolerance * max(least, most), factor * self._allowed[part], _TINY)
@@ -97,7 +99,11 @@ class FieldNorm:
         totals = self._comm.allreduce(error.reshape(self._own, self._nodes)[rows] @ residual.volumes)
         return float((abs(totals) / self._last[0, rows]).max()) / residual.volume / self.floors.tolerance
 
-    def _extremes(self, error: np.ndarray, values: np.ndarray, rows: int) -> np.ndarray:
+    def _extremes(self, error: np.ndarray, values: np.ndarray, rows: int, first: int = 0) -> np.ndarray:
+        if self._shares is not None:
+            shares = self._shares[first : first + rows].ravel()
+            error = shares * error[: shares.size]
+            values = shares * values[: shares.size]
         extremes = _extremes(error, values, rows)
         if self._comm.size > 1:
             self._comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
