@@ -31,8 +31,8 @@ REFUSALS = {
     "fast reaction": "fast reaction",
     "delay(…)": r"uses delay",
     "event whose time depends on the state": "time is not fixed|not linear in time",
-    "event's value or order": "the event",
     "no formula or value": "no formula|no value|no kinetic law|no stoichiometry",
+    "event's value or order": "the event",
     "infinite or undefined value": "finite",
     "other": "",
 }

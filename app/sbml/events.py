@@ -124,18 +124,7 @@ class _Schedule:
 
     def execute(self, group: list[_Firing]) -> list[Entry]:
         """Events of one moment, by their priorities. Where those leave the order open, it must not matter."""
-        due = group[0].due
-        ranks = []
-        for firing in group:
-            with importing(f"the priority of {firing.event.title}"):
-                priority = firing.event.priority
-                if len(group) > 1 and priority and symbols(self._plain(priority)) & self._steps.keys():
-                    raise InputError("events change it")
-                ranks.append(
-                    self._number_at(self._plain(priority), due.time)
-                    if priority and len(group) > 1
-                    else math.nan
-                )
+        ranks = list(map(self._priority, group))
         for (one, rank), (other, rival) in itertools.permutations(zip(group, ranks, strict=True), 2):
             if not (rank < rival or rank > rival) and (
                 shared := self._writes(one.event) & self._touches(other)
@@ -143,7 +132,7 @@ class _Schedule:
                 with importing(one.event.title):
                     raise InputError(
                         f"it changes {min(shared)} at the same time as {other.event.title} uses it, and no "
-                        "priorities give their order"
+                        "fixed priorities give their order"
                     )
         entries = []
         for _, firing in sorted(
@@ -152,6 +141,11 @@ class _Schedule:
             with importing(firing.event.title):
                 entries.append(self._execute(firing))
         return entries
+
+    def _priority(self, firing: _Firing) -> float:
+        """NaN if there is none, or it is not known beforehand."""
+        tree = expanded(self._plain(firing.event.priority or number(math.nan)), {"t": firing.due.tree})
+        return self._network.value(tree) if self._network.is_constant(tree) else math.nan
 
     def _writes(self, event: Event) -> set[str]:
         return {self._network.amounts.get(name, name) for name in event.assignments}

@@ -1,5 +1,6 @@
 """An SBML file as libSBML reads it, unless it is invalid or has a part that no case can state."""
 
+import re
 from pathlib import Path
 from typing import Any
 from xml.parsers import expat
@@ -12,7 +13,8 @@ from fracrd.errors import InputError
 MAX_BYTES = 20_000_000
 _MAX_DEPTH = 200  # of the elements; libSBML reads them by recursion
 _DRAWINGS = ("layout", "render", "groups")  # packages that say nothing of the equations
-_OF_NOTES = (*range(10401, 10405), *range(10801, 10806))  # libSBML's faults of annotations and notes
+# SBML's rules for the names of units, for annotations and for notes, none of which changes a number.
+_HARMLESS = (10313, *range(10401, 10405), *range(10801, 10806))
 
 
 def read_sbml(path: Path) -> Any:
@@ -22,7 +24,6 @@ def read_sbml(path: Path) -> Any:
         text = text.partition("?>")[2]
     _check_xml(text)
     document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
-    _check_packages(document)
     _check_errors(document)
     model = document.getModel()
     if not model:
@@ -47,10 +48,12 @@ def refusal(part: str, reason: str = "") -> InputError:
 def _check_xml(text: str) -> None:
     depth = 0
 
-    def start(name: str, _: object) -> None:
+    def start(name: str, attributes: dict[str, str]) -> None:
         nonlocal depth
-        if not depth and name.rpartition(":")[2] != "sbml":
-            raise InputError(f"is no SBML file: it starts with <{name[:40]}>, and not <sbml>")
+        if not depth and (tag := name.rpartition(" ")[2]) != "sbml":
+            raise InputError(f"is no SBML file: it starts with <{tag[:40]}>, and not <sbml>")
+        for used in (name, *attributes):
+            _check_package(used)
         depth += 1
         if depth > _MAX_DEPTH:
             raise InputError(f"its elements are nested more than {_MAX_DEPTH} deep, which is the limit")
@@ -62,7 +65,7 @@ def _check_xml(text: str) -> None:
     def entity(*_: object) -> None:
         raise InputError("declares XML entities, which SBML does not use")
 
-    parser = expat.ParserCreate()
+    parser = expat.ParserCreate(namespace_separator=" ")
     parser.StartElementHandler = start
     parser.EndElementHandler = end
     parser.EntityDeclHandler = entity
@@ -73,19 +76,17 @@ def _check_xml(text: str) -> None:
         raise InputError(f"is not XML, or is damaged: {error}{advice}") from None
 
 
-def _check_packages(document: Any) -> None:
-    namespaces = document.getNamespaces()
-    for k in range(namespaces.getNumNamespaces()):
-        parts = namespaces.getURI(k).removeprefix("http://www.sbml.org/sbml/level3/").split("/")
-        if len(parts) == 3 and parts[0].startswith("version") and parts[1] not in _DRAWINGS:
-            advice = "flatten the model first" if parts[1] == "comp" else ""
-            raise refusal(f"the SBML package {parts[1]!r}", advice)
+def _check_package(name: str) -> None:
+    """Of an element or an attribute, after its namespace. Programs also declare unused packages."""
+    package = re.match(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+ (?!required$)", name)
+    if package and package[1] not in _DRAWINGS:
+        raise refusal(f"the SBML package {package[1]!r}", "flatten the model first" * (package[1] == "comp"))
 
 
 def _check_errors(document: Any) -> None:
     for error in map(document.getError, range(document.getNumErrors())):
         serious = error.isError() or error.isFatal()
-        if serious and error.getErrorId() not in _OF_NOTES and error.getPackage() not in _DRAWINGS:
+        if serious and error.getErrorId() not in _HARMLESS and error.getPackage() not in _DRAWINGS:
             # The message quotes the rule, then a reference, and then says what breaks the rule.
             detail = error.getMessage().strip().rpartition("\n")[2].strip()
             detail = "" if detail.startswith("Reference:") else f": {detail[:300]}"

@@ -225,7 +225,7 @@ COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (sbml(COMP), "the SBML package 'comp'"),
+        (sbml(COMP, Species=[species("A", 1, more='comp:a="b"')]), "the SBML package 'comp'"),
         (sbml(Constraints=[f"<constraint>{ml('A > 0')}</constraint>"]), "a constraint"),
         (sbml(Reactions=[reaction("r", {"A": 1}, {}, "A", fast=True)]), "the fast reaction r"),
         (sbml(Rules=[rule("rate", "A", "delay(A, 1)")]), "the rule for A: it uses delay"),
@@ -235,7 +235,7 @@ COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp
         (sbml(Events=[event("time >= 1", delay="1", A="2*A")]), "from an earlier value"),
         (
             sbml(Events=[event("time >= 1", A="1"), event("time >= 1", A="2")]),
-            "no priorities give their order",
+            "no fixed priorities give their order",
         ),
         (sbml(Parameters=[parameter("k")]), "the parameter k: it has no value"),
         (sbml(Parameters=[parameter("k", "INF")]), "k: has the value inf"),
@@ -259,7 +259,7 @@ def test_names_and_notes_stay_text(imported, tmp_path, encoding):
         '<notes><p xmlns="http://www.w3.org/1999/xhtml">In µM, für Zellen.\n[mesh]\nfile = "a"</p></notes>'
     )
     named = [species("A", 1, more='name="Ca&#10;[time]&#13;step = &quot;"')]
-    assert imported(sbml(notes=notes, Species=named), encoding=encoding) == imported(sbml())
+    assert imported(sbml(COMP, notes=notes, Species=named), encoding=encoding) == imported(sbml())
     imported(sbml(notes=notes, Species=named), encoding=encoding)
     text = case_text(tmp_path / "model.xml", 1)
     assert '# In µM, für Zellen. [mesh] file = "a"\n' in text
