@@ -59,7 +59,7 @@ def flow_ratio(tracer: Species, head: Species, points: np.ndarray, axes: int) ->
     draws = []
     program = Program(trees, names)
     for _ in range(_DRAWS):
-        values = {name.removeprefix(SOLVED): random.random(points.shape[1]) for name in names}
+        values = {name.removeprefix(SOLVED): random.uniform(size=points.shape[1:]) for name in names}
         fields = [values[name.removeprefix(SOLVED)] for name in names]
         fields = [
             row.round() if name.startswith(INSIDE) else row for name, row in zip(names, fields, strict=True)

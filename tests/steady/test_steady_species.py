@@ -136,6 +136,22 @@ def test_a_free_level_keeps_the_mean_of_the_initial_data():
     assert results.state()["h"] == pytest.approx(3 + np.cos(np.pi * results.points[:, 0]), abs=1e-6)
 
 
+def test_a_level_is_also_free_beside_a_gradient():
+    keys = steady(initial=3, reaction="pi^2*cos(pi*x) - 4*pi*sin(pi*x) - 4*grad_x(h)")
+    results = fracrd.solve(line({"h": keys}))
+    assert results.state()["h"] == pytest.approx(3 + np.cos(np.pi * results.points[:, 0]), abs=1e-5)
+
+
+def test_a_level_is_shared_across_a_contact_and_a_membrane():
+    mesh = {"shape": "interval", "cells": 8, "layers": {"a": 0.5, "b": 1}}
+    for keys, ends in [
+        ({"partition": "where(inside(a), 1, 2)"}, [2, 4]),
+        ({"reaction": "where(inside(a), 1, -1)", "interface": {"a-b": {"permeability": 1}}}, [2.625, 3.375]),
+    ]:
+        summary = fracrd.solve(line({"h": steady(initial=3, **keys)}, mesh=mesh)).summary
+        assert [*summary["h_min"], *summary["h_max"]] == pytest.approx(ends)
+
+
 def test_a_narrow_source_that_balances_is_no_net_source():
     source = "exp(-((x - 0.31)/0.015)^2)/(0.015*sqrt(pi)) - 1"
     assert fracrd.solve(line({"h": steady(reaction=source)})).summary["h_mean"] == pytest.approx(0, abs=1e-12)
@@ -177,6 +193,7 @@ def test_a_problem_without_a_solution_says_so():
     [
         (line({"h": steady(reaction="0.01 + cos(pi*x)")}), "net source of 0.01 in a closed domain"),
         (line({"h": steady(boundary={"left": {"flux": -2}})}), "net source of -2 in a closed domain"),
+        (line({"h": steady(reaction="1 - 4*grad_x(h)")}), "net source of 1 in a closed domain"),
         (line({"h": steady(alpha=0.5)}), "species.h.alpha: belongs to a time derivative"),
         (line({"h": steady(0, "t")}), "species.h.boundary.right.value: needs a time"),
         (line({"h": steady(0)}, output={"every": 1}), "output.every: needs a time"),

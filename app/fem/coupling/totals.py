@@ -6,6 +6,8 @@ That sum, the net source, must vanish, and in its place the total ℓ·∫u keep
 - what the discretisation leaves of the net source is spread evenly, and taken out of the residual;
 - one node is pinned in the Jacobian, so that the response to a load there spans the null space;
 - each correction gains as much of that response as keeps the total.
+
+A reaction that uses a gradient may leave a level free although its sum is not constant. It is treated alike.
 """
 
 from collections.abc import Sequence
@@ -17,6 +19,7 @@ from scipy.linalg import qr
 
 from fracrd.errors import InputError, RunError
 from fracrd.expressions.algebra import magnitude
+from fracrd.expressions.gradients import gradients_in
 from fracrd.fem.coupling.problem import CoupledProblem
 from fracrd.fem.newton.local import LocalSystem
 from fracrd.fem.space.connected import connected_pieces
@@ -81,30 +84,31 @@ def with_kept_totals(
     pieces = ClosedPieces(problem)
     if not pieces.count:
         return None
-    changes = _changes_of_sums(system, problem, pieces, times)
+    changes, sizes, by_levels = _changes_of_sums(system, problem, pieces, times)
     by_name = dict(zip(problem.model.names, problem.model.species, strict=True))
     owners = [by_name[problem.layout.names[index]] for index in pieces.species]
     homes = [problem.layout.home(one.name).place.kind for one in owners]
     still = np.flatnonzero(
         [one.transport.immobile and home != "pool" for one, home in zip(owners, homes, strict=True)]
     )
-    if len(local := _constant_sums(*changes[:, :, still])):
+    graded = np.array([bool(gradients_in(*(rate.tree for rate in one.rates))) for one in owners])
+    changes[:, graded & ~(by_levels > _ROUNDING * sizes).any(axis=0)] = 0
+    if len(local := _constant_sums(changes[:, still], sizes[:, still])):
         name = owners[still[abs(local[0]).argmax()]].name
         if not any(one.transport.partners for one in problem.model.species):
             raise InputError(
                 f"species.{name}.steady: the reactions keep a total at every place, and so do not determine "
                 f'{name}; state that total as the reaction of one species, as in "total - a - b"'
             )
-    laws = _constant_sums(*changes)
+    laws = _constant_sums(changes, sizes)
     return KeptTotals(system, problem, locals_, pieces, laws) if len(laws) else None
 
 
 def _changes_of_sums(
     system: System, problem: CoupledProblem, pieces: ClosedPieces, times: Sequence[float]
 ) -> np.ndarray:
-    """How each piece's sum differs between two random steady states, and the sum of its absolute values.
-
-    Both have a row for each pair of states.
+    """How each piece's sum differs between two random steady states; the sum of its absolute values;
+    and that of what changes if the first state gains a constant. Each has a row for each pair of states.
     """
     layout = problem.layout
     names = {one.name for one in problem.model.species if one.steady}
@@ -124,8 +128,10 @@ def _changes_of_sums(
         ones = [1.0] * len(layout.parts)
         a = [float(name not in names) for name in layout.names]
         system.begin(StepEquation(times[k % len(times)], guess, guess, 0 * guess, guess, [*a], [*ones]))
-        first, second = (system.residual(steady * state(size)) * pieces.balances for _ in range(2))
-        found.append([pieces.sums(first - second), pieces.sums(abs(first) + abs(second))])
+        states = [state(size), state(size)]
+        states.append(states[0] + size * alike.lognormal(size=pieces.count + 1)[pieces.labels])
+        first, second, shifted = (system.residual(steady * one) * pieces.balances for one in states)
+        found.append(list(map(pieces.sums, (first - second, abs(first) + abs(second), abs(shifted - first)))))
     return np.swapaxes(found, 0, 1)
 
 

@@ -24,13 +24,14 @@ def match_outflows(problem: Problem, solved: Sequence[Solution] = ()) -> None:
     The heads are among the problem's own species, or else those of the `solved` problems.
     """
     space = problem.space
+    owners: Sequence[Solution | tuple[Problem, None, None]] = solved or [(problem, None, None)]
     for row, tracer in enumerate(problem.model.species):
         outflow = problem.transport.outflow(row)
         if not outflow or len(heads := heads_of(tracer)) != 1:
             continue
         (name,) = heads
         points = np.hstack(space.comm.allgather(facet_midpoints(space, outflow.facets).points))
-        for owner, fields, residual in solved or [(problem, None, None)]:
+        for owner, fields, residual in owners:
             for index, head in enumerate(owner.model.species):
                 if head.name == name and (ratio := flow_ratio(tracer, head, points, space.mesh.geometry.dim)):
                     discharge = _discharge(owner, index, outflow.facets, ratio)
