@@ -105,6 +105,23 @@ def unchanging(model: Model, homes: Mapping[str, object]) -> list[str]:
     return [name for name in model.names if name in found]
 
 
+def steady_stages(model: Model) -> list[list[str]]:
+    """The steady species in groups, each of which uses only itself and the earlier ones."""
+    names = {one.name for one in model.species if one.steady}
+    reach = {one.name: {one.name, *map(species_of, one.uses)} & names for one in model.species if one.steady}
+    for through in names:  # Warshall's closure
+        for reached in reach.values():
+            if through in reached:
+                reached |= reach[through]
+    stages = []
+    while names:
+        stages.append(
+            sorted(one for one in names if all(one in reach[other] for other in reach[one] & names))
+        )
+        names.difference_update(stages[-1])
+    return stages
+
+
 def only(model: Model, names: Collection[str]) -> Model:
     """The equations of some species that use no others."""
     species = tuple(one for one in model.species if one.name in names)

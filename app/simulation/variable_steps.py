@@ -31,6 +31,7 @@ from fracrd.fem.systems.memory import FieldMemory, derivative_ratios
 from fracrd.fem.systems.problem import Problem
 from fracrd.fem.terms.events import Events
 from fracrd.memory.vectors import VecMemory
+from fracrd.model.flows import steady_stages
 from fracrd.model.model import Model
 from fracrd.model.start import fading
 from fracrd.parallel import warn
@@ -118,6 +119,7 @@ class FieldStepper(VariableStepper):
             growth=self._growth_test(norm, time.tolerance) if time.tolerance and replay is None else None,
             passes_over=self._hides if any(local.hidden for local in self._locals) else None,
             linear=steady and all(one.linear for one in problem.problems),
+            stages=[list(map(problem.layout.names.index, names)) for names in steady_stages(problem.model)],
             resumed=consistent or not isinstance(start, np.ndarray),
         )
         if time.end:

@@ -3,7 +3,8 @@
 The system sees an ordinary step: a = 0 in the steady parts, and an a so large in the others that they stay.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,32 @@ _PSEUDO_TRIALS = 6  # the same in a step of pseudo-time, which can be shortened 
 _ROUGHNESS = 0.1  # of the second guess, so that a diffusivity such as |∇u| is not 0
 
 
+class _Holding:
+    """The system, with no change at all in the parts that are held. Their a would magnify even rounding."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._held: list[slice] = []
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._system, name)
+
+    def begin(self, equation: StepEquation) -> np.ndarray:
+        self._held = [part for part, a in zip(self._system.parts, equation.a, strict=True) if a == HELD]
+        return self._cleared(self._system.begin(equation))
+
+    def residual(self, change: np.ndarray) -> np.ndarray:
+        return self._cleared(self._system.residual(change))
+
+    def correction(self, residual: np.ndarray) -> np.ndarray:
+        return self._cleared(self._system.correction(residual))
+
+    def _cleared(self, values: np.ndarray) -> np.ndarray:
+        for part in self._held:
+            values[part] = 0
+        return values
+
+
 class SteadySolver:
     """Newton's method is first tried undamped, so that it finds only a solution that lies near the guess.
 
@@ -33,17 +60,20 @@ class SteadySolver:
     """
 
     def __init__(
-        self, system: System, norm: ErrorNorm, steady: Collection[int], linear: bool = False
+        self, system: System, norm: ErrorNorm, stages: Sequence[Collection[int]], linear: bool = False
     ) -> None:
-        """`steady` are the indices of the steady parts. A `linear` system has one Jacobian everywhere."""
-        self._system = system
+        """`stages` have the indices of the steady parts. No part depends on one of a later stage.
+
+        A `linear` system has one Jacobian everywhere.
+        """
+        self._system: System = _Holding(system)
         self._norm = norm
-        self._steady = steady
+        self._stages = stages
+        self._steady = sorted(index for stage in stages for index in stage)  # those that are not held now
         self._linear = linear
-        self._parts = [system.parts[index] for index in steady]
         self._given = self._guess = np.empty(0)
         self._share = _SHARE
-        self.newton = Newton(system)
+        self.newton = Newton(self._system)
 
     def solve(self, values: np.ndarray, t: float) -> np.ndarray:
         """The flat `values`, with their steady parts solved for. The norm is left as it was."""
@@ -54,9 +84,9 @@ class SteadySolver:
         self._norm.accept(sizes)
         self._given = values
         try:
-            found = next((one for one in self._attempts(values, t) if one is not None), None)
+            found = self._solution(values, t) if len(self._stages) > 1 else None
             if found is None:
-                raise self._failure(t)
+                found = self._in_stages(values, t)
             if len(self._steady) < len(self._system.parts):
                 return found
             self._share = _FINAL_SHARE
@@ -70,6 +100,24 @@ class SteadySolver:
         """Those of the system at a solution, if all its parts are steady."""
         self._given = values
         return self._system.balance_rates(0 * self._system.begin(self._equation(values, t, 0.0)))
+
+    @property
+    def _parts(self) -> list[slice]:
+        return [self._system.parts[index] for index in self._steady]
+
+    def _in_stages(self, values: np.ndarray, t: float) -> np.ndarray:
+        """So a tracer, for example, is not sought before its flow is known."""
+        every = self._steady
+        try:
+            for stage in self._stages:
+                self._steady = list(stage)
+                found = next((one for one in self._attempts(values, t) if one is not None), None)
+                if found is None:
+                    raise self._failure(t)
+                values = found
+            return values
+        finally:
+            self._steady = every
 
     def _attempts(self, values: np.ndarray, t: float) -> Iterator[np.ndarray | None]:
         """Solutions, or None for each way that has failed."""

@@ -165,6 +165,22 @@ def test_a_flow_in_curved_cells_has_no_false_sources():
     assert [summary["c_min"][-1], summary["c_max"][-1]] == pytest.approx([1, 1], abs=1e-9)
 
 
+def test_a_steady_tracer_is_solved_after_its_flow():
+    species = {
+        "age": {"steady": True, "velocity": "-grad_x(h)", "diffusivity": 0, "reaction": 1},
+        "h": {"steady": True, "boundary": {"left": {"value": 2}, "right": {"value": 0}}},
+    }
+    species["age"]["boundary"] = {"left": {"value": 0}, "right": {"outflow": True}}
+    results = fracrd.solve({"mesh": LINE, "species": species})
+    assert results.state()["age"] == pytest.approx(results.points[:, 0] / 2, abs=1e-9)
+
+
+def test_a_steady_uniform_tracer_in_a_flow_that_disperses_it():
+    tracer = {"steady": True, "initial": 0, "diffusivity": 0, "dispersivity": [0.1, 0.01]}
+    case = THROUGH | {"species": THROUGH["species"] | {"c": THROUGH["species"]["c"] | tracer}}
+    assert fracrd.solve(case, overrides={"output.every": 1}).state(0)["c"] == pytest.approx(1, abs=1e-7)
+
+
 def test_a_closed_domain_keeps_its_amount(caplog):
     summary = fracrd.solve(aquifer({"reaction": "cos(pi*x)"}, {"initial": "x*y", "diffusivity": 0.1})).summary
     assert summary["c_mean"] == pytest.approx(0.5, abs=1e-13)

@@ -48,6 +48,7 @@ class VariableStepper:
         growth: StepTest | None = None,
         resumed: bool = False,
         linear: bool = False,
+        stages: Sequence[Sequence[int]] = (),
     ) -> None:
         """`derivatives` has an entry for each part of the system, and `jump(t)` is what a break does to them.
 
@@ -56,7 +57,7 @@ class VariableStepper:
         `span` is the time scale of the run, if that is not the timeline's end.
         A step that `passes_over` something between its ends is tried again, shorter.
         Steady parts of `initial` are a guess, and are solved for unless the run is about to be `resumed`.
-        That takes less work if the system is known to be `linear`.
+        That takes less work if the system is known to be `linear`. `stages` are as for `SteadySolver`.
         """
         self._system = system
         self._derivatives = derivatives
@@ -90,7 +91,7 @@ class VariableStepper:
             derivative.attach(index, part, self._unknowns, partial(make, index), horizon)
         self._untested = [system.parts[one.index] for one in derivatives if not one.tested]
         steady = [one.index for one in derivatives if one.steady]
-        self._steady = SteadySolver(system, norm, steady, linear) if steady else None
+        self._steady = SteadySolver(system, norm, stages or [steady], linear) if steady else None
         self._apply_jump()
         if not resumed:
             self._make_consistent()
