@@ -47,12 +47,17 @@ def test_fronts_slugs_sources_and_stripes(u, size, end, column, right):
 
 @pytest.mark.parametrize(
     ("diffusivity", "flux"),
-    [("where(abs(x - 0.51) < 0.002, 0.01, 1)", 0.7163), ("1 - 0.999*exp(-((x - 0.51)/0.02)^2)", 0.3408)],
+    [
+        ("where(abs(x - 0.51) < 0.002, 0.01, 1)", 0.7163),
+        ("1 - 0.999*exp(-((x - 0.51)/0.02)^2)", 0.3408),
+        ("where(abs(x - 0.51) < 1e-5, 2e-5, 1)", 0.5),  # its cells differ in size ten million times
+    ],
 )
 def test_a_membrane_has_its_resistance(diffusivity, flux):
     """The flux is 1 / ∫ dx/d."""
     results = solve({"diffusivity": diffusivity, "boundary": ENDS}, 1, 10, output={"fluxes": ["left"]})
     assert last(results, "u_flux@left") == pytest.approx(flux, rel=1e-3)
+    assert results.info["steps"] < 500
 
 
 def test_binding_in_a_strip_reaches_its_equilibrium():

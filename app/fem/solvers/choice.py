@@ -29,6 +29,8 @@ _FEW_SPECIES = 6  # on a line; with more, minimum degree leaves far less fill th
 _SHORT_REACH = 3  # cells; up to here an incomplete factorisation makes a Krylov method converge quickly
 _REACHES_TO_ROUNDING = 35  # exp(−35) is rounding
 _WIDEST_OVERLAP = {1: 5000, 2: 60}  # cells; with more, repeated Schwarz sweeps are slower than MUMPS
+# PETSc's own is 2e-14, whatever the matrix. Where cells differ in size, true pivots span that ratio squared.
+_ZERO_PIVOT = 1e-300
 _DIRECT = {"ksp_type": "preonly"}
 _STOPPING = ("ksp_rtol", "ksp_atol", "ksp_norm_type", "ksp_max_it")
 
@@ -289,7 +291,7 @@ def _factor_kind(profile: MatrixProfile) -> str:
 def _factorisation(kind: str, ranks: int, ordering: str = "nd") -> Options:
     """PETSc's own `lu` or `cholesky`; on several ranks MUMPS, or failing that a copy on each."""
     if ranks == 1:
-        return {"pc_type": kind, "pc_factor_mat_ordering_type": ordering}
+        return {"pc_type": kind, "pc_factor_mat_ordering_type": ordering, "pc_factor_zeropivot": _ZERO_PIVOT}
     if PETSc.Sys.hasExternalPackage("mumps"):
         return {"pc_type": kind, "pc_factor_mat_solver_type": "mumps"}
     return _redundant(kind, ordering)
