@@ -6,6 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from mpi4py import MPI
+from PIL import Image
+from support import script
 
 import fracrd
 from fracrd.case.source import open_case
@@ -14,6 +16,7 @@ from fracrd.meshes.domain import coordinate_element, exterior_facets
 from fracrd.meshes.layers import planes
 from fracrd.meshes.refinement import Refinement
 from fracrd.meshes.spaces import lagrange_space
+from fracrd.meshes.summary import describe
 from fracrd.simulation.domain import build_domain, first_mesh
 
 
@@ -124,3 +127,28 @@ def test_a_hollow_sphere_of_two_materials_has_resistances_in_series():
 def test_faults_name_their_key(mesh, message):
     with pytest.raises(InputError, match=message):
         built(**{"shape": "interval"} | mesh)
+
+
+def test_groups_are_the_same_on_two_ranks(tmp_path):
+    row, column = np.indices((30, 40))
+    labels = (np.hypot(row - 15, column - 20) < 14).astype(np.uint8) + (np.hypot(row - 12, column - 22) < 5)
+    Image.fromarray(labels).save(tmp_path / "a.png")
+    meshes = [
+        {"shape": "rectangle", "origin": -1, "cells": 5, "layers": {"a": 0, "b": 0.1}, "periodic": "y"},
+        {"shape": "ball", "origin": 2, "cells": 2, "layers": {"a": 1, "b": 1.1}},
+        {"file": str(tmp_path / "a.png"), "size": 4, "cells": 6, "labels": {"a": 1, "b": 2}},
+    ]
+    code = f"""
+from mpi4py import MPI
+from fracrd.case.source import open_case
+from fracrd.meshes.summary import describe
+from fracrd.simulation.domain import build_domain
+for case in {list(map(case, meshes))}:
+    domain = build_domain(open_case(case).validated().mesh, MPI.COMM_WORLD)
+    line = describe(domain), MPI.COMM_WORLD.allreduce(len(domain.cells("b")))
+    if not MPI.COMM_WORLD.rank:
+        print(*line)
+"""
+    alone = [built(**mesh)[1] for mesh in meshes]
+    expected = [f"{describe(domain)} {len(domain.cells('b'))}" for domain in alone]
+    assert script("-c", code, ranks=2).stdout.splitlines() == expected
