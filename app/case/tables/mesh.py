@@ -109,15 +109,6 @@ class MeshTable(Table):
         """Whether the mesh is a shape's own, so that more `cells` give a finer one."""
         return not (self.file or self.tolerance)
 
-    @field_validator("origin")
-    @classmethod
-    def _a_point(cls, origin: tuple[float, ...], info: ValidationInfo) -> tuple[float, ...]:
-        shape = info.data.get("shape")
-        axes = _COORDINATES.get(shape or "", 1)
-        if shape and len(origin) not in (1, axes):
-            raise InputError(f"the {shape} takes one number{f' or {axes}' * (axes > 1)}, not {len(origin)}")
-        return origin * axes if len(origin) == 1 else origin
-
     @field_validator("layers")
     @classmethod
     def _in_order(cls, layers: dict[str, float], info: ValidationInfo) -> dict[str, float]:
@@ -154,11 +145,11 @@ class MeshTable(Table):
             )
         return size
 
-    @field_validator("size", "cells")
+    @field_validator("origin", "size", "cells")
     @classmethod
     def _one_per_axis(cls, values: tuple[float, ...], info: ValidationInfo) -> tuple[float, ...]:
         shape = info.data.get("shape")
-        axes = AXIS_COUNTS.get(shape or "", 1)
+        axes = (_COORDINATES if info.field_name == "origin" else AXIS_COUNTS).get(shape or "", 1)
         if shape and len(values) not in (1, axes):
             raise InputError(f"the {shape} takes one number{f' or {axes}' * (axes > 1)}, not {len(values)}")
         return values * axes if len(values) == 1 else values
