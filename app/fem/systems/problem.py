@@ -98,7 +98,9 @@ class Problem:
             local = fields if self.space.comm.size == 1 else self.space.with_ghosts(fields)
             for transport_check in self._transport_checks:
                 transport_check(local, t)
-        for check in (*self._roots, *self.further_checks):
+        for root_check in self._roots:
+            root_check(fields, t)
+        for check in self.further_checks:
             check(fields, t)
 
     def restore_peaks(self, sizes: np.ndarray) -> None:
