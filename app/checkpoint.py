@@ -163,7 +163,7 @@ class StoredField(NamedTuple):
 
 def last_fields(folder: Path, comm: MPI.Comm) -> dict[str, StoredField]:
     """Each species as the run last reported it, on a mesh that needs nothing of that run's case."""
-    fields = {}
+    fields: dict[str, StoredField] = {}
     with _opened(folder, comm) as (description, parts):
         numbers = []
         for k, compartment in enumerate(compartments := _compartments(description)):

@@ -12,7 +12,7 @@ from fracrd.fem.compartments.layout import Compartment, Layout
 from fracrd.fem.space.space import Space
 from fracrd.meshes.domain import Domain, bounding_box
 from fracrd.meshes.location.probes import Probes
-from fracrd.output.rows import Rows, residents
+from fracrd.output.rows import Residents, Rows, residents
 
 # All in parts of the mesh's diagonal.
 _ON_A_CURVE = 1e-3  # how far a point that is typed to three digits lies from a surface
@@ -46,7 +46,8 @@ class SpeciesProbes:
 
     def __init__(self, layout: Layout, names: Sequence[str], points: np.ndarray, typed: bool = True) -> None:
         self._shape = len(names), len(points)
-        self._located = []
+        self._located: list[tuple[Residents, Probes | PointProbes, np.ndarray]] = []
+        self._everywhere = False
         whole = layout.whole
         groups = [group for group in residents(layout, names) if group.compartment.place.kind != "pool"]
         if not (groups and len(points)):
@@ -62,9 +63,12 @@ class SpeciesProbes:
                 if not typed:
                     present &= probes.distances <= on_mesh.distances + _ON_A_LINE * diagonal
             self._located.append((group, probes, present))
+            self._everywhere = len(group.names) == len(names) and bool(present.all())
 
     def sample(self, local: Rows, chosen: np.ndarray | None = None) -> np.ndarray:
         """The (species, n) values at all or some points, on every rank. `local` includes the ghosts."""
+        if self._everywhere:
+            return self._located[0][1].sample(np.asarray(local), chosen)
         samples = np.full(self._shape if chosen is None else (self._shape[0], len(chosen)), np.nan)
         for group, probes, present in self._located:
             values = probes.sample(group.pick(local), chosen)

@@ -103,8 +103,10 @@ class FileRecorder:
     def files(self, number: int, ranks: int) -> list[str]:
         """A state's file for each mesh."""
         stem = f"step-{number:09d}" if self._clock.step else f"state-{number:06d}"
-        parts = [f"-mesh{part}" * (len(self._meshes) > 1) for part in range(len(self._meshes))]
-        return [f"fields/{stem}{part}.{'pvtu' if ranks > 1 else 'vtu'}" for part in parts]
+        suffix = "pvtu" if ranks > 1 else "vtu"
+        if len(self._meshes) == 1:
+            return [f"fields/{stem}.{suffix}"]
+        return [f"fields/{stem}-mesh{part}.{suffix}" for part in range(len(self._meshes))]
 
     def time(self, number: int) -> float:
         return self._clock.at(number) if self._clock.step else self.tables.rows["summary"][number][0]

@@ -31,11 +31,13 @@ def residents(layout: Layout, names: Sequence[str]) -> list[Residents]:
 
 def with_ghosts(layout: Layout, names: Sequence[str], values: Rows) -> Rows:
     """Rows of owned values, each extended by those that other ranks own in this rank's cells. Collective."""
+    if len(layout.compartments) == 1:
+        return layout.compartments[0].space.with_ghosts(values)
     groups = residents(layout, names)
     blocks = [group.compartment.space.with_ghosts(group.pick(values)) for group in groups]
     if len(blocks) == 1:
         return blocks[0]
-    rows = {}
+    rows: dict[str, np.ndarray] = {}
     for group, block in zip(groups, blocks, strict=True):
         rows.update(zip(group.names, block, strict=True))
     return [rows[name] for name in names]

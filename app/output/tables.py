@@ -24,6 +24,7 @@ class Tables:
         output = case.output
         names = self._names = list(case.species)
         layout = self._layout = integration.layout
+        self._comm = layout.whole.comm
         self._balances = list(integration.balance_columns)
         self._probes = locate_probes(case, layout)
         self._compartments = [
@@ -53,19 +54,19 @@ class Tables:
 
     def _extremes(self, state: State, local: Rows) -> list[float]:
         """Each species' least, mean and greatest value, over its own domain."""
-        means = np.empty(len(self._names))
-        extremes = np.empty((2, len(self._names)))
+        columns = np.empty((3, len(self._names)))  # the means, the negated minima and the maxima
         for group, series, shares in self._compartments:
-            means[group.indices] = group.pick(state.values) @ shares
             nodal = series.nodal(group.pick(local))
-            extremes[:, group.indices] = (
+            means = group.pick(state.values) @ shares
+            columns[:, group.indices] = (
+                means,
                 -nodal.min(axis=1, initial=np.inf),
                 nodal.max(axis=1, initial=-np.inf),
             )
-        comm = self._layout.whole.comm
-        comm.Allreduce(MPI.IN_PLACE, means)
-        comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
-        return np.array([-extremes[0], means, extremes[1]]).T.ravel().tolist()
+        if self._comm.size > 1:
+            self._comm.Allreduce(MPI.IN_PLACE, columns[0])
+            self._comm.Allreduce(MPI.IN_PLACE, columns[1:], MPI.MAX)
+        return [value for mean, low, high in columns.T.tolist() for value in (-low, mean, high)]
 
 
 def _shares(space: Space) -> np.ndarray:

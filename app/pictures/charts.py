@@ -46,7 +46,10 @@ def lumped(results: Results, names: Sequence[str]) -> list[Chart]:
     for name in (name for name in names if name not in results.pools):
         own = results.compartment(name)
         places = (", ".join(f"{x:.6g}" for x in np.trim_zeros(point, "b")) or "0" for point in own.points)
-        curves = [DataSeries(values, f"at {x}") for values, x in zip(own.fields[name].T, places, strict=True)]
+        curves = [
+            DataSeries(values, f"at ({x})" if "," in x else f"$x$ = {x}")
+            for values, x in zip(own.fields[name].T, places, strict=True)
+        ]
         charts.append(Chart(plain(name, 36), [name], results.times, curves, 3, jump_times(results.case)))
     pools = [name for name in names if name in results.pools]
     if len(pools) > 1:

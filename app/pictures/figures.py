@@ -57,7 +57,7 @@ class Illustrator:
 
     @cached_property
     def _lines(self) -> dict[str, Line]:
-        lines = {}
+        lines: dict[str, Line] = {}
         for number, mesh in enumerate(self.arrangement.meshes):
             names = [name for name, home in self.arrangement.homes.items() if home == number]
             line = Line(

@@ -31,7 +31,7 @@ class Arrangement:
     @classmethod
     def of(cls, results: Results, names: Sequence[str]) -> Self:
         meshes: list[Cells] = []
-        homes = {}
+        homes: dict[str, int] = {}
         for part in results.compartments if len(results.times) else ():
             if set(part.species) & set(names) and part.cells.cell_type != VERTEX:
                 homes |= dict.fromkeys(part.species, len(meshes))

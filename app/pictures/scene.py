@@ -199,7 +199,8 @@ class Scene:
         nearer = -_IN_FRONT * np.array(plotter.camera.direction)
         width = max(2, pixels / 70)
         actors = []
-        casings = {}  # white beneath a curve, which parts its colours from those of the cells beside it
+        # White beneath a curve parts its colours from those of the cells beside it.
+        casings: dict[int, Any] = {}
         for number, (mesh, grid) in enumerate(zip(self._meshes, grids, strict=True)):
             height = self.cells.dimension - mesh.dimension
             if self.flat and len(grids) > 1:

@@ -52,11 +52,19 @@ def test_a_stored_checkpoint_goes_on(tmp_path, name, allowed, caplog):
 
 @pytest.mark.parametrize(
     ("checkpoint", "name"),
-    [(2, "tolerance"), (2, "caputo"), (2, "steps"), (3, "tolerance"), (3, "divided"), (3, "steps")],
+    [
+        (2, "tolerance"),
+        (2, "caputo"),
+        (2, "steps"),
+        (3, "tolerance"),
+        (3, "divided"),
+        (3, "steps"),
+        (3, "compartments"),
+    ],
 )
-def test_a_stored_run_of_format_2_opens_whole_and_goes_on(tmp_path, checkpoint, name):
+def test_a_stored_run_of_a_later_format_opens_whole_and_goes_on(tmp_path, checkpoint, name):
     stored = fracrd.load(DATA / f"format-{checkpoint}" / name)
-    assert stored.info["format"] == 2
+    assert stored.info["format"] == (3 if name == "compartments" else 2)
     assert len(stored.times) < len(stored.summary["t"])
     longer = fracrd.resume(shutil.copytree(stored.folder, tmp_path / name), overrides={"time.end": 2})
     assert not longer.info["warnings"]

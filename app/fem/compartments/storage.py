@@ -60,7 +60,8 @@ def former_nodes(
         numbers = read_columns(stored, cells).T
     else:
         wanted = fetch_rows(space.comm, of_whole[:, None], compartment.whole_nodes)[:, 0]
-        numbers = _on_facets(*np.hstack([nodes[:] for nodes in stored]), _by_cell(space, wanted))
+        known, former = np.hstack([nodes[:] for nodes in stored])
+        numbers = _on_facets(known, former, _by_cell(space, wanted))
     return np.rint(space.sum_to_nodes(numbers) / space.sum_to_nodes(np.ones(numbers.shape))).astype(int)
 
 

@@ -53,10 +53,10 @@ def _side(layout: Layout, compartment: Compartment, name: str) -> Side | None:
     boundaries = space.domain.boundaries
     bounding = boundaries.get(name, boundaries.get(name.lower()))
     within = frozenset[int]()
-    if kind_of(layout, compartment) == "cells" and space.domain.cuts is not None:
+    if kind_of(layout, compartment) == "cells":
         geometry = geometry_of(layout.whole.domain)
         within = geometry.beside(geometry.facet_groups.get(name, ()), compartment.place.zones, 2)
-    if not within:
+    if not within or space.domain.cuts is None:
         return None if bounding is None else Side(name, bounding)
     zones = zones_of(space.domain)
     receivers = np.full(len(geometry.sides) + 1, -1)  # the last is for the facets of no zone
