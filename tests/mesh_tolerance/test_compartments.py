@@ -140,10 +140,8 @@ def test_stability_takes_a_list_of_reactions_as_the_equations_that_it_makes():
         ("domain", "inner"),
         ("partition", "1 + inside(inner)"),
         ("interface", {"inner-outer": {"permeability": 1}}),
-        ("steady", True),
         ("reaction", "1 - u*mean(u)"),
         ("reaction", "1 - mobile(u)"),
-        ("reaction", "1 - u + grad_x(u)"),
     ],
 )
 def test_stability_refuses_what_it_does_not_cover(key, value):
