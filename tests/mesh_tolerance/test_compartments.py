@@ -2,9 +2,12 @@
 
 import numpy as np
 import pytest
+import tomli_w
 from compartments import models
 from laplace import inverse
+from PIL import Image
 from scipy.special import erfc
+from support import cli
 
 import fracrd
 
@@ -66,6 +69,30 @@ def test_a_surface_refines_the_cells_beside_it():
     assert len(results.compartment("u").points) < 3000
 
 
+def test_two_ranks_choose_the_same_mesh_for_a_cell(tmp_path):
+    case = models.cell(cells=4, end=0.002, tolerance=1e-2)
+    case["mesh"]["tolerance"] = 0.02
+    case["output"] = {"times": [0.002], "pictures": False}
+    (tmp_path / "cell.toml").write_text(tomli_w.dumps(case))
+    cli("run", tmp_path / "cell.toml", "--out", tmp_path / "two", ranks=2)
+    one = fracrd.solve(case)
+    two = fracrd.load(tmp_path / "two")
+    cells = [[run["cells"] for run in results.info["mesh_runs"]] for results in (one, two)]
+    assert cells[0] == cells[1] != cells[0][:1] * len(cells[0])
+    assert two.info["mesh_error"] == pytest.approx(one.info["mesh_error"], rel=0.05)
+    assert two.summary["n_mean"] == pytest.approx(one.summary["n_mean"], rel=1e-2)
+
+
+def test_a_membrane_within_one_species_is_refined_and_studied():
+    u = {"initial": "inside(inner)", "interface": {"inner-outer": {"permeability": 30}}}
+    case = {key: LAYERS[key] for key in ("mesh", "time")} | {"species": {"u": u}, "output": {"times": [1e-3]}}
+    x = np.linspace(1.0001, 1.1, 50)
+    true = abs(fracrd.solve(case).at(x)["u"][-1] - passed(x, 1e-3)).max()
+    assert true < 1e-3
+    estimated = fracrd.converge(case, only="space", quiet=True).errors["space"]["u"]
+    assert estimated == pytest.approx(true, rel=0.2)
+
+
 def test_steady_species_have_their_mesh_chosen_too():
     u = {"steady": True, "reaction": "-1e6*u", "boundary": {"left": {"value": 1}}}
     results = fracrd.solve({"mesh": {"shape": "interval"}, "species": {"u": u}})
@@ -101,6 +128,18 @@ def test_a_fit_finds_a_permeability_from_a_profile_across_both_layers():
     data["model"] = "v"
     with pytest.raises(fracrd.InputError, match=r"v does not live at \(0.95\)"):
         fracrd.fit(case, quiet=True, jobs=1)
+
+
+def test_a_kymograph_shows_each_species_where_it_lives(tmp_path):
+    x = (np.arange(100) + 0.5) / 50
+    times = np.linspace(0, 0.04, 5)[1:, None]
+    rows = np.where(x < 1, 1 - passed(x, times, 3), passed(x, times, 3))
+    Image.fromarray(np.vstack([x < 1, rows]).astype(np.float32)).save(tmp_path / "line.tif")
+    data = {"file": str(tmp_path / "line.tif"), "size": 2, "interval": 0.01, "model": "u + v"}
+    case = LAYERS | {"parameters": {"p": 2}, "fit": {"free": {"p": [1, 100]}, "data": [data]}}
+    overrides = {"mesh.cells": 32, "time.end": 0.04}
+    found = fracrd.fit(case, overrides=overrides, quiet=True, jobs=1).parameters["p"]
+    assert found.value == pytest.approx(3, rel=0.01)
 
 
 def test_a_fit_finds_the_volume_of_a_pool():
