@@ -33,7 +33,7 @@ class Comparison:
 def compare(refinement: Refinement, runs: list[SampledRun]) -> list[Comparison]:
     """Collective. The rows are the same on every rank."""
     finest = runs[-1]
-    rows = []
+    rows: list[Comparison] = []
     sizes = {}
     for name, states in finest.states.items():
         values = np.vstack([states, finest.initial[name]])
@@ -67,7 +67,7 @@ def _species(
             name, quantity, at.tolist(), estimate(np.diff(at), abs(at[-1] - at[0]), *scales, last)
         )
     for k, curves in probes.items():
-        peak = max(size, abs(curves).max())  # a pulse may pass between the fields' times
+        peak = max(size, float(abs(curves).max()))  # a pulse may pass between the fields' times
         found = _along(curves, refinement.expected, peak, max(span, np.ptp(curves)))
         yield Comparison(name, f"probe {k}, all times", None, found)
 
