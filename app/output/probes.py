@@ -52,7 +52,7 @@ class SpeciesProbes:
         groups = [group for group in residents(layout, names) if group.compartment.place.kind != "pool"]
         if not (groups and len(points)):
             return
-        on_mesh = probes_at(whole, points.tolist())
+        on_mesh = _in_whole(whole, points)
         for group in groups:
             probes: Probes | PointProbes = on_mesh
             present = np.ones(len(points), bool)
@@ -101,8 +101,7 @@ def _in_compartment(
     )
 
 
-def probes_at(space: Space, points: Sequence[Sequence[float]]) -> Probes:
-    places = in_three_axes(space, points)
+def _in_whole(space: Space, places: np.ndarray) -> Probes:
     return space.cached(("probes", places.tobytes()), lambda: Probes(space.domain, space.functions, places))
 
 
