@@ -16,7 +16,9 @@ class Schedule:
     """
 
     def __init__(self, case: Case) -> None:
-        output, end, step = case.output, case.time.end, case.time.step
+        output = case.output
+        end = case.time.end
+        step = case.time.step
         self.key = output.times_key
         self.warnings: list[str] = []
         asked = asked_times(case)

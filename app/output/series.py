@@ -32,16 +32,19 @@ class Series:
         written = equispaced_space(mesh, degree)
         if space.domain.cuts is not None:
             written = _cut_alike(written, space)
-        cells, points = written.dofmap.list, written.tabulate_dof_coordinates()
+        cells = written.dofmap.list
+        points = written.tabulate_dof_coordinates()
         basis = space.functions.element.basix_element.tabulate(0, written.element.basix_element.points)
         basis = basis[0, :, :, 0]
         basis = np.where(abs(basis - basis.round()) < 1e-12, basis.round(), basis)
         # Each written node takes its value from one of the cells that hold it.
         cell, local = np.divmod(np.unique(cells, return_index=True)[1], cells.shape[1])
         if np.array_equal(basis, np.eye(len(basis))):
-            self._sources, self._weights = space.functions.dofmap.list[cell, local], None
+            self._sources = space.functions.dofmap.list[cell, local]
+            self._weights = None
         else:
-            self._sources, self._weights = space.functions.dofmap.list[cell], basis[local]
+            self._sources = space.functions.dofmap.list[cell]
+            self._weights = basis[local]
         order = np.argsort(perm_vtk(mesh.topology.cell_type, cells.shape[1]))
         cell_type = CELL_TYPES[mesh.topology.cell_name()][degree > 1]
         self.grid = Grid(points, cells[:, order], cell_type, _cell_groups(space))
@@ -99,7 +102,8 @@ def _cell_groups(space: Space) -> dict[str, np.ndarray]:
     flags = {f"inside({name})": space.inside(name).astype(np.uint8) for name in space.domain.regions}
     if not flags:
         return {}
-    region, sizes = np.zeros(len(space.functions.dofmap.list), np.int32), np.sum(list(flags.values()), axis=1)
+    region = np.zeros(len(space.functions.dofmap.list), np.int32)
+    sizes = np.sum(list(flags.values()), axis=1)
     for number in np.argsort(-space.comm.allreduce(sizes.astype(int)), kind="stable"):  # the smallest on top
         region[list(space.domain.regions.values())[number]] = number + 1
     return {"region": region} | flags

@@ -50,7 +50,7 @@ def meshes(folder: Path, reader: Any) -> "dict[str, Any]":
     sources = {}
     for number, block in enumerate(blocks, 1):
         names = block.split() if block else list(reader.PointData.keys())
-        wanted = [name for name in SPECIES if name in names]
+        wanted = [name for name in map(str, SPECIES) if name in names]
         if not block:
             sources[(wanted or names)[0]] = reader
         elif wanted or not SPECIES:

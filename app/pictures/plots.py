@@ -88,7 +88,8 @@ def plot(
     if not isinstance(results, Results | str | os.PathLike):
         raise InputError(f"results: needs a run's Results or its folder, not {type(results).__name__}")
     run = results if isinstance(results, Results) else load(results)
-    kinds, times = listed(kinds), listed(times)
+    kinds = listed(kinds)
+    times = listed(times)
     for option, asked, choices in (("kinds", kinds, KINDS), ("format", [format], FORMATS)):
         _check_among(option, asked, choices, "no such choice", "choose from")
     if not (isinstance(dpi, Real) and 30 <= dpi <= 1200):
@@ -117,7 +118,8 @@ def plot(
 
 
 def _draw(illustrator: Illustrator, kinds: list[str], out: Path | None, suffix: str, quiet: bool) -> Figures:
-    figures, failures = Figures(), dict[str, list[str]]()
+    figures = Figures()
+    failures = dict[str, list[str]]()
     for kind in kinds:
         name = {"movie": "movie.mp4", "paraview": SCRIPT}.get(kind, f"{kind}.{suffix}")
         try:
@@ -155,7 +157,9 @@ def _species(results: Results, asked: Sequence[str]) -> list[str]:
 
 
 def _states(results: Results, asked: Sequence[float]) -> list[int]:
-    saved, option, end = results.times, flag("times"), results.summary["t"][-1]
+    saved = results.times
+    option = flag("times")
+    end = results.summary["t"][-1]
     if asked and not len(saved):
         raise InputError(f"{option}: the run saved no fields; see output.fields")
     for time in asked:

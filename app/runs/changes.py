@@ -27,7 +27,8 @@ _NEW_RUN = 'start a new run, with initial = { run = "DIR" } if it should begin f
 
 def extended(source: Source, overrides: Mapping[str, Any]) -> Source:
     """Apply the overrides. An end beyond the case's horizon takes the horizon with it."""
-    horizon, changed = source.validated().memory.horizon, source.overridden(overrides)
+    horizon = source.validated().memory.horizon
+    changed = source.overridden(overrides)
     if horizon and "memory.horizon" not in overrides:
         tables = changed.document | {"memory": changed.document["memory"] | {"horizon": None}}
         end = replace(changed, document=tables).validated().time.end

@@ -23,7 +23,9 @@ INPUT_FOLDER = r"(?:mesh|run|function|data)-\d+"  # the name of each copy under 
 _LOCK = ".lock"
 SEARCH = "mesh-search.npz"
 # A run on a finer mesh, beside the results that it will replace; and the two stages of replacing them.
-_BESIDE, _CLEARING, _MOVING = "finer-mesh", "finer-mesh.clearing", "finer-mesh.moving"
+_BESIDE = "finer-mesh"
+_CLEARING = "finer-mesh.clearing"
+_MOVING = "finer-mesh.moving"
 _FILES = (
     SEARCH,
     CELL_ERRORS,
@@ -113,7 +115,8 @@ class RunFolder:
 
     def finish_taking_over(self) -> None:
         """Each stage can be repeated, so a kill at any moment loses nothing."""
-        clearing, moving = self.path / _CLEARING, self.path / _MOVING
+        clearing = self.path / _CLEARING
+        moving = self.path / _MOVING
         if clearing.exists():
             self._remove([*self._own("checkpoints"), *self._own("fields")])
             clearing.rename(moving)

@@ -57,7 +57,8 @@ class TimeLoop:
         may write a checkpoint. A signal raises `RunStopped` at such a moment, or within an implicit step,
         which is then given up. Either way the state is fit for a checkpoint.
         """
-        case, stepper = self._integration.case, self._stepper
+        case = self._integration.case
+        stepper = self._stepper
         longest = min(_BATCH_SECONDS, case.output.checkpoint_seconds)
         batch = self._batch or 1
         scale = None if case.time.step else logarithmic_from(times)

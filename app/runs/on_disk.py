@@ -119,7 +119,8 @@ class FolderRun:
 
     def _times_left(self) -> np.ndarray:
         """Those ahead, and the present if it has not been saved."""
-        times, rows = self._schedule.times, self.recorder.tables.rows["summary"]
+        times = self._schedule.times
+        rows = self.recorder.tables.rows["summary"]
         if not rows:
             return times
         return times[(times >= self.stepper.time - slack(self.case.time)) & (times > rows[-1][0])]

@@ -56,7 +56,8 @@ def progress(
         nonlocal last_time, last_share
         waited = time.perf_counter() - last_time
         if waited > 60 or share(t) == 1 or (waited > 1 and share(t) - last_share >= 0.1):
-            last_time, last_share = time.perf_counter(), share(t)
+            last_time = time.perf_counter()
+            last_share = share(t)
             print(f"{share(t):4.0%}  {describe(t)}", file=sys.stderr, flush=True)
 
     if not sys.stderr.isatty():

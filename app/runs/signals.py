@@ -74,7 +74,8 @@ def expendable_stderr() -> Iterator[None]:
 
 class _Expendable:
     def __init__(self, stream: TextIO, nowhere: TextIO) -> None:
-        self._stream, self._nowhere = stream, nowhere
+        self._stream = stream
+        self._nowhere = nowhere
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._stream, name)
