@@ -165,29 +165,30 @@ def _gains_of(
     place = _site(reaction, species, geometry)
     check_use(reaction.rate.tree, reaction.key, place.kind == "facets", geometry)
     rate = reaction.rate
+    # A rate among pools is per volume of the first, and any other is integrated over its place.
+    per_volume = (species[reaction.names[0]].volume or 1) if place == POOL else 1
+    factors = {
+        name: change * (per_volume / volume) if (volume := species[name].volume) else change
+        for name, change in reaction.changes.items()
+    }
     removals = {}
     decays = {}
-    for name, change in reaction.changes.items():
+    for name, factor in factors.items():
         one = species[name]
         home = place_of(one, geometry)
-        if change > 0 or home.kind != place.kind:
+        if factor > 0 or home.kind != place.kind:
             continue
         if not one.caputo and not one.classical:
-            removals[name] = times(-change, _removal(reaction, name))
+            removals[name] = times(-factor, _removal(reaction, name))
         elif one.caputo and not one.stores_only_itself:
             constant = _decay_constant(reaction, name, everywhere=place == home)
             check_decay(reaction, one, model.events)
             rate = Formula(f"{constant:.12g}*stored({name})", times(constant, stored(one)))
-            decays[name] = 0 if one.classical else -change * constant
-    gains = []
-    for name, change in reaction.changes.items():
-        volume = species[name].volume
-        share = (species[reaction.names[0]].volume or 0) if place == POOL else 1
-        factor = change * (share / volume) if volume else change
-        gains.append(
-            Gain(reaction.key, name, factor, rate, place, removals.get(name, ZERO), decays.get(name, 0))
-        )
-    return gains
+            decays[name] = 0 if one.classical else -factor * constant
+    return [
+        Gain(reaction.key, name, factor, rate, place, removals.get(name, ZERO), decays.get(name, 0))
+        for name, factor in factors.items()
+    ]
 
 
 def _removal(reaction: Reaction, name: str) -> Node:

@@ -106,3 +106,17 @@ def test_a_power_law_that_starts_full_may_decay_to_nothing():
     results = fracrd.solve(case | {"time": {"end": 4, "step": 0.01}})
     expected = exact(lambda s: [s**-0.4] * 2, 1 + NODES, 0, 4)
     assert at_nodes(results, -1)[0] == pytest.approx(expected[0, :-1], abs=1e-5)
+
+
+def test_a_pool_decays_by_the_volume_of_the_first_pool():
+    """B stores 3 at first. The rate is per volume of A, so that decays at 0.5/4, and A gains 4 times it."""
+    case = {
+        "model": {"form": "caputo"},
+        "species": {
+            "A": {"initial": 0, "volume": 1},
+            "B": {"initial": 1, "volume": 4, "memory": [{"alpha": 1}, {"rate": 1, "weight": 2}]},
+        },
+        "reactions": [{"equation": "A <-> B", "forward": 0, "backward": 0.5}],
+        "time": {"end": 4, "tolerance": 1e-6},
+    }
+    assert fracrd.solve(case).summary["A_mean"][-1] == pytest.approx(12 * (1 - np.exp(-0.5)), rel=1e-4)
