@@ -7,7 +7,7 @@ from fracrd.expressions.formula import Formula
 from fracrd.expressions.parser import MOBILE, species_of
 from fracrd.expressions.tree import Node, number, symbol, symbols
 from fracrd.model.model import Model
-from fracrd.model.species import Species, without_equation
+from fracrd.model.species import Species, hidden_unknown
 
 
 def local_model(
@@ -30,7 +30,7 @@ def local_model(
     needed = {name if name.startswith(MOBILE) else species_of(name) for name in used} - present
     for name in (*model.names, *(MOBILE + name for name in model.names)):
         if name in needed:
-            species.append(replace(without_equation(name, model.caputo), guest=True))
+            species.append(replace(hidden_unknown(name, model.caputo), guest=True))
     events = [
         replace(event, add=_only(event.add, own), scale=_only(event.scale, own)) for event in model.events
     ]

@@ -9,7 +9,7 @@ from fracrd.expressions.parser import species_of
 from fracrd.expressions.tree import NONLOCAL, Node, fingerprint, number, rewrite, symbol, symbols, walk
 from fracrd.model.geometry import Geometry, Place, place_of
 from fracrd.model.model import Integral, Model
-from fracrd.model.species import Species, without_equation
+from fracrd.model.species import Species, hidden_unknown
 
 
 def has_integrals(model: Model) -> bool:
@@ -38,7 +38,7 @@ def with_integrals(model: Model, geometry: Geometry) -> Model:
             if identity not in names:
                 name = names[identity] = f"{node.op} {len(names) + 1} of {key}"
                 integrals[name] = Integral(key, place, node.op == "mean")
-                unknown = without_equation(name, model.caputo)
+                unknown = hidden_unknown(name, model.caputo)
                 unknowns.append(replace(unknown, reaction=Formula(name, args[0]), volume=1.0))
             return symbol(names[identity])
 

@@ -13,7 +13,7 @@ from fracrd.expressions.parser import INSIDE
 from fracrd.expressions.program import AXES
 from fracrd.expressions.tree import CONDITIONS, Node, number, rewrite, symbol, symbols, walk
 from fracrd.model.geometry import Geometry, Place
-from fracrd.model.species import Species, without_equation
+from fracrd.model.species import Species, hidden_unknown
 
 _JUMPS = (*CONDITIONS, "sign", "floor", "lookup")
 
@@ -48,4 +48,4 @@ def rate_unknown(name: str, rate: Formula, place: Place, geometry: Geometry, cap
     else:
         return None
     reaction = Formula(rate.text, Node("-", (rate.tree, symbol(name))))
-    return replace(without_equation(name, caputo), reaction=reaction, domain=domain)
+    return replace(hidden_unknown(name, caputo), reaction=reaction, domain=domain)

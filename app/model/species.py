@@ -50,6 +50,7 @@ class Species:
     The species lives on the groups in `domain`, or on the whole mesh; or, if it has a `volume`, in a pool.
     `interfaces` has the permeability of each membrane within that domain.
     A `steady` species has no time derivative. Nor has a `guest`, whose values come from another compartment.
+    A `hidden` one is no species of the case: a guest, an integral, a rate or a store. Those come last.
     """
 
     name: str
@@ -67,6 +68,7 @@ class Species:
     interfaces: Mapping[str, Formula] = field(default_factory=dict)
     steady: bool = False
     guest: bool = False
+    hidden: bool = False
     jumps: LongJumps | None = None  # with these, the diffusivity is that of a fractional Laplacian
     starts_at_zero: bool = False
     decay: float = 0.0  # in the Caputo form, the rate at which all that it stores is lost
@@ -162,11 +164,10 @@ class Species:
         return None if removal is None else (alpha, term.tempering + removal)
 
 
-def without_equation(name: str, caputo: bool) -> Species:
-    """A steady species with no terms at all."""
+def hidden_unknown(name: str, caputo: bool) -> Species:
+    """A steady species with no terms yet."""
     zero = Formula("0", number(0))
     one = Formula("1", number(1))
     memory = (MemoryTerm(f"species.{name}", one, None, one, 0.0, 0.0),)
-    return Species(
-        name, caputo, memory, Transport({"diffusivity": zero}), zero, {}, zero, zero, None, steady=True
-    )
+    transport = Transport({"diffusivity": zero})
+    return Species(name, caputo, memory, transport, zero, {}, zero, zero, None, steady=True, hidden=True)

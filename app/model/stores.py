@@ -17,7 +17,7 @@ from fracrd.expressions.tree import CONDITIONS, Node, fingerprint, number, rewri
 from fracrd.memory.kernel import kernels
 from fracrd.model.decay import STORED, holds_finite_amount
 from fracrd.model.model import Event, Model
-from fracrd.model.species import MemoryTerm, Species, Store, without_equation
+from fracrd.model.species import MemoryTerm, Species, Store, hidden_unknown
 
 _LEAST_ORDER = 1e-3  # a region's order is also taken beyond the region, where it is kept between this and 1
 
@@ -73,7 +73,7 @@ def _stores_of(species: Species) -> tuple[list[Species], Node]:
         ]
         stores.append(
             replace(
-                without_equation(name, caputo=True),
+                hidden_unknown(name, caputo=True),
                 memory=tuple(memory),
                 reaction=Formula(species.name, symbol(species.name)),
                 steady=False,

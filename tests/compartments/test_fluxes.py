@@ -109,3 +109,16 @@ def test_a_side_that_no_species_meets_is_refused():
     case = {"mesh": SLAB, "species": {"c": {"domain": "a", "initial": 1}}, "time": {"end": 1}}
     with pytest.raises(fracrd.InputError, match=r"output.fluxes.right: no species flows through it"):
         fracrd.solve(case | {"output": {"fluxes": ["right"]}})
+
+
+def test_only_the_species_of_the_case_have_columns():
+    """The rate of this reaction is a further unknown, in the compartment of u."""
+    case = {
+        "mesh": {"shape": "interval", "layers": {"a": 0.5, "b": 1}, "cells": 4},
+        "model": {"form": "caputo", "reaction_rule": "quadrature"},
+        "species": {"u": {"initial": 1, "domain": "a"}, "v": {"initial": 0}},
+        "reactions": [{"equation": "u -> v", "forward": 1}],
+        "time": {"end": 0.1},
+        "output": {"fluxes": ["left"]},
+    }
+    assert {column.partition("_")[0] for column in fracrd.solve(case).summary} == {"t", "u", "v"}

@@ -18,7 +18,7 @@ from fracrd.fem.space.points import Evaluator, Nodes, check_regions
 from fracrd.fem.space.space import Space
 from fracrd.model.geometry import Place
 from fracrd.model.model import Model
-from fracrd.model.species import Species, without_equation
+from fracrd.model.species import Species, hidden_unknown
 from fracrd.parallel import blame
 
 
@@ -43,9 +43,7 @@ class Membrane:
         )
         flux = Node("*", (self.permeability.tree, Node("-", tuple(potentials))))
         return [
-            replace(
-                without_equation(name, self.species.caputo), reaction=Formula(self.permeability.text, gain)
-            )
+            replace(hidden_unknown(name, self.species.caputo), reaction=Formula(self.permeability.text, gain))
             for name, gain in zip(self.names, (Node("neg", (flux,)), flux), strict=True)
         ]
 

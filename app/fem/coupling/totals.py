@@ -79,7 +79,7 @@ def with_kept_totals(
     system: System, problem: CoupledProblem, locals_: Sequence[LocalSystem], times: Sequence[float]
 ) -> "KeptTotals | None":
     """None if the steady equations leave no total free at any of these times. Collective."""
-    if all(not one.steady or one.name in problem.model.integrals for one in problem.model.species):
+    if not any(one.steady and not one.hidden for one in problem.model.species):
         return None
     pieces = ClosedPieces(problem)
     if not pieces.count:

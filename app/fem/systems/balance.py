@@ -40,12 +40,7 @@ class Balance:
         self._problem = problem
         self._load = Fields(problem.space, len(problem.names))
         self._caputo = problem.model.caputo
-        hidden = (problem.model.whole or problem.model).integrals
-        self._names = [
-            species.name
-            for species in problem.model.species
-            if not (species.guest or species.store or species.name in hidden)
-        ]
+        self._names = [species.name for species in problem.model.species if not species.hidden]
         self._inflows = [self._inflow(row, side) for side in sides for row in range(len(self._names))]
         self.size = len(self._inflows) + len(self._names) * self._caputo
         self.crosses = any(side.entering is not None for side in sides)
