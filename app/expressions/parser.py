@@ -81,6 +81,11 @@ def species_of(name: str) -> str:
     return name.partition(":")[2] if name.startswith((MOBILE, *GRADIENTS)) else name
 
 
+def uses_place(names: Collection[str]) -> bool:
+    """Whether x, y, z or inside() is among these symbols."""
+    return any(name in AXES or name.startswith(INSIDE) for name in names)
+
+
 def parse(text: str, functions: Collection[str] = ()) -> Node:
     """`functions` are the names that the case defines."""
     if len(text) > MAX_LENGTH:

@@ -66,7 +66,7 @@ def _is_power(tree: Node, name: str) -> bool:
         one.args[0] if one.op == "^" and one.args[1].value > 0 else one for one in factors if one.op != "*"
     ]
     own = [base for base in bases if name in symbols(base)]
-    return bool(own) and all(base.op == "symbol" for base in own)
+    return bool(own) and all(base.op == "symbol" and base.name == name for base in own)
 
 
 def vanishes(tree: Node, name: str) -> bool:

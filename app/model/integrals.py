@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from fracrd.errors import InputError
 from fracrd.expressions.formula import Formula
-from fracrd.expressions.parser import species_of
+from fracrd.expressions.parser import species_of, uses_place
 from fracrd.expressions.tree import NONLOCAL, Node, fingerprint, number, rewrite, symbol, symbols, walk
 from fracrd.model.geometry import Geometry, Place, place_of
 from fracrd.model.model import Integral, Model
@@ -31,8 +31,10 @@ def with_integrals(model: Model, geometry: Geometry) -> Model:
                 return node.with_args(args)
             used = {species_of(name) for name in symbols(*args)}
             inside = [one for name, one in by_name.items() if name in used]
-            if inside and not node.name and all(one.volume for one in inside):
-                return Node("*", (number(inside[0].volume or 1), *args)) if node.op == "integral" else args[0]
+            if inside and all(one.volume for one in inside) and not (node.name or uses_place(used)):
+                if node.op == "mean":
+                    return args[0]
+                return Node("*", (number(shared_volume(inside, key)), *args))
             place = geometry.place((node.name,), key) if node.name else shared_place(inside, geometry, key)
             identity = node.op, place, fingerprint(*args)
             if identity not in names:
@@ -47,6 +49,20 @@ def with_integrals(model: Model, geometry: Geometry) -> Model:
 
     species = [one.rewritten(lowered) for one in model.species]
     return replace(model, species=(*species, *unknowns), integrals=integrals)
+
+
+def shared_volume(pools: list[Species], key: str) -> float:
+    """That over which an expression in these pools is integrated."""
+    first = pools[0]
+    for other in pools:
+        if other.volume != first.volume:
+            raise InputError(
+                f"{key}: the pools {first.name} and {other.name} differ in volume, so they share none to "
+                f"integrate over; take one integral for each, as in integral({first.name}) + "
+                f"integral({other.name})"
+            )
+    assert first.volume
+    return first.volume
 
 
 def shared_place(species: list[Species], geometry: Geometry, key: str) -> Place:

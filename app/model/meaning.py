@@ -4,7 +4,7 @@ import numpy as np
 
 from fracrd.errors import InputError, suggest
 from fracrd.expressions.formula import Formula
-from fracrd.expressions.parser import species_of
+from fracrd.expressions.parser import species_of, uses_place
 from fracrd.model.model import Model
 from fracrd.model.species import Species
 
@@ -26,6 +26,8 @@ def check_meaning(model: Model) -> None:
                 key = f"{event.key}.{kind}.{name[:80]}"
                 if name not in by_name:
                     raise InputError(f"{key}: there is no such species{suggest(name, by_name)}")
+                if by_name[name].volume and uses_place(formula.names):
+                    raise InputError(f"{key}: a well-mixed pool has no place, so no x, y, z or inside()")
                 if by_name[name].steady:
                     raise InputError(f"{key}: a steady species would at once return to its balance")
                 if kind == "scale" and model.caputo and not by_name[name].classical:

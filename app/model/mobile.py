@@ -58,6 +58,8 @@ def _formulas(species: Species, geometry: Geometry) -> Iterator[tuple[str, Formu
     yield "reaction", species.reaction, place_of(species, geometry).kind == "facets"
     yield from ((key, formula, False) for key, formula in species.transport.keyed_formulas())
     yield from ((f"interface.{name}.permeability", one, False) for name, one in species.interfaces.items())
-    yield from (
-        (f"boundary.{name}.flux", side.flux, True) for name, side in species.boundary.items() if side.flux
-    )
+    for name, side in species.boundary.items():
+        if side.flux:
+            yield f"boundary.{name}.flux", side.flux, True
+        if side.value:
+            yield f"boundary.{name}.value", side.value, False

@@ -11,8 +11,7 @@ from dataclasses import dataclass, replace
 from fracrd.errors import InputError
 from fracrd.expressions.algebra import ZERO, substitute, summed, times
 from fracrd.expressions.formula import Formula
-from fracrd.expressions.parser import INSIDE, MOBILE, species_of
-from fracrd.expressions.program import AXES
+from fracrd.expressions.parser import INSIDE, MOBILE, species_of, uses_place
 from fracrd.expressions.quotients import quotient, vanishes
 from fracrd.expressions.tree import Node, local_symbols, symbol, symbols
 from fracrd.model.decay import check_decay, stored
@@ -127,7 +126,7 @@ def _site(reaction: Reaction, species: Mapping[str, Species], geometry: Geometry
             raise InputError(
                 f"{key}: its species share no cells ({places}); name the interface between them as its domain"
             )
-    elif any(name in AXES or name.startswith(INSIDE) for name in local):
+    elif uses_place(local):
         raise InputError(
             f"{key}: its species are pools, so its rate has no x, y, z or inside(); give a domain"
         )

@@ -9,8 +9,7 @@ import numpy as np
 
 from fracrd.expressions.algebra import derivative
 from fracrd.expressions.formula import Formula
-from fracrd.expressions.parser import INSIDE, species_of
-from fracrd.expressions.program import AXES
+from fracrd.expressions.parser import species_of, uses_place
 from fracrd.expressions.tree import NONLOCAL, Node, number, rewrite, symbol, symbols, walk
 from fracrd.fem.compartments.building import compartment_of
 from fracrd.fem.compartments.layout import Compartment, Layout
@@ -21,7 +20,7 @@ from fracrd.fem.space.points import Evaluator, Nodes, check_regions
 from fracrd.fem.space.space import Space
 from fracrd.model.crossing import check_one_side
 from fracrd.model.geometry import POOL
-from fracrd.model.integrals import shared_place
+from fracrd.model.integrals import shared_place, shared_volume
 from fracrd.model.model import Model
 from fracrd.model.reach import check_use
 from fracrd.output.rows import Rows
@@ -48,10 +47,11 @@ class Amounts:
         self._integrands: dict[str, _Integrand] = {}
         self._batches: list[tuple[list[str], _OnCompartment]] = []
 
-    def add(self, *keyed: tuple[str, Node], group: str = "") -> list[str]:
+    def add(self, *keyed: tuple[str, Node], group: str = "", ratio: bool = False) -> list[str]:
         """Integrate some keyed trees over one place: the `group`, or where all their species live.
 
-        Returns the names under which a call gives the integrals.
+        Returns the names under which a call gives the integrals. If only their `ratio` is wanted, the volume
+        of pools cancels, and is left out.
         """
         lowered = [rewrite(tree, partial(self._lowered, key)) for key, tree in keyed]
         used = {species_of(name) for name in symbols(*lowered)}
@@ -64,8 +64,9 @@ class Amounts:
             with blame(key):
                 check_regions(target.space, tree)
             if target.place == POOL and not depth:  # an integral within it makes it an amount already
-                volume = next(one.volume for name, one in self._species.items() if name in used)
-                tree = Node("*", (number(volume or 1), tree))
+                pools = [one for name, one in self._species.items() if name in used]
+                volume = 1.0 if ratio else shared_volume(pools, key)
+                tree = Node("*", (number(volume), tree))
             names.append(f"integral {len(self._integrands)}")
             self._integrands[names[-1]] = _Integrand(tree, target, depth)
         return names
@@ -94,7 +95,8 @@ class Amounts:
             return node.with_args(args)
         if node.op == "integral":
             return symbol(*self.add((key, args[0]), group=node.name))
-        return Node("/", tuple(map(symbol, self.add((key, args[0]), (key, number(1)), group=node.name))))
+        parts = self.add((key, args[0]), (key, number(1)), group=node.name, ratio=True)
+        return Node("/", tuple(map(symbol, parts)))
 
     def _target(self, key: str, trees: list[Node], group: str) -> Compartment:
         layout = self._layout
@@ -103,8 +105,7 @@ class Amounts:
         homes = {layout.home(one.name) for one in present if not one.volume}
         if len(homes) == 1 and not group:
             return homes.pop()
-        placed = any(name in AXES or name.startswith(INSIDE) for name in used)
-        if not (homes or group or placed) and (present or used & set(self._integrands)):
+        if not (homes or group or uses_place(used)) and (present or used & set(self._integrands)):
             return compartment_of(POOL, layout.whole)
         if not (homes or group) and layout.compartments[0].space is layout.whole:
             return layout.compartments[0]

@@ -31,7 +31,9 @@ class IntegralColumns:
             # Outside its region an expression may be undefined, as log(u) is where u = 0.
             product = Node("where", (mean.over.tree, Node("*", (mean.of.tree, mean.over.tree)), number(0)))
             key = f"output.means.{name}"
-            self._means.append(amounts.add((f"{key}.over", mean.over.tree), (f"{key}.of", product)))
+            self._means.append(
+                amounts.add((f"{key}.over", mean.over.tree), (f"{key}.of", product), ratio=True)
+            )
         amounts.prepare()
         if means:
             ones = [np.ones(layout.home(name).space.owned) for name in case.species]

@@ -11,6 +11,7 @@ from laplace import inverse
 from scipy.integrate import solve_ivp
 from support import python
 
+import fracrd
 from fracrd.errors import InputError
 
 FORMS = ["riemann-liouville", "caputo"]
@@ -147,3 +148,33 @@ def test_inside_confines_a_term_to_where_its_species_lives():
     amounts = amounts_at(integrate({"mesh": LAYERS, "species": species, "time": {"end": 1}}), 1)
     assert amounts["u"] > 0.5
     assert amounts["u"] + amounts["v"] == pytest.approx(1.5, rel=1e-11)
+
+
+def with_pools(u, **tables):
+    pools = {"p": {"initial": 3, "volume": 2}, "q": {"initial": 1, "volume": 5}}
+    return {"mesh": LAYERS, "species": {"u": {"initial": 0} | u} | pools, "time": {"end": 1}} | tables
+
+
+@pytest.mark.parametrize(
+    ("source", "value"), [("integral(p)", 6), ("integral(p*x^2)", 8), ("mean(p + q)", 4)]
+)
+def test_an_integral_of_pools_is_over_their_volume_unless_it_uses_the_place(source, value):
+    assert state_at(integrate(with_pools({"reaction": source})), 1)["u"] == pytest.approx(value)
+
+
+@pytest.mark.parametrize(
+    ("u", "tables", "complaint"),
+    [
+        ({"reaction": "integral(p + q)"}, {}, "species.u.reaction: the pools p and q differ in volume"),
+        ({}, {"output": {"integrals": {"sum": "p + q"}}}, "output.integrals.sum: the pools p and q differ"),
+        (
+            {},
+            {"events": [{"time": 0.5, "add": {"p": "x"}}]},
+            "events.0.add.p: a well-mixed pool",
+        ),
+        ({"boundary": {"left": {"value": "mobile(p)"}}}, {}, r"boundary.left.value: mobile\(p\) is for"),
+    ],
+)
+def test_a_use_of_a_pool_that_has_no_one_meaning_is_refused(u, tables, complaint):
+    with pytest.raises(InputError, match=complaint):
+        fracrd.solve(with_pools(u, **tables))

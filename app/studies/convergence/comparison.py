@@ -100,7 +100,10 @@ def _sizes_of_terms(case: Case, run: SampledRun, sizes: dict[str, float]) -> dic
     names = list(case.species)
     amounts = Amounts(case.equations(), run.layout)
     formulas = case.output.integrals | {name: mean.of for name, mean in case.output.means.items()}
-    added = {name: amounts.add((name, one.tree), (name, number(1))) for name, one in formulas.items()}
+    added = {
+        name: amounts.add((name, one.tree), (name, number(1)), ratio=name in case.output.means)
+        for name, one in formulas.items()
+    }
     amounts.prepare()
     with np.errstate(all="ignore"):
         totals = amounts(
