@@ -121,7 +121,9 @@ def accuracy(folder: Path) -> None:
         for name, case, exact in problems(folder):
             for tolerance in (1e-2, 1e-3, 1e-4):
                 whole = error(timed(case, mesh__tolerance=tolerance)[0], exact)
-                results = timed(case, mesh__tolerance=tolerance, time__tolerance=tolerance / 100)[0]
+                # The front magnifies the steps' errors up to a thousand times.
+                steps = tolerance / (1e5 if "front" in name else 100)
+                results = timed(case, mesh__tolerance=tolerance, time__tolerance=steps)[0]
                 true, info = error(results, exact), results.info
                 ratios = (true / tolerance, info["mesh_error"] / true, whole / tolerance)
                 yield [

@@ -258,12 +258,12 @@ class MeshSearch(MeshChoice):
             # The error was made in other cells than where it shows, so theirs must fall as much.
             sources = to_half_the_allowance(ratios[worst] * made / max(made.max(), 1e-300), degree)
             halvings = np.minimum(np.maximum(halvings, sources), 1)
-        # What no indicator accounts for has grown from errors too faint to mark, as ahead of a front.
-        unexplained = difference > _FAR_OFF * record.indicator
-        record.throughout |= unexplained or record.stalls > 1
-        if unexplained or record.stalls:
-            everywhere = record.stalls + unexplained > 1
-            halvings = np.maximum(halvings, 1 if everywhere else largest_cells(self.mesh))
+        # What no indicator accounts for has grown from errors too faint to mark, as ahead of a front. One
+        # stall does not show that, since the greatest difference may just have moved to another cell.
+        doubt = record.stalls + 2 * (difference > _FAR_OFF * record.indicator)
+        if doubt >= 2:
+            halvings = np.maximum(halvings, largest_cells(self.mesh) if doubt == 2 else 1)
+            record.throughout = True
         if self._refine(halvings, f"as the last two runs differed by {difference:.2g}"):
             return True
         limit = f"{_MOST_RUNS} runs are the limit" if len(record.runs) >= _MOST_RUNS else self._limit
