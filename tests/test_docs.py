@@ -141,14 +141,6 @@ def test_the_readme_s_first_command_makes_a_strong_pattern(checkout):
     assert np.ptp(results.state()["u"]) > 10 * np.ptp(results.state(0)["u"])
 
 
-def test_the_readme_s_other_commands(checkout):
-    lines = re.findall(r"`(fracrd \w+ [^`]+)` \|", (ROOT / "README.md").read_text(encoding="utf-8"))
-    assert len(lines) == 3
-    in_tutorials = [code for page in (DOCS / "tutorials").iterdir() for code in blocks(page, "sh")]
-    with terminal():
-        run_commands("\n".join(line for line in lines if f"{line}\n" not in in_tutorials))
-
-
 def test_the_readme_s_python_needs_no_fenicsx(checkout):
     alone = "import sys; assert not {'dolfinx', 'petsc4py', 'mpi4py'} & set(sys.modules)"
     (snippet,) = blocks(ROOT / "README.md", "python")

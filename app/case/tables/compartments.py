@@ -24,7 +24,7 @@ class InterfaceTable(Table):
     synonyms = dict.fromkeys(["P", "p", "conductance", "transfer", "flux"], "permeability")
     permeability: OfSolution
     """P in the flux P (g_a/S_a − g_b/S_b) from side a to side b, where g is what moves and S the partition.
-    An expression in x, y, z, t and the species that live on the interface."""
+    An expression in x, y, z, t, the pools and the species that live on the interface."""
 
     @model_validator(mode="after")
     def _not_negative(self) -> Self:
