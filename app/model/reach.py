@@ -123,7 +123,8 @@ def side_zones(species: Species, home: Place, geometry: Geometry) -> dict[str, f
     taken = frozenset[int]()
     for name in sorted(species.boundary, key=lambda name: name.lower() != "all")[::-1]:
         group = species.boundary[name].adds_to or name
-        named = geometry.facet_groups.get(group, geometry.facet_groups.get(group.lower(), frozenset()))
+        known = find_name(group, geometry.facet_groups) or group.lower()
+        named = geometry.facet_groups.get(known, frozenset())
         found[name] = bounding if name.lower() == "all" else frozenset(filter(inner.get, named))
         if not species.boundary[name].adds_to:
             found[name] -= taken

@@ -178,3 +178,12 @@ def test_an_integral_of_pools_is_over_their_volume_unless_it_uses_the_place(sour
 def test_a_use_of_a_pool_that_has_no_one_meaning_is_refused(u, tables, complaint):
     with pytest.raises(InputError, match=complaint):
         fracrd.solve(with_pools(u, **tables))
+
+
+def test_a_side_whose_name_has_spaces_is_checked_too():
+    species = {
+        "u": {"initial": 1, "domain": "a", "boundary": {"a - b": {"flux": "s"}}},
+        "s": {"initial": 1, "domain": "left"},
+    }
+    with pytest.raises(InputError, match="species.u.boundary.a - b: uses s on the interface"):
+        integrate({"mesh": LAYERS, "species": species, "time": {"end": 1}})
