@@ -1,5 +1,6 @@
 """Finding the cell of this rank that holds a point, or is nearest to it."""
 
+import copy
 from dataclasses import dataclass
 
 import dolfinx
@@ -51,12 +52,9 @@ def cell_diameters(mesh: Mesh) -> np.ndarray:
 
 
 class Locator:
-    """Accepts points up to `snap` cell diameters plus `slack` away from a cell. Uses no communication.
+    """Accepts points up to `snap` cell diameters plus `slack` away from a cell. Uses no communication."""
 
-    Given a mask of cells, it searches `among` those alone.
-    """
-
-    def __init__(self, mesh: Mesh, snap: float, slack: float, among: np.ndarray | None = None) -> None:
+    def __init__(self, mesh: Mesh, snap: float, slack: float) -> None:
         self._mesh = mesh
         self._map = CellMap(mesh)
         self._x = mesh.geometry.x[:, : mesh.geometry.dim]
@@ -65,7 +63,13 @@ class Locator:
         batches = np.split(self._cells, range(_BATCH, len(self._cells), _BATCH))
         self._bulges = np.concatenate([self._map.bulge(self._x[batch]) for batch in batches])
         self._reach = snap * self._diameters + slack
-        self._among = np.ones(len(self._cells), bool) if among is None else among
+        self._among = np.ones(len(self._cells), bool)
+
+    def among(self, mask: np.ndarray) -> "Locator":
+        """The same search in only some of the cells."""
+        part = copy.copy(self)
+        part._among = mask
+        return part
 
     def bounds(self) -> np.ndarray:
         """The corners of a box that holds every point this rank could accept."""

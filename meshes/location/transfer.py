@@ -9,6 +9,7 @@ from fracrd.meshes.distribution.exchange import Route
 from fracrd.meshes.domain import Domain, bounding_box
 from fracrd.meshes.location.locate import SNAP, Locator, cell_diameters, describe_extent, describe_point, wrap
 from fracrd.meshes.location.projection import norm
+from fracrd.meshes.rows import mixed
 from fracrd.meshes.spaces import node_coordinates
 
 _BATCH = 2**15  # points at a time
@@ -44,16 +45,16 @@ def interpolate_across(
         holders = holders[: len(points)]
         centres = target.geometry.x[target.geometry.dofmaps[0][holders]].mean(axis=1)
         points = wrap(source_domain, nodes + _INWARD * (centres - _unfolded(target_domain, nodes, centres)))
-    result, lost = _sampled(Locator(source, SNAP, slack), source_space, values, points)
+    locator = Locator(source, SNAP, slack)
+    result, lost = _sampled(locator, source_space, values, points)
     _refuse_outside(source_domain, nodes[lost])
     if source_domain.cuts is not None:
         names = [name for name in source_domain.regions if name in target_domain.regions]
         own = _groups(target_domain, names)[holders]
         of_source = _groups(source_domain, names)
-        for groups in np.unique(np.vstack(comm.allgather(np.unique(own, axis=0))), axis=0):
-            chosen = np.flatnonzero((own == groups).all(axis=1))
-            locator = Locator(source, SNAP, slack, (of_source == groups).all(axis=1))
-            found, lost = _sampled(locator, source_space, values, points[chosen])
+        for groups in np.unique(np.concatenate(comm.allgather(np.unique(own)))):
+            chosen = np.flatnonzero(own == groups)
+            found, lost = _sampled(locator.among(of_source == groups), source_space, values, points[chosen])
             result[:, chosen[~lost]] = found[:, ~lost]
     return result
 
@@ -67,11 +68,11 @@ def _unfolded(domain: Domain, nodes: np.ndarray, centres: np.ndarray) -> np.ndar
 
 
 def _groups(domain: Domain, names: list[str]) -> np.ndarray:
-    """For each cell, a row that tells which of these groups it lies in."""
-    flags = np.zeros((len(domain.mesh.geometry.dofmaps[0]), len(names) + 1), bool)  # never of width 0
-    for column, name in enumerate(names):
-        flags[domain.regions[name], column] = True
-    return flags
+    """For each cell, a hash of the set of these groups that it lies in."""
+    hashes = np.zeros(len(domain.mesh.geometry.dofmaps[0]), np.uint64)
+    for name, bits in zip(names, mixed(np.arange(1, len(names) + 1, dtype=np.uint64)), strict=True):
+        hashes[domain.regions[name]] ^= bits
+    return hashes
 
 
 def _sampled(
