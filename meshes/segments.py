@@ -9,13 +9,14 @@ from dolfinx.fem import FunctionSpace
 from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
+from fracrd.meshes.distribution.exchange import first_index
 from fracrd.meshes.spaces import renumbered_space
 
 
 def unit_segments(comm: MPI.Comm, points: np.ndarray) -> Mesh:
     """A cell of length 1 along y at the x of each of this rank's (n, 3) points. Collective."""
     count = len(points)
-    first = MPI.Intracomm(comm).scan(count) - count
+    first = first_index(comm, count)
     cells = np.arange(2 * count, dtype=np.int32).reshape(count, 2)
     x = np.column_stack([points[:, 0].repeat(2), np.tile([0.0, 1.0], count)])
     element = basix.ufl.element("Lagrange", "interval", 1, shape=(2,))

@@ -6,7 +6,7 @@ from dolfinx.common import IndexMap
 from dolfinx.fem import FunctionSpace
 from mpi4py import MPI
 
-from fracrd.meshes.distribution.exchange import rows_by_key
+from fracrd.meshes.distribution.exchange import first_index, rows_by_key
 from fracrd.meshes.domain import Domain
 from fracrd.meshes.rows import distinct
 
@@ -50,7 +50,7 @@ def keyed_space(space: FunctionSpace, keys: np.ndarray) -> FunctionSpace:
     owned = owners == comm.rank
     count = int(owned.sum())
     local = np.where(owned, np.cumsum(owned), count + np.cumsum(~owned)) - 1
-    ghosts = from_owner(comm.scan(count) - count + local)[1, ~owned]
+    ghosts = from_owner(first_index(comm, count) + local)[1, ~owned]
     numbers = np.empty(len(own), np.int32)
     numbers[labels[order]] = local
     index_map = IndexMap(comm, count, ghosts, owners[~owned].astype(np.int32), _MPI_TAG)

@@ -11,7 +11,7 @@ from dolfinx.fem import FunctionSpace
 from mpi4py import MPI
 
 from fracrd.meshes import MeshError
-from fracrd.meshes.distribution.exchange import fetch_rows, share
+from fracrd.meshes.distribution.exchange import fetch_rows, first_index, share
 from fracrd.meshes.domain import Domain, cell_facets, distribute_mesh, facets_of_faces, local_cells
 from fracrd.meshes.spaces import keyed_space, lagrange_space
 
@@ -28,7 +28,7 @@ def mesh_arrays(domain: Domain, space: FunctionSpace) -> dict[str, np.ndarray]:
     geometry = mesh.geometry
     node_map = mesh.geometry.index_map()
     facets = cell_facets(mesh).ravel()
-    first_face = mesh.comm.scan(len(facets)) - len(facets)
+    first_face = first_index(mesh.comm, len(facets))
 
     def marks(groups: Mapping[str, np.ndarray]) -> np.ndarray:
         rows = [np.empty((0, 2), np.int64)]

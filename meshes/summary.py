@@ -5,6 +5,7 @@ import dolfinx
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from fracrd.meshes.distribution.exchange import first_index
 from fracrd.meshes.domain import Domain, cell_facets, coordinate_element
 from fracrd.meshes.names import BUILT_IN, list_names
 from fracrd.meshes.rows import components
@@ -75,7 +76,7 @@ def count_pieces(mesh: Mesh) -> int:
     owned = facet_map.size_local
     links = np.column_stack([facets[:, :-1].ravel(), facets[:, 1:].ravel()])
     count, labels = components(owned + facet_map.num_ghosts, links)
-    labels = labels + np.int64(comm.scan(count) - count)
+    labels = labels + np.int64(first_index(comm, count))
     # A facet between two ranks links a piece on each.
     owners = dolfinx.la.vector(facet_map, dtype=np.int64)
     owners.array[:] = labels

@@ -127,6 +127,7 @@ class _OnCompartment:
         self._names = [name for name in names if name in used]
         self._numbers = {name for name in self._names if name not in layout.names}
         guests = {name: layout.home(name) for name in self._names if name in layout.names}
+        self._owned = {name: home.space.owned for name, home in guests.items()}
         self._traces = {
             name: trace(home, target) for name, home in guests.items() if home.space is not target.space
         }
@@ -144,10 +145,8 @@ class _OnCompartment:
         local = np.empty((len(self._names), self._space.scratch.x.array.size))
         for row, name in zip(local, self._names, strict=True):
             if name in self._traces:
-                source, traced = self._traces[name].createVecs()
-                source.array[:] = known[name][: source.local_size]
-                self._traces[name].mult(source, traced)
-                row[:] = self._space.with_ghosts([traced.array_r])[0]
+                traced = self._traces[name](known[name][: self._owned[name]])
+                row[:] = self._space.with_ghosts([traced])[0]
             else:
                 row[:] = known[name][0] if name in self._numbers else known[name]
         totals = self._integrals.with_magnitudes(local, t)

@@ -37,6 +37,11 @@ class Route:
         return arrived
 
 
+def first_index(comm: MPI.Comm, count: int) -> int:
+    """Where this rank's `count` items start, if those of all ranks are numbered in rank order."""
+    return MPI.Intracomm(comm).scan(count) - count
+
+
 def fetch_rows(comm: MPI.Comm, rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """`table[wanted]`, where the table is every rank's `rows` joined in rank order."""
     starts = np.cumsum([0, *comm.allgather(len(rows))])

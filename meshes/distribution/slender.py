@@ -10,7 +10,7 @@ import dolfinx
 import numpy as np
 from mpi4py import MPI
 
-from fracrd.meshes.distribution.exchange import Route, fetch_rows
+from fracrd.meshes.distribution.exchange import Route, fetch_rows, first_index
 
 LONG = 20_000  # The length in cells from which the reordering costs more than the rest of `create_mesh`.
 
@@ -33,7 +33,7 @@ def create_sorted(
     """The C++ mesh in which cell i goes to `ranks[i]`, and each rank's cells are sorted by `places`."""
     cell = dolfinx.mesh.CellType[element.cell_type.name]
     cmap = dolfinx.fem.coordinate_element(element)._cpp_object  # type: ignore[call-arg]
-    numbers = MPI.Intracomm(comm).scan(len(cells)) - len(cells) + np.arange(len(cells))
+    numbers = first_index(comm, len(cells)) + np.arange(len(cells))
     route = Route(comm, ranks)
     order = np.argsort(route.send(places), kind="stable")
     cells = route.send(cells)[order]

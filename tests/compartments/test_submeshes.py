@@ -40,11 +40,7 @@ def size(compartment):
 
 
 def traced(source, target, values):
-    matrix = trace(source, target)
-    given, found = matrix.createVecs()
-    given.array[:] = values
-    matrix.mult(given, found)
-    return found.array.copy()
+    return trace(source, target)(values)
 
 
 def wave(compartment):

@@ -12,6 +12,7 @@ from fracrd.errors import InputError
 from fracrd.fem.compartments.zones import periodic_partners, zones_of
 from fracrd.fem.space.points import CellPoints, facet_nodes
 from fracrd.fem.space.space import Space
+from fracrd.meshes.distribution.exchange import first_index
 from fracrd.meshes.domain import Domain, cell_facets, cells_at_facets
 from fracrd.meshes.rows import components, set_hashes
 from fracrd.meshes.spaces import global_nodes
@@ -41,7 +42,7 @@ class Cut:
         # A row for each doubled node of each cell, and for each of the cell's facets that has it.
         count = np.count_nonzero(doubled)
         slots = np.zeros(doubled.shape, np.int64)
-        slots[doubled] = comm.scan(count) - count + np.arange(count)
+        slots[doubled] = first_index(comm, count) + np.arange(count)
         cell, side, k = np.nonzero(doubled[:, on_facet])
         node = cell, on_facet[side, k]
         facet = facets[cell, side]

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
-from petsc4py import PETSc
 
+from fracrd.fem.space.selection import Selection
 from fracrd.fem.space.space import Space
 from fracrd.meshes.spaces import global_nodes
 
@@ -14,27 +14,19 @@ class Uncut:
 
     def __init__(self, cut: Space) -> None:
         self.space = cut
-        self._copying: PETSc.Mat | None = None
+        self._copying: Selection | None = None
         self._counts: float | np.ndarray = 1.0
         if cut.domain.cuts is None:
             return
         self.space = Space(replace(cut.domain, cuts=None), cut.degree)
-        columns = np.empty(cut.scratch.x.array.size, PETSc.IntType)
+        columns = np.empty(cut.scratch.x.array.size, np.int64)
         columns[cut.functions.dofmap.list] = global_nodes(self.space.functions)
-        csr = np.arange(cut.owned + 1, dtype=PETSc.IntType), columns[: cut.owned], np.ones(cut.owned)
-        sizes = (cut.owned, cut.dofs), (self.space.owned, self.space.dofs)
-        self._copying = PETSc.Mat().createAIJ(sizes, csr=csr, comm=cut.comm)
-        self._copying.assemble()
-        self._joined, self._copies = self._copying.createVecs()
+        self._copying = Selection(cut.comm, columns[: cut.owned], self.space.owned)
         self._counts = self.summed(np.ones(cut.owned))
 
     def summed(self, loads: np.ndarray) -> np.ndarray:
         """From the cut space: the sum over each node's copies."""
-        if self._copying is None:
-            return loads
-        self._copies.array = loads
-        self._copying.multTranspose(self._copies, self._joined)
-        return self._joined.array_r.copy()
+        return self._copying.transposed(loads) if self._copying else loads
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """The same with the mean, in a new array."""
@@ -42,11 +34,7 @@ class Uncut:
 
     def copied(self, values: np.ndarray) -> np.ndarray:
         """To the cut space: each copy has its node's value."""
-        if self._copying is None:
-            return values
-        self._joined.array = values
-        self._copying.mult(self._joined, self._copies)
-        return self._copies.array_r.copy()
+        return self._copying(values) if self._copying else values
 
     def shared(self, loads: np.ndarray) -> np.ndarray:
         """The same with an equal share, in a new array."""

@@ -12,7 +12,8 @@ from petsc4py import PETSc
 from fracrd.fem.compartments.cuts import cut_of
 from fracrd.fem.compartments.layout import Layout
 from fracrd.fem.compartments.steps import at_nodes
-from fracrd.meshes.distribution.exchange import rows_by_key
+from fracrd.fem.space.selection import Selection
+from fracrd.meshes.distribution.exchange import first_index, rows_by_key
 from fracrd.meshes.rows import components
 from fracrd.model.species import Species
 
@@ -20,13 +21,14 @@ from fracrd.model.species import Species
 class Contacts:
     """`followers` are places in this rank's flat array of unknowns, and `partition` has S for each unknown.
 
+    `of_leaders` takes an array of all unknowns to the entry of each follower's leader.
     `tied` are the indices of the species that have followers on any rank. All methods are collective.
     """
 
     def __init__(self, species: Sequence[Species], layout: Layout, prescribed: np.ndarray) -> None:
         """A copy whose value is `prescribed` follows no other."""
         comm = self.comm = layout.whole.comm
-        numbers = comm.scan(layout.size) - layout.size + np.arange(layout.size)
+        numbers = first_index(comm, layout.size) + np.arange(layout.size)
         free = ~np.isin(np.arange(layout.size), prescribed)
         leaders = numbers.copy()
         self.partition = np.ones(layout.size)
@@ -46,21 +48,7 @@ class Contacts:
                 if one.partition:
                     self.partition[part] = at_nodes(space, one.partition.tree)[0]
         self.followers = np.flatnonzero(free & (leaders != numbers))
-        count = len(self.followers)
-        csr = (
-            np.arange(count + 1, dtype=PETSc.IntType),
-            leaders[self.followers].astype(PETSc.IntType),
-            np.ones(count),
-        )
-        self._selection = PETSc.Mat().createAIJ(((count, None), (layout.size, None)), csr=csr, comm=comm)
-        self._selection.assemble()
-        self._all, self._of_followers = self._selection.createVecs()
-
-    def of_leaders(self, values: np.ndarray) -> np.ndarray:
-        """For each follower, its leader's entry."""
-        self._all.array = values
-        self._selection.mult(self._all, self._of_followers)
-        return self._of_followers.array_r.copy()
+        self.of_leaders = Selection(comm, leaders[self.followers], layout.size)
 
     def gaps(self, moving: np.ndarray) -> np.ndarray:
         """For each follower, its g/S less its leader's."""
@@ -69,9 +57,7 @@ class Contacts:
 
     def join(self, loads: np.ndarray) -> None:
         """Move each follower's entry to its leader."""
-        self._of_followers.array = loads[self.followers]
-        self._selection.multTranspose(self._of_followers, self._all)
-        loads += self._all.array_r
+        loads += self.of_leaders.transposed(loads[self.followers])
         loads[self.followers] = 0
 
 
@@ -89,7 +75,7 @@ class ReducedMatrix:
         self._contacts = contacts
         self._positions = positions
         self.followers = contacts.followers
-        numbers = comm.scan(size) - size + positions
+        numbers = first_index(comm, size) + positions
         rows = np.r_[numbers, numbers[self.followers]]
         columns = np.r_[numbers, contacts.of_leaders(numbers)]
         values = np.ones(len(rows))

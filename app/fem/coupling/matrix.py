@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from fracrd.fem.coupling.problem import CoupledProblem
 from fracrd.fem.terms.term import Blocks
-from fracrd.meshes.distribution.exchange import fetch_rows
+from fracrd.meshes.distribution.exchange import fetch_rows, first_index
 
 
 class JointMatrix:
@@ -29,7 +29,7 @@ class JointMatrix:
             stop = start + member.own * member.shape[1]
             self.positions[member.part] = np.arange(start, stop).reshape(-1, member.own).T.ravel()
             start = stop
-        numbers = problem.comm.scan(self._size) - self._size + self.positions
+        numbers = first_index(problem.comm, self._size) + self.positions
         self._numbers = [member.local(numbers + 1.0).astype(np.int64) - 1 for member in problem.members]
         self._blocks: Sequence[Blocks] = ()
 

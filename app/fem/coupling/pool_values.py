@@ -6,6 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fracrd.fem.coupling.problem import CoupledProblem
+from fracrd.meshes.distribution.exchange import first_index
 
 
 class PoolValues:
@@ -24,7 +25,7 @@ class PoolValues:
             if sides.used
         ]
         self.places = np.concatenate([places for _, _, places, _ in self._sides])
-        self._numbers = self._comm.scan(len(positions)) - len(positions) + positions
+        self._numbers = first_index(self._comm, len(positions)) + positions
 
     def values(self, fields: Sequence[np.ndarray], t: float) -> np.ndarray:
         return np.concatenate([sides.values(t, fields[k]) for k, _, _, sides in self._sides])

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
-from petsc4py import PETSc
 
 from fracrd.expressions.parser import MOBILE, species_of
 from fracrd.fem.compartments.building import compartment_of
@@ -12,7 +11,9 @@ from fracrd.fem.compartments.layout import Compartment, Layout
 from fracrd.fem.compartments.trace import trace
 from fracrd.fem.coupling.contacts import Contacts
 from fracrd.fem.coupling.membranes import Membrane, PermeabilityCheck, membranes_by_place
+from fracrd.fem.space.selection import Selection
 from fracrd.fem.systems.problem import Problem
+from fracrd.meshes.distribution.exchange import first_index
 from fracrd.model.geometry import Place
 from fracrd.model.guests import local_model
 from fracrd.model.model import Model
@@ -45,7 +46,6 @@ class Member:
         self.part = slice(parts[0].start, parts[-1].stop)
         if self.guests:
             self._selection = self._select(layout)
-            self._all, self._of_guests = self._selection.createVecs()
 
     def local(self, values: np.ndarray, moving: np.ndarray | None = None) -> np.ndarray:
         """The problem's rows, out of all the unknowns. Without `moving`, u stands for g."""
@@ -53,9 +53,9 @@ class Member:
         if not self.guests:
             return flat[self.part].reshape(self.shape)
         rows = self.own_rows(flat)
-        rows.reshape(-1)[self._targets] = self._gathered(flat)
+        rows.reshape(-1)[self._targets] = self._selection(flat)
         if moving is not None and self.moving:
-            rows.reshape(-1)[self._targets[self._of_moving]] = self._gathered(moving)[self._of_moving]
+            rows.reshape(-1)[self._targets[self._of_moving]] = self._selection(moving)[self._of_moving]
         return rows
 
     def local_rows(self, rows: np.ndarray) -> np.ndarray:
@@ -78,37 +78,23 @@ class Member:
         """Add the problem's loads to the equations of their owners. It is the transpose of `local`."""
         total[self.part] += rows[: self.own].ravel()
         if self.hosted:
-            self._of_guests.array = rows.reshape(-1)[self._targets]
-            self._selection.multTranspose(self._of_guests, self._all)
-            total += self._all.array_r
+            total += self._selection.transposed(rows.reshape(-1)[self._targets])
 
-    def _gathered(self, values: np.ndarray) -> np.ndarray:
-        self._all.array = values
-        self._selection.mult(self._all, self._of_guests)
-        return self._of_guests.array_r
-
-    def _select(self, layout: Layout) -> PETSc.Mat:
-        """The matrix from all unknowns to the guests' `_targets`, the nodes at which their owners live."""
+    def _select(self, layout: Layout) -> Selection:
+        """From all unknowns to the guests' `_targets`, the nodes at which their owners live."""
         comm = layout.whole.comm
-        numbers = comm.scan(layout.size) - layout.size + np.arange(layout.size)
+        numbers = first_index(comm, layout.size) + np.arange(layout.size)
         columns = []
         for row in self.guests:
             index = self.owners[row]
             side = self._sides.get(self.problem.names[row])
-            matrix = _trace(layout.home(layout.names[index]), self.compartment, side)
-            source, target = matrix.createVecs()
-            source.array = numbers[layout.parts[index]] + 1.0
-            matrix.mult(source, target)
-            columns.append(target.array_r.astype(PETSc.IntType) - 1)
+            traced = _trace(layout.home(layout.names[index]), self.compartment, side)
+            columns.append(traced(numbers[layout.parts[index]] + 1.0).astype(np.int64) - 1)
         found = np.concatenate(columns)
         present = np.flatnonzero(found >= 0)
         self._targets = self.own * self.shape[1] + present
         self._of_moving = np.repeat(np.isin(self.guests, self.moving), self.shape[1])[present]
-        count = len(present)
-        csr = np.arange(count + 1, dtype=PETSc.IntType), found[present], np.ones(count)
-        selection = PETSc.Mat().createAIJ(((count, None), (layout.size, None)), csr=csr, comm=comm)
-        selection.assemble()
-        return selection
+        return Selection(comm, found[present], layout.size)
 
 
 class CoupledProblem:
@@ -179,6 +165,6 @@ class CoupledProblem:
         return values
 
 
-def _trace(source: Compartment, target: Compartment, side: int | None) -> PETSc.Mat:
+def _trace(source: Compartment, target: Compartment, side: int | None) -> Selection:
     key = "trace", source.place, side
     return target.space.cached(key, lambda: trace(source, target, side=side))

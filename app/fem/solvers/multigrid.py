@@ -11,6 +11,7 @@ from scipy import sparse
 
 from fracrd.fem.solvers.dirichlet import constrain
 from fracrd.fem.space.space import Space
+from fracrd.meshes.distribution.exchange import first_index
 
 
 class Unknowns(NamedTuple):
@@ -111,7 +112,7 @@ def _interpolation(space: Space) -> tuple[np.ndarray, sparse.csr_array]:
     corners = cells[:, [nodes[0] for nodes in element.entity_dofs[0]]]
     vertices = np.unique(corners[corners < space.owned])
     numbers = np.zeros(space.owned)
-    numbers[vertices] = space.comm.scan(len(vertices)) - len(vertices) + np.arange(len(vertices))
+    numbers[vertices] = first_index(space.comm, len(vertices)) + np.arange(len(vertices))
     columns = space.with_ghosts([numbers])[0].astype(np.int64)
     places = np.empty(len(columns), np.int64)
     places[cells.ravel()] = np.arange(cells.size)  # any one cell of a node will do

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from fracrd.fem.solvers.block_diagonal import block_diagonal_solver
 from fracrd.fem.solvers.dirichlet import constrain
 from fracrd.fem.solvers.profile import MatrixProfile, Task
-from fracrd.fem.space.connected import ConnectedPieces
+from fracrd.fem.space.connected import connected_pieces
 from fracrd.fem.space.space import Fields, Space
 from fracrd.meshes.domain import bounding_box
 
@@ -31,7 +31,7 @@ class Laplacian:
         self.stiffness = stiffness
         self.prescribed = prescribed
         self._vectors = Fields(space, 2)
-        self._pieces = space.cached("connected pieces", lambda: ConnectedPieces(space))
+        self._pieces = connected_pieces(space)
         self._closed = self._pieces.sums(np.isin(np.arange(space.owned), prescribed)[None]) == 0
         self.closed = bool(self._closed.any())  # whether some piece of the mesh has no prescribed node
         ratios = stiffness.getDiagonal().array / space.mass.getDiagonal().array

@@ -7,6 +7,7 @@ from dolfinx import la
 from mpi4py import MPI
 
 from fracrd.fem.space.space import Space
+from fracrd.meshes.distribution.exchange import first_index
 from fracrd.meshes.summary import components
 
 
@@ -19,7 +20,7 @@ class ConnectedPieces:
         layout = space.functions.dofmap.index_map
         links = np.column_stack([cells[:, :-1].ravel(), cells[:, 1:].ravel()])
         count, labels = components(space.owned + layout.num_ghosts, links)
-        labels = labels + np.int64(comm.scan(count) - count)
+        labels = labels + np.int64(first_index(comm, count))
         # A ghost node joins its piece on this rank to its piece on the rank that owns it.
         owners = la.vector(layout, dtype=np.int64)
         owners.array[:] = labels
