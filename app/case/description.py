@@ -21,7 +21,7 @@ Signed = tuple[float, str]  # a term: its factor and its text
 def describe_case(case: Case, geometry: Geometry) -> str:
     model = case.with_list()
     gains = listed_gains(model, geometry)
-    species = dict(zip(model.names, model.species, strict=True))
+    species = model.by_name
     blocks = [list(_species_lines(one, case, species, gains[one.name], geometry)) for one in model.species]
     if case.definitions:
         blocks.append(["Definitions", *(f"{name} = {_line(one)}" for name, one in case.definitions.items())])

@@ -15,12 +15,11 @@ from fracrd.expressions.formula import Formula
 from fracrd.expressions.parser import CALLED, INSIDE, canonical, parse, species_of
 from fracrd.expressions.program import AXES
 from fracrd.expressions.quotients import quotient
-from fracrd.expressions.tree import NONLOCAL, Node, symbol, symbols, walk
+from fracrd.expressions.tree import NONLOCAL, STEP_FUNCTIONS, Node, symbol, symbols, walk
 
 if TYPE_CHECKING:
     from fracrd.case.schema import Case
 
-_JUMPING = {"<", "<=", ">", ">=", "==", "!=", "sign", "floor"}
 _GENTLE = {"symbol", "+", "-", "neg", "*", "/", "sin", "cos"}  # these alone make no pulse out of t
 _HIGHEST_POWER = 4  # nor do these, unlike sin(t)^100
 # The keys of a species that the paper's schemes lack, with the feature that a refusal names.
@@ -189,7 +188,7 @@ class _Written:
         timed = set[Node]()
         for node in walk(self._terms()):
             if node.name == "t" or node.name in self.species or not timed.isdisjoint(node.args):
-                if node.op in _JUMPING or (node.op == "lookup" and node.args[0].name in tables):
+                if node.op in STEP_FUNCTIONS or (node.op == "lookup" and node.args[0].name in tables):
                     return True
                 timed.add(node)
         return False

@@ -4,9 +4,8 @@ from collections.abc import Collection
 
 from fracrd.expressions.algebra import ZERO
 from fracrd.expressions.parser import INSIDE
-from fracrd.expressions.tree import Node, number, rewrite, symbols, walk
+from fracrd.expressions.tree import STEP_FUNCTIONS, Node, number, rewrite, symbols, walk
 
-_WHOLE_VALUED = {"<", "<=", ">", ">=", "==", "!=", "sign", "floor"}
 _KEEP_WHOLE = {"+", "-", "*", "neg", "abs", "min", "max", "where"}
 
 
@@ -50,7 +49,7 @@ def _is_whole(tree: Node) -> bool:
     whole: set[Node] = set()
     for node in walk([tree]):
         kept = node.op in _KEEP_WHOLE and whole.issuperset(node.args[node.op == "where" :])
-        counted = node.op in _WHOLE_VALUED or node.name.startswith(INSIDE)
+        counted = node.op in STEP_FUNCTIONS or node.name.startswith(INSIDE)
         if kept or counted or (node.op == "number" and node.value.is_integer()):
             whole.add(node)
     return tree in whole

@@ -8,6 +8,8 @@ import numpy as np
 from fracrd.expressions.samples import Samples
 
 CONDITIONS = ("<", "<=", ">", ">=", "==", "!=")
+STEP_FUNCTIONS = (*CONDITIONS, "sign", "floor")  # whole numbers, which are constant between their jumps
+PIECEWISE = (*STEP_FUNCTIONS, "abs", "min", "max", "where", "lookup")  # these may have a jump or a corner
 NONLOCAL = ("integral", "mean")
 SOLVED = "solved:"  # before the symbol of a species or of its gradient, once that species is solved for good
 _GRADIENT = "grad_"

@@ -85,7 +85,6 @@ def unchanging(model: Model, homes: Mapping[str, object]) -> list[str]:
     `homes` tells the compartments apart. Whatever uses such a species must be in its compartment, and take
     its values or its gradient as a coefficient.
     """
-    by_name = dict(zip(model.names, model.species, strict=True))
     uses = {one.name: {species_of(name) for name in one.uses} for one in model.species}
     crossed = {name for one in model.species for name in symbols(*(p.tree for p in one.interfaces.values()))}
     crossed |= {
@@ -95,8 +94,8 @@ def unchanging(model: Model, homes: Mapping[str, object]) -> list[str]:
     found -= {*model.integrals, *crossed, *(one.name for one in model.species if one.interfaces)}
 
     def stays(name: str) -> bool:
-        users = [by_name[other] for other in by_name.keys() - found if name in uses[other]]
-        return not found.issuperset(uses[name] & by_name.keys()) or any(
+        users = [model.by_name[other] for other in model.by_name.keys() - found if name in uses[other]]
+        return not found.issuperset(uses[name] & model.by_name.keys()) or any(
             homes[user.name] != homes[name] or name in user.transport.cross_diffusion for user in users
         )
 

@@ -18,12 +18,14 @@ def local_model(
     An integral I has the equation c I = ∫ f, with c among the `scales`. The pools' compartment has the term
     c I, and the compartment in which it is `hosted` has f as the reaction of its guest.
     """
-    by_name = dict(zip(model.names, model.species, strict=True))
-    species = [_pool_side(by_name[name], scales[name]) if name in scales else by_name[name] for name in own]
+    species = [
+        _pool_side(model.by_name[name], scales[name]) if name in scales else model.by_name[name]
+        for name in own
+    ]
     species = [
         replace(one, interfaces={}) if one.interfaces else one for one in species
     ]  # these lie elsewhere
-    species += [replace(by_name[name], guest=True) for name in hosted]
+    species += [replace(model.by_name[name], guest=True) for name in hosted]
     present = {one.name for one in species}
     used = symbols(*(formula.tree for one in species for formula in one.formulas))
     used |= {name for one in species for name in one.transport.partners}

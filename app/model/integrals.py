@@ -20,7 +20,6 @@ def with_integrals(model: Model, geometry: Geometry) -> Model:
     """The model with a further steady pool for each distinct integral, whose `reaction` is the integrand."""
     if not has_integrals(model):
         return model
-    by_name = dict(zip(model.names, model.species, strict=True))
     names: dict[Hashable, str] = {}
     integrals: dict[str, Integral] = {}
     unknowns: list[Species] = []
@@ -30,7 +29,7 @@ def with_integrals(model: Model, geometry: Geometry) -> Model:
             if node.op not in NONLOCAL:
                 return node.with_args(args)
             used = {species_of(name) for name in symbols(*args)}
-            inside = [one for name, one in by_name.items() if name in used]
+            inside = [one for name, one in model.by_name.items() if name in used]
             if inside and all(one.volume for one in inside) and not (node.name or uses_place(used)):
                 if node.op == "mean":
                     return args[0]

@@ -14,7 +14,7 @@ import numpy as np
 
 from fracrd.expressions.algebra import ONE, ZERO, derivative, magnitude, substitute
 from fracrd.expressions.program import Program
-from fracrd.expressions.tree import Node, number, rewrite, symbol, symbols, walk
+from fracrd.expressions.tree import PIECEWISE, Node, number, rewrite, symbol, symbols, walk
 from fracrd.model.model import Model
 
 _HIGHEST_ORDER = 2  # of a denominator's zero, as in (1 − cos v)/v²
@@ -26,7 +26,6 @@ _ROUNDING = 1e-12  # of a value's terms; less than this is a zero
 _PLACE = np.array([[0.37], [0.53], [0.71]])  # arbitrary, like the time
 _TIME = 0.61
 _LINEAR = ("+", "-", "symbol")
-_CORNERS = ("<", "<=", ">", ">=", "==", "!=", "sign", "floor", "abs", "min", "max", "where", "lookup")
 
 
 def with_limits(model: Model) -> Model:
@@ -109,7 +108,7 @@ def _zeros(quotient: Node, species: Collection[str]) -> Iterator[_Zero]:
 
 def _expanded(quotient: Node, zero: _Zero) -> tuple[Node, Node] | None:
     """Where the series hold, and their quotient. None for a pole, or if there are no series."""
-    if any(node.op in _CORNERS and zero.name in symbols(node) for node in walk([quotient])):
+    if any(node.op in PIECEWISE and zero.name in symbols(node) for node in walk([quotient])):
         return None
     if not zero.holds(quotient.args[0]):
         return None

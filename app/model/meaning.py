@@ -19,18 +19,17 @@ def check_meaning(model: Model) -> None:
         _check_species(species)
         check_jumps(species)
         _check_memory_acts(species, model)
-    by_name = dict(zip(model.names, model.species, strict=True))
     for event in model.events:
         for kind, table in (("add", event.add), ("scale", event.scale)):
             for name, formula in table.items():
                 key = f"{event.key}.{kind}.{name[:80]}"
-                if name not in by_name:
-                    raise InputError(f"{key}: there is no such species{suggest(name, by_name)}")
-                if by_name[name].volume and uses_place(formula.names):
+                if name not in model.by_name:
+                    raise InputError(f"{key}: there is no such species{suggest(name, model.by_name)}")
+                if model.by_name[name].volume and uses_place(formula.names):
                     raise InputError(f"{key}: a well-mixed pool has no place, so no x, y, z or inside()")
-                if by_name[name].steady:
+                if model.by_name[name].steady:
                     raise InputError(f"{key}: a steady species would at once return to its balance")
-                if kind == "scale" and model.caputo and not by_name[name].classical:
+                if kind == "scale" and model.caputo and not model.by_name[name].classical:
                     raise InputError(
                         f"{key}: the caputo form does not follow trapped particles, so it cannot bleach "
                         f"them; {_USE_RIEMANN}, or add a negative dose"

@@ -64,6 +64,10 @@ class Model:
     def names(self) -> list[str]:
         return [species.name for species in self.species]
 
+    @cached_property
+    def by_name(self) -> Mapping[str, Species]:
+        return {species.name: species for species in self.species}
+
     @property
     def caputo(self) -> bool:
         return self.species[0].caputo

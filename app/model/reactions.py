@@ -66,10 +66,9 @@ def with_reactions(model: Model, geometry: Geometry, nodal: bool = True) -> Mode
 
 def listed_gains(model: Model, geometry: Geometry) -> dict[str, list[Gain]]:
     """For each species, in the list's order."""
-    species = dict(zip(model.names, model.species, strict=True))
-    gains: dict[str, list[Gain]] = {name: [] for name in species}
+    gains: dict[str, list[Gain]] = {name: [] for name in model.names}
     for reaction in model.reactions:
-        for gain in _gains_of(reaction, species, model, geometry):
+        for gain in _gains_of(reaction, model, geometry):
             gains[gain.species].append(gain)
     return gains
 
@@ -158,9 +157,8 @@ def _out_of_reach(name: str, home: Place, place: Place, geometry: Geometry) -> s
     return ""
 
 
-def _gains_of(
-    reaction: Reaction, species: Mapping[str, Species], model: Model, geometry: Geometry
-) -> list[Gain]:
+def _gains_of(reaction: Reaction, model: Model, geometry: Geometry) -> list[Gain]:
+    species = model.by_name
     place = _site(reaction, species, geometry)
     check_use(reaction.rate.tree, reaction.key, place.kind == "facets", geometry)
     rate = reaction.rate

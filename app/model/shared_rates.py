@@ -11,11 +11,11 @@ from dataclasses import replace
 from fracrd.expressions.formula import Formula
 from fracrd.expressions.parser import INSIDE
 from fracrd.expressions.program import AXES
-from fracrd.expressions.tree import CONDITIONS, Node, number, rewrite, symbol, symbols, walk
+from fracrd.expressions.tree import CONDITIONS, STEP_FUNCTIONS, Node, number, rewrite, symbol, symbols, walk
 from fracrd.model.geometry import Geometry, Place
 from fracrd.model.species import Species, hidden_unknown
 
-_JUMPS = (*CONDITIONS, "sign", "floor", "lookup")
+_JUMPS = (*STEP_FUNCTIONS, "lookup")
 
 
 def rules_may_differ(trees: Sequence[Node], confined: bool) -> bool:

@@ -42,7 +42,7 @@ class Amounts:
     """
 
     def __init__(self, model: Model, layout: Layout) -> None:
-        self._species = dict(zip(model.names, model.species, strict=True))
+        self._species = model.by_name
         self._layout = layout
         self._integrands: dict[str, _Integrand] = {}
         self._batches: list[tuple[list[str], _OnCompartment]] = []

@@ -36,8 +36,7 @@ class Regularization:
         """`start` is the initial data or a checkpoint's state. `explicit` steps cannot take a steep ramp."""
         self._names = layout.names
         self._extremes = layout.extremes
-        species = dict(zip(model.names, model.species, strict=True))
-        self._least = np.array([species[name].scale or _NO_SIZE for name in layout.names])
+        self._least = np.array([model.by_name[name].scale or _NO_SIZE for name in layout.names])
         if isinstance(start, np.ndarray):
             highest, deepest = self._extremes(start)
             self._signs = (deepest <= _UNDERSHOOT * highest) & ~np.isin(layout.names, list(model.integrals))

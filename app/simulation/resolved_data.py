@@ -14,9 +14,9 @@ from mpi4py import MPI
 from fracrd.expressions.enclosures.boxes import bounds_in_boxes
 from fracrd.expressions.formula import Formula
 from fracrd.expressions.program import AXES, Program
-from fracrd.expressions.tree import Node, fingerprint, largest_parts, symbols, walk
+from fracrd.expressions.tree import STEP_FUNCTIONS, Node, fingerprint, largest_parts, symbols, walk
 from fracrd.fem.cut_cells.gauss import batches
-from fracrd.fem.cut_cells.jumps import STEPS, has_jumps, smooth_parts
+from fracrd.fem.cut_cells.jumps import has_jumps, smooth_parts
 from fracrd.meshes.domain import coordinate_element
 from fracrd.meshes.refinement import Refinement
 from fracrd.model.species import Species
@@ -113,7 +113,7 @@ def _data_of(species: Species, start: Integration, mesh: Refinement, roots: byte
             yield from smooth(side.value or side.flux, during, name)
     # A thin layer may be one condition among others, or lie between two.
     parts = largest_parts([formula.tree for formula in coefficients], AXES)
-    steps = [node for node in walk(parts) if node.op in STEPS and node.op not in ("==", "!=")]
+    steps = [node for node in walk(parts) if node.op in STEP_FUNCTIONS and node.op not in ("==", "!=")]
     # Any mesh keeps the amounts of these, so it only saves runs to refine at their jumps now.
     amounts = [one.tree for one in (initial, species.reaction) if isinstance(one, Formula)]
     parts += largest_parts(amounts, AXES)

@@ -73,8 +73,7 @@ class SolvedSpecies:
         self._rows = problem.layout.rows(values)
         nodal = {name: layout.home(name).space.with_ghosts([row])[0] for name, row in self._rows.items()}
         rest = with_solved(model, nodal, layout.whole.mesh.geometry.dim)
-        rewritten = dict(zip(rest.names, rest.species, strict=True))
-        self.model = replace(model, species=tuple(rewritten.get(one.name, one) for one in model.species))
+        self.model = replace(model, species=tuple(rest.by_name.get(one.name, one) for one in model.species))
         self.rest = CoupledProblem(
             rest, build_layout(rest, layout.whole, case.output.fluxes), case.model.reaction_rule
         )

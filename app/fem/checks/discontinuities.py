@@ -3,9 +3,9 @@
 import numpy as np
 from mpi4py import MPI
 
-from fracrd.expressions.tree import Node, symbols, walk
+from fracrd.expressions.tree import STEP_FUNCTIONS, Node, symbols, walk
 from fracrd.fem.checks.indicator import indicator_of
-from fracrd.fem.cut_cells.jumps import STEPS, has_jumps
+from fracrd.fem.cut_cells.jumps import has_jumps
 from fracrd.fem.space.points import CellPoints, Evaluator, facet_nodes
 from fracrd.fem.systems.problem import Problem
 from fracrd.meshes.domain import cell_facets
@@ -99,7 +99,7 @@ def _broken_values(problem: Problem, row: int, t: float) -> np.ndarray:
     for name, tree in values.items():
         cells, facets = np.nonzero(np.isin(cell_facets(space.mesh), sides.facets[name]))
         nodes = facet_nodes(space)[facets]
-        steps = [node for node in walk([tree]) if node.op in STEPS]
+        steps = [node for node in walk([tree]) if node.op in STEP_FUNCTIONS]
         own = np.take_along_axis(_at_nodes(problem, [tree, *steps], cells, t), nodes[None], axis=2)
         differs = (
             abs(own[0] - local[space.functions.dofmap.list[cells[:, None], nodes]]) > _DISAGREE * greatest

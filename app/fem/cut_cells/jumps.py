@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from fracrd.expressions.algebra import substitute
 from fracrd.expressions.parser import INSIDE
 from fracrd.expressions.program import AXES
-from fracrd.expressions.tree import Node, number, rewrite, symbol, symbols, walk
+from fracrd.expressions.tree import STEP_FUNCTIONS, Node, number, rewrite, symbol, symbols, walk
 
 _INEQUALITIES = ("<", "<=", ">", ">=")
 _MOST_KNOTS = 16  # each is a level set to sample; a longer table is resolved by halving every cell
-STEPS = (*_INEQUALITIES, "==", "!=", "sign", "floor")
 
 
 @dataclass(frozen=True)
@@ -76,15 +75,15 @@ def smooth_parts(trees: Sequence[Node]) -> list[Node]:
     curved: set[Node] = set()
     parts = []
     for node in walk(trees):
-        if rough.intersection(node.args) or (node in placed and node.op in (*STEPS, "lookup")):
+        if rough.intersection(node.args) or (node in placed and node.op in (*STEP_FUNCTIONS, "lookup")):
             rough.add(node)
         polynomial = _is_polynomial(node, placed)
         if curved.intersection(node.args) or (node in placed and not polynomial):
             curved.add(node)
         if node in curved and node not in rough and not (polynomial and node in timed):
             parts.append(node)
-    conditions = [node for node in walk(trees) if node.op in STEPS]  # a bump in these has no amount
-    return [node for node in outermost(trees, [*parts, *conditions]) if node.op not in STEPS]
+    conditions = [node for node in walk(trees) if node.op in STEP_FUNCTIONS]  # a bump in these has no amount
+    return [node for node in outermost(trees, [*parts, *conditions]) if node.op not in STEP_FUNCTIONS]
 
 
 def simplified(node: Node, args: tuple[Node, ...]) -> Node:
@@ -110,7 +109,7 @@ def conditions(trees: Sequence[Node]) -> list[Node]:
     return [
         node
         for node in fixed_parts(trees)
-        if node.name.startswith(INSIDE) or (node.op in STEPS and not _is_coincidence(node, varying))
+        if node.name.startswith(INSIDE) or (node.op in STEP_FUNCTIONS and not _is_coincidence(node, varying))
     ]
 
 
@@ -243,7 +242,7 @@ def _varying(trees: Sequence[Node], names: Collection[str]) -> set[Node]:
     """The parts that change with these names other than by jumps."""
     varying: set[Node] = set()
     for node in walk(trees):
-        args = () if node.op in STEPS else node.args[node.op == "where" :]
+        args = () if node.op in STEP_FUNCTIONS else node.args[node.op == "where" :]
         if (node.op == "symbol" and node.name in names) or varying.intersection(args):
             varying.add(node)
     return varying

@@ -15,8 +15,8 @@ from mpi4py import MPI
 from fracrd.expressions.enclosures.enclosure import bounds
 from fracrd.expressions.parser import INSIDE
 from fracrd.expressions.program import AXES
-from fracrd.expressions.tree import Node, number, symbols, walk
-from fracrd.fem.cut_cells.jumps import STEPS, LevelSet, features, simplified
+from fracrd.expressions.tree import STEP_FUNCTIONS, Node, number, symbols, walk
+from fracrd.fem.cut_cells.jumps import LevelSet, features, simplified
 from fracrd.fem.space.space import Space
 
 _FEW = 12  # level sets; fewer cost less than the calls that a further patch takes
@@ -123,7 +123,7 @@ def _restricted(trees: Sequence[Node], box: np.ndarray | None) -> tuple[list[Nod
     names = {node.name for node in nodes if node.op in ("symbol", "setting")}
     limits = {name: (0.0, 1.0) if name.startswith(INSIDE) else (-math.inf, math.inf) for name in names}
     limits |= {axis: (low, high) for axis, low, high in zip(AXES, *box, strict=True)}
-    asked = [*trees, *(node for node in nodes if node.op in STEPS)]
+    asked = [*trees, *(node for node in nodes if node.op in STEP_FUNCTIONS)]
     asked += [arg for node in nodes if node.op in ("min", "max") for arg in node.args]
     ranges = bounds(asked, limits)
     range_of = dict(zip(asked, ranges.tolist(), strict=True))
@@ -134,7 +134,7 @@ def _restricted(trees: Sequence[Node], box: np.ndarray | None) -> tuple[list[Nod
 
 
 def _decided(node: Node, args: tuple[Node, ...], range_of: Mapping[Node, Sequence[float]]) -> Node:
-    if node.op in STEPS and range_of[node][0] == range_of[node][1]:
+    if node.op in STEP_FUNCTIONS and range_of[node][0] == range_of[node][1]:
         return number(range_of[node][0])
     if node.op in ("min", "max"):
         for lower, upper in ((0, 1), (1, 0)):

@@ -7,7 +7,7 @@ import numpy as np
 from fracrd.expressions.algebra import derivative
 from fracrd.expressions.gradients import gradients_in
 from fracrd.expressions.parser import species_of
-from fracrd.expressions.tree import symbols, walk
+from fracrd.expressions.tree import STEP_FUNCTIONS, symbols, walk
 from fracrd.fem.requirements.roots import root_checks, with_real_roots
 from fracrd.fem.requirements.transport import check_keys, transport_checks
 from fracrd.fem.space.points import check_regions
@@ -18,8 +18,6 @@ from fracrd.fem.terms.term import Term
 from fracrd.fem.terms.transport import TransportOperator
 from fracrd.model.model import Model
 from fracrd.parallel import blame
-
-_NO_DERIVATIVE = {"<", "<=", ">", ">=", "==", "!=", "sign", "floor"}
 
 
 class Problem:
@@ -78,7 +76,7 @@ class Problem:
         trees = [species.reaction.tree for species in model.species]
         sides = [side for one in model.species for side in one.boundary.values()]
         trees += [part.tree for side in sides for part in (side.flux, side.value) if part]
-        steps = (node for node in walk(trees) if node.op in _NO_DERIVATIVE)
+        steps = (node for node in walk(trees) if node.op in STEP_FUNCTIONS)
         variables = [*self.names, *gradients_in(*trees)]
         return (
             all(species.fixed_transport(self.names) for species in model.species)

@@ -22,7 +22,6 @@ class Events:
     def __init__(self, model: Model, layout: Layout, end: float) -> None:
         self._comm = layout.whole.comm
         self._volumes = [layout.home(name).space.nodal_volumes for name in layout.names]
-        species = dict(zip(model.names, model.species, strict=True))
         self._count = len(model.species)
         self._caputo = model.caputo
         self.bleached: list[list[float]] = []  # in the Caputo form: each bleach's time, species and gain
@@ -34,14 +33,16 @@ class Events:
                 row = layout.names.index(name)
                 space = layout.home(name).space
                 with blame(f"{event.key}.scale.{name}"):
-                    factor = Multiplier(space, formula, capacity(species[name], event.time, end))
+                    factor = Multiplier(space, formula, capacity(model.by_name[name], event.time, end))
                     space.require(factor.values >= -1e-12, space.points, "is negative")
                 changes[event.key].append((row, factor, 0.0))
             for name, formula in event.add.items():
                 row = layout.names.index(name)
                 space = layout.home(name).space
                 with blame(f"{event.key}.add.{name}"):
-                    dose = nodal_values(space, formula, capacity=capacity(species[name], event.time, end))
+                    dose = nodal_values(
+                        space, formula, capacity=capacity(model.by_name[name], event.time, end)
+                    )
                 changes[event.key].append((row, None, dose))
         self._changes = [changes[event.key] for event in model.events]
 

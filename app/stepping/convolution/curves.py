@@ -9,7 +9,7 @@ from fracrd.expressions.algebra import derivative, substitute
 from fracrd.expressions.enclosures.enclosure import Enclosure
 from fracrd.expressions.program import Program
 from fracrd.expressions.switches import jump_times
-from fracrd.expressions.tree import Node, largest_parts, number, symbol, symbols, walk
+from fracrd.expressions.tree import PIECEWISE, Node, largest_parts, number, symbol, symbols, walk
 
 BLOCK = 512  # steps that are examined at once
 # The cubic's allowed error, as a share of a curve's range in the block. A Gaussian that is 3 steps wide at
@@ -18,7 +18,6 @@ _UNSEEN = 0.01
 _WITHIN = np.array([(3 - 5**0.5) / 2, 0.999])  # of a step; no period that divides the step has the first
 _CUBIC = np.linalg.solve(np.vander(np.arange(-1.0, 3)).T, _WITHIN ** np.arange(3, -1, -1)[:, None])
 _MOST_PEAKS = 16  # in one step; beyond them it is the quadrature's own bisection that finds more
-_KINKED = {"abs", "min", "max", "lookup", "where", "<", "<=", ">", ">=", "==", "!=", "sign", "floor"}
 
 
 class Curves:
@@ -37,7 +36,7 @@ class Curves:
         self._step = step
         self._program = Program([substitute(curve, {"t": symbol("x")}) for curve in curves])
         self._enclosure = Enclosure(curves, ())
-        self.kinked = any(node.op in _KINKED for node in walk(parts))
+        self.kinked = any(node.op in PIECEWISE for node in walk(parts))
         self.vary = not all(derivative(tree, "t").equals(0) for tree in trees)
         self.corners = jump_times(trees, end)
         self.jumps = self.corners[self._jumps_at(self.corners)]
