@@ -110,8 +110,11 @@ def _moving(species: Species) -> str:
 def _transport(species: Species, table: SpeciesTable, everyone: Mapping[str, Species]) -> Iterator[Signed]:
     moving = _moving(species)
     for key, coefficient in species.transport.fluxes.items():
-        if key == "diffusivity" and species.jumps:
-            yield -1, f"{_coefficient(coefficient)} {_fractional(species.jumps)} {moving}".removeprefix("1 ")
+        if key == "diffusivity" and species.long_jumps:
+            yield (
+                -1,
+                f"{_coefficient(coefficient)} {_fractional(species.long_jumps)} {moving}".removeprefix("1 "),
+            )
         elif key == "diffusivity" and table.dispersivity:
             dispersion = f"dispersion({', '.join(map(_line, table.dispersivity))})"
             yield 1, f"∇·(({_coefficient(table.diffusivity)} + {dispersion}) ∇{moving})"

@@ -48,7 +48,7 @@ def choose_scheme(case: "Case", jumping_tables: Collection[str], definitions: Ma
         not case.time.step
         or case.events
         or written.beyond_the_paper()
-        or immobile_jumps(case)
+        or discontinuous_immobile(case)
         or written.list_changes_a_memory()
         or not all(map(written.one_power_law, case.species.values()))
         or written.flux_uses(written.species)  # the paper's start has only the order 2α for such a flux
@@ -61,7 +61,7 @@ def choose_scheme(case: "Case", jumping_tables: Collection[str], definitions: Ma
     return "newton" if case.caputo or exchange or written.flux_uses({"t", *written.species}) else "stabilized"
 
 
-def immobile_jumps(case: "Case") -> bool:
+def discontinuous_immobile(case: "Case") -> bool:
     """Whether a species without transport is to jump between cell groups, which needs `bdf`.
 
     A mesh file's groups do not count, since stored runs on those have one value at each node.

@@ -22,9 +22,8 @@ def local_model(
         _pool_side(model.by_name[name], scales[name]) if name in scales else model.by_name[name]
         for name in own
     ]
-    species = [
-        replace(one, interfaces={}) if one.interfaces else one for one in species
-    ]  # these lie elsewhere
+    # A membrane has a problem of its own.
+    species = [replace(one, interfaces={}) if one.interfaces else one for one in species]
     species += [replace(model.by_name[name], guest=True) for name in hosted]
     present = {one.name for one in species}
     used = symbols(*(formula.tree for one in species for formula in one.formulas))

@@ -17,7 +17,7 @@ ABOVE_ONE = f"must be at most 1 in the riemann-liouville form; for the diffusion
 def check_meaning(model: Model) -> None:
     for species in model.species:
         _check_species(species)
-        check_jumps(species)
+        check_long_jumps(species)
         _check_memory_acts(species, model)
     for event in model.events:
         for kind, table in (("add", event.add), ("scale", event.scale)):
@@ -73,8 +73,8 @@ def _check_memory_acts(species: Species, model: Model) -> None:
         )
 
 
-def check_jumps(species: Species) -> None:
-    if not species.jumps:
+def check_long_jumps(species: Species) -> None:
+    if not species.long_jumps:
         return
     name = species.name
     key = f"species.{name}"
@@ -90,7 +90,7 @@ def check_jumps(species: Species) -> None:
             "interface without meeting it; leave out this key, or the space_order"
         )
     for side, condition in species.boundary.items():
-        if species.jumps.order <= 1 and condition.flux and name in map(species_of, condition.flux.names):
+        if species.long_jumps.order <= 1 and condition.flux and name in map(species_of, condition.flux.names):
             own = side if condition.adds_to else f"{key}.boundary.{side}"
             raise InputError(
                 f"{own}: with a space_order of at most 1, {name} has no finite value where it flows in or "

@@ -15,10 +15,10 @@ def check_mobile(model: Model, geometry: Geometry) -> None:
     """For the species' own keys. A listed reaction is checked where its place is found."""
     for species in model.species:
         for key, formula, on_facets in _formulas(species, geometry):
-            check_use(formula.tree, f"species.{species.name}.{key}", on_facets, geometry)
+            check_mobile_in(formula.tree, f"species.{species.name}.{key}", on_facets, geometry)
 
 
-def check_use(tree: Node, key: str, on_facets: bool, geometry: Geometry) -> None:
+def check_mobile_in(tree: Node, key: str, on_facets: bool, geometry: Geometry) -> None:
     """It must be linear, and in a flux or a surface's rate, or in the integral of one."""
     if not (used := sorted(name for name in symbols(tree) if name.startswith(MOBILE))):
         return

@@ -49,7 +49,7 @@ class Model:
     """`parameters` are the values that the formulas were read with. `events` are sorted by time.
 
     `integrals` names the species that stand for one. The model of one compartment knows the `whole`.
-    With `immobile_jumps`, a species that does not move jumps between cell groups, even if no other does.
+    With `discontinuous_immobile`, an immobile species jumps between cell groups, even if no other does.
     """
 
     species: tuple[Species, ...]
@@ -58,7 +58,7 @@ class Model:
     reactions: tuple[Reaction, ...] = ()  # until `with_reactions` has put them into the species' equations
     integrals: Mapping[str, Integral] = field(default_factory=dict)
     whole: "Model | None" = None
-    immobile_jumps: bool = False
+    discontinuous_immobile: bool = False
 
     @property
     def names(self) -> list[str]:

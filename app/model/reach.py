@@ -17,7 +17,7 @@ def check_reach(model: Model, geometry: Geometry) -> None:
     homes = {one.name: place_of(one, geometry) for one in model.species}
     for species in model.species:
         for key, tree, place, seen_from in _uses(species, model, geometry):
-            check_use(key, tree, place, homes, geometry, seen_from, species.name)
+            check_reach_in(key, tree, place, homes, geometry, seen_from, species.name)
 
 
 def check_values(model: Model) -> None:
@@ -47,7 +47,7 @@ def check_sides(model: Model, crossings: Mapping[str, Crossing], geometry: Geome
                     )
 
 
-def check_use(
+def check_reach_in(
     key: str,
     tree: Node,
     place: Place,

@@ -16,7 +16,7 @@ from fracrd.expressions.quotients import quotient, vanishes
 from fracrd.expressions.tree import Node, local_symbols, symbol, symbols
 from fracrd.model.decay import check_decay, stored
 from fracrd.model.geometry import EVERYWHERE, POOL, Geometry, Place, place_of
-from fracrd.model.mobile import check_use
+from fracrd.model.mobile import check_mobile_in
 from fracrd.model.model import Model, Reaction
 from fracrd.model.shared_rates import rate_unknown, rules_may_differ
 from fracrd.model.species import Species
@@ -160,7 +160,7 @@ def _out_of_reach(name: str, home: Place, place: Place, geometry: Geometry) -> s
 def _gains_of(reaction: Reaction, model: Model, geometry: Geometry) -> list[Gain]:
     species = model.by_name
     place = _site(reaction, species, geometry)
-    check_use(reaction.rate.tree, reaction.key, place.kind == "facets", geometry)
+    check_mobile_in(reaction.rate.tree, reaction.key, place.kind == "facets", geometry)
     rate = reaction.rate
     # A rate among pools is per volume of the first, and any other is integrated over its place.
     per_volume = (species[reaction.names[0]].volume or 1) if place == POOL else 1

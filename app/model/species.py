@@ -69,7 +69,7 @@ class Species:
     steady: bool = False
     guest: bool = False
     hidden: bool = False
-    jumps: LongJumps | None = None  # with these, the diffusivity is that of a fractional Laplacian
+    long_jumps: LongJumps | None = None  # the diffusivity is then that of a fractional Laplacian
     starts_at_zero: bool = False
     decay: float = 0.0  # in the Caputo form, the rate at which all that it stores is lost
     stored: Formula | None = None  # all that it stores, in terms of the species that are its `store`

@@ -22,7 +22,7 @@ from fracrd.model.crossing import check_one_side
 from fracrd.model.geometry import POOL
 from fracrd.model.integrals import shared_place, shared_volume
 from fracrd.model.model import Model
-from fracrd.model.reach import check_use
+from fracrd.model.reach import check_reach_in
 from fracrd.output.rows import Rows
 from fracrd.parallel import blame
 
@@ -113,7 +113,9 @@ class Amounts:
         place = geometry.place((group,), key) if group else shared_place(present, geometry, key)
         for tree in trees:
             check_one_side(key, tree, place, layout.crossings, geometry)
-            check_use(key, tree, place, {name: layout.home(name).place for name in self._species}, geometry)
+            check_reach_in(
+                key, tree, place, {name: layout.home(name).place for name in self._species}, geometry
+            )
         return compartment_of(place, layout.whole, cuts=layout.cuts)
 
 

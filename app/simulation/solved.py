@@ -15,8 +15,8 @@ from fracrd.fem.coupling.problem import CoupledProblem, Member
 from fracrd.fem.systems.balance import Balance
 from fracrd.fem.systems.flows import match_outflows
 from fracrd.fem.terms.events import Events
-from fracrd.model.flows import only, unchanging, with_solved
 from fracrd.model.model import Model
+from fracrd.model.solved import only, unchanging, with_solved
 from fracrd.simulation.states import State, stored_values, with_split_values
 from fracrd.simulation.variable_steps import FieldStepper
 from fracrd.stepping.stepper import Snapshot, Stepper

@@ -31,8 +31,8 @@ from fracrd.fem.systems.memory import FieldMemory, derivative_ratios
 from fracrd.fem.systems.problem import Problem
 from fracrd.fem.terms.events import Events
 from fracrd.memory.vectors import VecMemory
-from fracrd.model.flows import steady_stages
 from fracrd.model.model import Model
+from fracrd.model.solved import steady_stages
 from fracrd.model.start import fading
 from fracrd.parallel import warn
 from fracrd.simulation.start import start_stiffness
@@ -260,9 +260,8 @@ class FieldStepper(VariableStepper):
         allowed = np.divide(1, extremes[0], out=np.zeros(len(weights)), where=extremes[0] > 0)
         tolerance, factor = self._allowed()
         allowed *= factor
-        counted = np.minimum(
-            allowed, extremes[2] + _FAINTEST * allowed
-        )  # a faint kick may end a steady state
+        # A faint kick may end a steady state.
+        counted = np.minimum(allowed, extremes[2] + _FAINTEST * allowed)
         return local.hidden.passed_over(path, counted, -extremes[1], tolerance, noise=allowed)
 
     def _allowed(self) -> tuple[float, float]:

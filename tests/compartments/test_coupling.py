@@ -185,5 +185,5 @@ def test_a_side_whose_name_has_spaces_is_checked_too():
         "u": {"initial": 1, "domain": "a", "boundary": {"a - b": {"flux": "s"}}},
         "s": {"initial": 1, "domain": "left"},
     }
-    with pytest.raises(InputError, match="species.u.boundary.a - b: uses s on the interface"):
+    with pytest.raises(InputError, match=r"species.u.boundary.a - b: uses s on the interface"):
         integrate({"mesh": LAYERS, "species": species, "time": {"end": 1}})

@@ -105,7 +105,7 @@ class SpeciesTable(JumpKeys):
             steady=self.steady,
             domain=self.domain or (),
             volume=self.volume,
-            jumps=self.long_jumps(jump_tolerance),
+            long_jumps=self.long_jumps(jump_tolerance),
             starts_at_zero=isinstance(self.initial, Formula) and self.initial.constant == 0,
             partition=self.partition,
             interfaces={name: table.permeability for name, table in self.interface.items()},

@@ -75,7 +75,7 @@ def _beside_layers(problem: Problem, row: int) -> np.ndarray:
     sides = [
         facets
         for name, facets in problem.boundaries[row].facets.items()
-        if row in problem.transport.jumps
+        if row in problem.transport.long_jumps
         and (conditions[name].value or ((flux := conditions[name].flux) and flux.constant != 0))
     ]
     if not sides:

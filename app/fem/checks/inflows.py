@@ -15,7 +15,7 @@ def inflow_shares(problem: Problem) -> np.ndarray | None:
     """For each species and owned node, the share that counts. None if all is. Collective."""
     space = problem.space
     shares = None
-    for row, term in problem.transport.jumps.items():
+    for row, term in problem.transport.long_jumps.items():
         order = term.operator.jumps.order
         conditions = problem.model.species[row].boundary
         sides = [

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx.fem import FunctionSpace
 
 from fracrd.errors import InputError
-from fracrd.fem.compartments.crossings import crossings_of, states_jumps
+from fracrd.fem.compartments.crossings import crossings_of, has_discontinuities
 from fracrd.fem.compartments.cuts import cut_facets, cut_of, move_to_own_side
 from fracrd.fem.compartments.layout import Compartment, Layout
 from fracrd.fem.compartments.submeshes import Submesh, cell_submesh, facet_submesh, with_rim
@@ -30,12 +30,12 @@ def build_layout(model: Model, space: Space, measured: Sequence[str] = ()) -> La
     """Species in the same place share a compartment. These follow their first species' order. Collective.
 
     A species jumps at the borders of cell groups across which it does not move. In a model that has neither
-    compartments nor other jumps, it does so only with the model's `immobile_jumps`. The cells are also
-    cut along those of the `measured` sides that lie between them.
+    compartments nor other jumps, it does so only with the model's `discontinuous_immobile`. The cells
+    are also cut along those of the `measured` sides that lie between them.
     """
     placed = any(one.domain or one.volume is not None for one in model.species)
     inner = any({name, name.lower()}.isdisjoint(space.domain.boundaries) for name in measured)
-    if not (placed or inner or states_jumps(model) or model.immobile_jumps):
+    if not (placed or inner or has_discontinuities(model) or model.discontinuous_immobile):
         return Layout(space, [replace(_whole(space), names=tuple(model.names))])
     geometry = geometry_of(space.domain)
     names = defaultdict(list)

@@ -19,7 +19,7 @@ from fracrd.parallel import blame
 _ROUNDING = 1e-12  # of a partition coefficient
 
 
-def states_jumps(model: Model) -> bool:
+def has_discontinuities(model: Model) -> bool:
     """Whether a species has a membrane or a partition, or an order that makes it jump."""
     return any(one.interfaces or one.partition or step_parts(_memory(model, one)) for one in model.species)
 

@@ -40,9 +40,8 @@ def at_nodes(space: Space, tree: Node) -> tuple[np.ndarray, np.ndarray]:
     local = np.zeros(len(space.scratch.x.array))
     local[nodes] = values[:, :1]
     owned = local[: space.owned]
-    differs = (space.with_ghosts(owned[None])[0, nodes] != values[:, :1]) | (np.ptp(values, axis=1) != 0)[
-        :, None
-    ]
+    varies = np.ptp(values, axis=1, keepdims=True) != 0
+    differs = varies | (space.with_ghosts(owned[None])[0, nodes] != values[:, :1])
     return owned, space.sum_to_nodes(differs.astype(float)) == 0
 
 

@@ -19,7 +19,7 @@ from fracrd.fem.terms.term import Blocks
 from fracrd.meshes.rows import components
 
 
-class Amounts:
+class JointConservation:
     """There is one for each closed piece of each species. All methods are collective."""
 
     def __init__(self, problem: CoupledProblem, systems: Sequence[LocalSystem]) -> None:

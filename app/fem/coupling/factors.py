@@ -8,7 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 from mpi4py import MPI
 
-from fracrd.fem.coupling.amounts import Amounts
+from fracrd.fem.coupling.amounts import JointConservation
 from fracrd.fem.coupling.contacts import ReducedMatrix
 from fracrd.fem.coupling.matrix import JointMatrix
 from fracrd.fem.coupling.pool_values import pool_values
@@ -139,7 +139,7 @@ class JointFactors:
         self._solver.factorise(matrix, profile, coarsen)
         self._restores = not self.direct or any(system.jacobian.rounds_amounts for system in self._systems)
         if self._restores:
-            self._amounts.note(self._blocks(changes, transport=False))
+            self._conservation.note(self._blocks(changes, transport=False))
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         positions = self._joint.positions
@@ -156,7 +156,7 @@ class JointFactors:
             solution[contacts.followers] = contacts.of_leaders(solution) + gaps
         solution *= self._column_scales
         if self._restores:
-            self._amounts.restore(solution)
+            self._conservation.restore(solution)
         for member, step in zip(self._members, self._steps, strict=True):
             if not step.same:
                 rows = solution[member.part].reshape(member.own, member.shape[1])
@@ -201,8 +201,8 @@ class JointFactors:
         return [self._row_scales[one.part].reshape(one.own, one.shape[1]) for one in self._joint.members]
 
     @cached_property
-    def _amounts(self) -> Amounts:
-        return Amounts(self._problem, self._systems)
+    def _conservation(self) -> JointConservation:
+        return JointConservation(self._problem, self._systems)
 
     @cached_property
     def _linear_elements(self) -> LinearElements:

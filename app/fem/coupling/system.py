@@ -41,7 +41,7 @@ class JointSystem:
         self.lagged = [
             LaggedJumps(term, local.residual, self.parts[member.owners[row]], partial(self._change_of, k))
             for k, (member, local) in enumerate(zip(self._members, self.locals, strict=True))
-            for row, term in local.problem.transport.jumps.items()
+            for row, term in local.problem.transport.long_jumps.items()
         ]
         self._may_be_rough = not (precise or user_options)
         self._factors = JointFactors(problem, self.locals, user_options)

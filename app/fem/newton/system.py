@@ -45,7 +45,7 @@ class FieldSystem(LocalSystem):
         self.parts = [slice(row * space.owned, (row + 1) * space.owned) for row in range(count)]
         self.lagged = [
             LaggedJumps(term, self.residual, self.parts[row], lambda change: change)
-            for row, term in problem.transport.jumps.items()
+            for row, term in problem.transport.long_jumps.items()
         ]
         jacobian = self.jacobian
         own_snes = asks_for_snes(user_options)

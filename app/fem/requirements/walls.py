@@ -103,7 +103,7 @@ class LayerCheck:
         self._name = species.name
         self._row = names.index(species.name)
         self._transport = transport = species.transport
-        self._jumps = species.jumps
+        self._long_jumps = species.long_jumps
         self.pending = transport.drifts
         if not self.pending:
             return
@@ -131,8 +131,10 @@ class LayerCheck:
             drift += chi * places.normal_slope(local[row])
         entries = self._diffusivity(local, t)
         diffusion = entries[0] if len(entries) == 1 else (entries * _outer(normal)).sum(axis=0)
-        if self._jumps:
-            diffusion = diffusion * self._jumps.diffusivity((2 * self._space.degree / places.height) ** 2)
+        if self._long_jumps:
+            diffusion = diffusion * self._long_jumps.diffusivity(
+                (2 * self._space.degree / places.height) ** 2
+            )
         return drift * places.height > UNRESOLVED * 2 * self._space.degree * diffusion.clip(0)
 
     def __call__(self, local: np.ndarray, t: float) -> None:

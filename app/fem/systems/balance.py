@@ -55,7 +55,7 @@ class Balance:
         species = problem.model.species[row]
         boundaries = problem.boundaries[row]
         facets = side.facets
-        if side.entering is not None and row in problem.transport.jumps:
+        if side.entering is not None and row in problem.transport.long_jumps:
             raise InputError(
                 f"output.fluxes.{side.name}: the long jumps of {species.name} pass over an interface without "
                 "meeting it; follow the amount on one side by output.integrals"
@@ -110,7 +110,7 @@ class Balance:
         `own_residual` lacks what passes through membranes and contacts, and so is what enters through those.
         """
         local = np.zeros(self.size)
-        for row, term in self._problem.transport.jumps.items():
+        for row, term in self._problem.transport.long_jumps.items():
             if any(inflow.row == row and inflow.prescribed is not None for inflow in self._inflows):
                 residual = residual.copy()
                 residual[row] += term.inflows(moving[row], t)

@@ -28,7 +28,7 @@ from fracrd.fem.terms.flux import Flux
 from fracrd.fem.terms.fractional_laplacian import FractionalLaplacian, unit_stiffness
 from fracrd.fem.terms.linear import add_matrix
 from fracrd.fem.terms.term import Blocks, Term
-from fracrd.model.meaning import check_jumps
+from fracrd.model.meaning import check_long_jumps
 from fracrd.model.species import Species
 
 
@@ -49,8 +49,8 @@ class JumpTerm(Term):
     """
 
     def __init__(self, space: Space, species: Species, names: Sequence[str]) -> None:
-        assert species.jumps
-        check_jumps(species)  # again, since listed reactions may have added boundary fluxes
+        assert species.long_jumps
+        check_long_jumps(species)  # again, since listed reactions may have added boundary fluxes
         self.space = space
         self.row = names.index(species.name)
         self.rows = [self.row]
@@ -59,7 +59,7 @@ class JumpTerm(Term):
         self.stiffness = unit_stiffness(space)
         self._prescribed = Boundaries(space, species.boundary, self.row, names).nodes
         held = self.uncut.summed(np.isin(np.arange(space.owned), self._prescribed))
-        self.operator = FractionalLaplacian(self.uncut.space, species.jumps, np.flatnonzero(held))
+        self.operator = FractionalLaplacian(self.uncut.space, species.long_jumps, np.flatnonzero(held))
         self.line = Line(0.0, self.operator.poles.instant)
         self.base = np.zeros(self.uncut.space.owned)
         self.product = np.zeros(self.uncut.space.owned)
@@ -105,8 +105,8 @@ class CellSpreading(Flux):
 
     @classmethod
     def of(cls, space: Space, species: Species, names: Sequence[str]) -> "CellSpreading":
-        assert species.jumps
-        numbers = species.jumps.order / 2 - 1, species.jumps.tempering**2
+        assert species.long_jumps
+        numbers = species.long_jumps.order / 2 - 1, species.long_jumps.tempering**2
         formulas = (*species.transport.diffusivities, *(Formula(repr(x), number(x)) for x in numbers))
         return cls(space, names.index(species.name), names, formulas)
 

@@ -44,8 +44,8 @@ class SpeciesTransport:
         self._row = names.index(species.name)
         self._count = len(names)
         transport = species.transport
-        jumping = species.jumps and transport.diffusivities[0].constant != 0
-        self.jumps = JumpTerm(space, species, names) if jumping else None
+        jumping = species.long_jumps and transport.diffusivities[0].constant != 0
+        self.long_jumps = JumpTerm(space, species, names) if jumping else None
         self.constant = species.fixed_transport(names) and not jumping
         fluxes = [Flux.kinds[key](space, self._row, names, value) for key, value in transport.fluxes.items()]
         for flux in fluxes:
@@ -67,7 +67,7 @@ class SpeciesTransport:
         self._fixed: list[Term] = [flux for flux in fluxes if flux.fixed]
         self.varying: list[Term] = [flux for flux in fluxes if not flux.fixed]
         (self._fixed if self.constant else self.varying).extend(filter(None, (self.outflow, self.penalty)))
-        self.varying.extend(filter(None, [self.jumps]))
+        self.varying.extend(filter(None, [self.long_jumps]))
         self.has_fixed_matrix = bool(self._stiffness or self._fixed) and not transport.immobile
         self.fixed_drift = any(flux.fixed for flux in drifts)
 
@@ -127,7 +127,7 @@ class TransportOperator:
         self._species = model.species
         heads = set[str]().union(*map(heads_of, (model.whole or model).species))
         self._own = [SpeciesTransport(space, one, model.names, one.name in heads) for one in model.species]
-        self.jumps = {row: own.jumps for row, own in enumerate(self._own) if own.jumps}
+        self.long_jumps = {row: own.long_jumps for row, own in enumerate(self._own) if own.long_jumps}
         self._wide: PETSc.Mat | None = None
         self.nonlinear = bool(in_nonlinear_fluxes(model))  # whether some coefficient depends on the species
 

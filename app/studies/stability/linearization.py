@@ -183,8 +183,8 @@ def linearize(model: Model, state: np.ndarray, axes: int, default_rate: float) -
             by_gradient = point.by_gradient(species.removal, f"{key}.removal", axes)
             if not species.classical and (removal_jacobian[row, steady].any() or by_gradient.any()):
                 raise NoDispersionRelation(f"{key}.removal: thins a memory by a steady species or a gradient")
-    space_order = np.array([one.jumps.order if one.jumps else 2.0 for one in model.species])
-    space_tempering = np.array([one.jumps.tempering if one.jumps else 0.0 for one in model.species])
+    space_order = np.array([one.long_jumps.order if one.long_jumps else 2.0 for one in model.species])
+    space_tempering = np.array([one.long_jumps.tempering if one.long_jumps else 0.0 for one in model.species])
     linear = Linearization(
         *(state, model.caputo, tuple(memories), jacobian, np.array(tensors), cross, taxis),
         *(velocity, velocity_jacobian, velocity_by_gradient, reaction_by_gradient, steady),
