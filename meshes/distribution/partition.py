@@ -7,8 +7,6 @@ grid along its grid lines, and accepts more ranks than cells.
 import numpy as np
 from mpi4py import MPI
 
-from fracrd.meshes.distribution.exchange import first_index
-
 _BITS = 30  # Positions are rounded to this many bits, so that a grid line's cells tie exactly.
 _DIGIT = 6  # bits of a cutting plane's position found in each round of communication
 
@@ -58,7 +56,7 @@ def _cut(
     # Cells centred on the plane make up the count, in the order of their numbers.
     before = np.searchsorted(keys, base + plane)
     ties = np.searchsorted(keys, base + plane, side="right") - before
-    earlier_ties = first_index(comm, ties)
+    earlier_ties = MPI.Intracomm(comm).scan(ties) - ties
     stops = before + np.clip(counts - _total(comm, before - starts) - earlier_ties, 0, ties)
     beyond = np.empty(len(keys), bool)
     beyond[order] = np.arange(len(keys)) >= stops[group[order]]

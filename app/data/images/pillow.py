@@ -57,7 +57,7 @@ class PillowStack(Stack):
         with _decoding():
             self._image.seek(index)
             upright = ImageOps.exif_transpose(self._image)
-            own = np.atleast_3d(upright)[::-1].swapaxes(0, 1)
+            own = np.atleast_3d(np.asarray(upright))[::-1].swapaxes(0, 1)
             if upright.mode.startswith(("I", "F", "1")):
                 return [own.astype(np.int32)]
             colours = np.asarray(upright.convert("RGBA"))[::-1].swapaxes(0, 1)

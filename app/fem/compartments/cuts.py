@@ -40,7 +40,7 @@ class Cut:
         doubled = whole.with_ghosts(marks)[0, whole.functions.dofmap.list] > 0
 
         # A row for each doubled node of each cell, and for each of the cell's facets that has it.
-        count = np.count_nonzero(doubled)
+        count = int(doubled.sum())
         slots = np.zeros(doubled.shape, np.int64)
         slots[doubled] = first_index(comm, count) + np.arange(count)
         cell, side, k = np.nonzero(doubled[:, on_facet])
