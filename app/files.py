@@ -63,7 +63,8 @@ def _sync(path: Path) -> None:
 def append_text(path: Path, text: str) -> None:
     """Add all of the text or none: half a number would read as another number."""
     with path.open("ab", buffering=0) as file:
-        size, data = file.tell(), text.encode()
+        size = file.tell()
+        data = text.encode()
         try:
             while data:
                 data = data[file.write(data) :]

@@ -65,7 +65,8 @@ def main() -> None:
 def _status(arguments: list[str]) -> int:
     logging.getLogger("fracrd").addHandler(_Warnings(logging.WARNING))
     logging.getLogger("fracrd").propagate = False
-    world, message = None, None
+    world = None
+    message = None
     try:
         with explain_missing_packages():
             world = launched_world()
@@ -73,15 +74,20 @@ def _status(arguments: list[str]) -> int:
             with contextlib.redirect_stdout(io.StringIO() if silent else sys.stdout):
                 status = commands.main(arguments, prog_name="fracrd", standalone_mode=False) or 0
     except click.ClickException as error:
-        status, message = 2, error.format_message()
+        status = 2
+        message = error.format_message()
     except (InputError, MeshError, MissingPackage) as error:
-        status, message = 2, str(error)
+        status = 2
+        message = str(error)
     except RunStopped as error:
-        status, message = 128 + error.signal, str(error)
+        status = 128 + error.signal
+        message = str(error)
     except RunError as error:
-        status, message = 1, str(error)
+        status = 1
+        message = str(error)
     except OSError as error:
-        status, message = 1, f"{error.filename}: {error.strerror}" if error.filename else str(error)
+        status = 1
+        message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
     except (click.Abort, KeyboardInterrupt):
         return 128 + signal.SIGINT
     if message and not (world and world.rank):

@@ -121,7 +121,8 @@ def _names(root: Node) -> set[str]:
 
 def _lookup_slope(node: Node, slopes: tuple[Node, ...]) -> Node:
     """The chain rule. Samples are linear along each axis, so a second slope along the same one is 0."""
-    total, (leaf, *args) = ZERO, node.args
+    total = ZERO
+    (leaf, *args) = node.args
     for axis, slope in enumerate(slopes):
         if not leaf.slopes >> axis & 1 and not slope.equals(0):
             partial = Node("lookup", (replace(leaf, slopes=leaf.slopes | 1 << axis), *args))

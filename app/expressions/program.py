@@ -22,7 +22,8 @@ OPCODES = (*_LOOPS, *_BINARY, *UNARY)
 _FIELD, _POINT, _TIME, _STORE, _ADD, _SUBTRACT, _MULTIPLY, _DIVIDE, _WHERE, _LOOKUP = range(10)
 _BELOW, _AT_MOST, _MIN, _MAX, _FIRST_BINARY = range(10, 15)
 _FIRST_UNARY = _FIRST_BINARY + len(_BINARY)
-_ABS, _SQRT = OPCODES.index("abs"), OPCODES.index("sqrt")
+_ABS = OPCODES.index("abs")
+_SQRT = OPCODES.index("sqrt")
 _BLOCK = 264  # small enough for the first cache; no power of two, so registers spread over its sets
 _WIDTH = 7  # an instruction: operation, target, three arguments, and a lookup's start and slopes
 _NOTHING = np.empty((0, 0))
@@ -115,7 +116,8 @@ def _run(
 ) -> None:
     for first in range(0, out.shape[1], _BLOCK):
         # Unsigned indices spare the test for negative ones, and the loops vectorise.
-        start, count = np.uint64(first), np.uint64(min(_BLOCK, out.shape[1] - first))
+        start = np.uint64(first)
+        count = np.uint64(min(_BLOCK, out.shape[1] - first))
         for line in range(len(code)):
             op, to, a, b, c = code[line, 0], code[line, 1], code[line, 2], code[line, 3], code[line, 4]
             if op == _FIELD:
@@ -213,9 +215,11 @@ def _digamma(a: float) -> float:
     """Reflection, then the recurrence up to where the asymptotic series is good to 1e-13."""
     total = 0.0
     if a < 0.5:
-        total, a = -math.pi / math.tan(math.pi * a), 1 - a
+        total = -math.pi / math.tan(math.pi * a)
+        a = 1 - a
     while a < 12:
-        total, a = total - 1 / a, a + 1
+        total = total - 1 / a
+        a = a + 1
     q = 1 / (a * a)
     return (
         total + math.log(a) - 0.5 / a - q * (1 / 12 - q * (1 / 120 - q * (1 / 252 - q * (1 / 240 - q / 132))))

@@ -63,7 +63,8 @@ def switching_points(axis: np.ndarray, profiles: np.ndarray) -> np.ndarray:
     Every corner of a short table counts. A long one samples a curve, perhaps with noise, and the
     error control follows that more cheaply than a new start at each row would.
     """
-    widths, rises = np.diff(axis)[:, None], np.diff(profiles, axis=0)
+    widths = np.diff(axis)[:, None]
+    rises = np.diff(profiles, axis=0)
     jumps = axis[1:][(widths[:, 0] == 0) & rises.any(axis=1)]
     slopes = np.divide(rises, widths, out=np.zeros_like(rises), where=widths > 0)
     slope_changes = abs(np.diff(np.pad(slopes, ((1, 1), (0, 0))), axis=0)).max(axis=1)
@@ -90,7 +91,8 @@ def interpolate(
         guess = (x - least) * ((count - 1) / (greatest - least))  # right if the points are evenly spaced
         before = int(guess) if guess < count - 1 else 0
         if not packed[first + before] <= x < packed[first + before + 1]:
-            before, after = 0, count - 1
+            before = 0
+            after = count - 1
             while after - before > 1:
                 middle = (before + after) // 2
                 before, after = (middle, after) if packed[first + middle] <= x else (before, middle)

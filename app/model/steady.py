@@ -117,7 +117,8 @@ class _SteadyEquations:
         return states[self.balanced(states)]
 
     def balanced(self, states: np.ndarray) -> np.ndarray:
-        misses, (matrices, rows, columns) = abs(self.residuals(states)), self.linearised(states)
+        misses = abs(self.residuals(states))
+        (matrices, rows, columns) = self.linearised(states)
         # Small beside the slope, and beside the terms too, since next to a pole any slope is huge.
         terms = rows * np.vecdot(abs(matrices), (abs(states) / columns)[:, None])
         usual = np.median(np.nan_to_num(abs(self.residuals(self.nearby))), axis=0)

@@ -11,7 +11,10 @@ from fracrd.paper.findings import Finding, PaperSetup, paragraphs, plot_costs, s
 from fracrd.paper.quadrature import CUTOFF, WINDOW, integrand, support, talbot_weights, trapezoidal_weights
 from fracrd.pictures.style import panels
 
-STEP, STEPS, ORDER, BLOCKS = 0.01, 100_000, 0.5, 7
+STEP = 0.01
+STEPS = 100_000
+ORDER = 0.5
+BLOCKS = 7
 _TIMES = STEP * np.arange(STEPS + 1)
 _SAMPLES = _TIMES + _TIMES**2
 _LAGS = np.unique(np.geomspace(WINDOW + 1, STEPS, 400).round().astype(int))
@@ -21,7 +24,9 @@ _FLOOR = 1e-17  # where an error of 0 is drawn
 
 
 def decay(_: PaperSetup, picture: Path) -> Finding:
-    rows, worst, x = [], 0.0, np.linspace(-50, 10, 1201)
+    rows = []
+    worst = 0.0
+    x = np.linspace(-50, 10, 1201)
     with panels(picture, 2) as all_axes:
         for axes, order in zip(all_axes, (0.2, 0.8), strict=True):
             exact = weights(order, STEPS + 1)
@@ -47,7 +52,8 @@ def decay(_: PaperSetup, picture: Path) -> Finding:
 
 def errors(_: PaperSetup, picture: Path) -> Finding:
     direct = differintegrate(_SAMPLES, ORDER, STEP, method="direct")
-    exact, lags = weights(ORDER, STEPS + 1), np.arange(WINDOW + 1, STEPS + 1)
+    exact = weights(ORDER, STEPS + 1)
+    lags = np.arange(WINDOW + 1, STEPS + 1)
 
     def from_quadrature(method: str, nodes: int) -> tuple[str, np.ndarray]:
         rule, points = (talbot_weights, nodes) if method == "fast1" else (trapezoidal_weights, BLOCKS * nodes)
@@ -63,11 +69,13 @@ def errors(_: PaperSetup, picture: Path) -> Finding:
         "the paper's points": [partial(from_quadrature, nodes=nodes) for nodes in (20, 36, 64)],
         "differintegrate": [partial(from_library, tolerance=tolerance) for tolerance in (*_TOLERANCES, None)],
     }
-    rows, worst = [], []
+    rows = []
+    worst = []
     with panels(picture, 4, columns=2) as all_axes:
         for pair, (source, variants) in zip((all_axes[:2], all_axes[2:]), studies.items(), strict=True):
             for variant in variants:
-                row, largest = [source], []
+                row = [source]
+                largest = []
                 for axes, (method, name) in zip(pair, _METHODS.items(), strict=True):
                     label, difference = variant(method)
                     relative = abs(difference[1:] / direct[1:])
@@ -104,7 +112,8 @@ def cost(_: PaperSetup, picture: Path) -> Finding:
         # A fast method's first call also fits its modes and compiles its loop.
         return [min(seconds(call) for _ in range(1 if method == "direct" else 3)) for call in calls]
 
-    direct, rows = timed("direct"), []
+    direct = timed("direct")
+    rows = []
     with panels(picture, 2) as all_axes:
         for axes, tolerance in zip(all_axes, _TOLERANCES, strict=True):
             curves = {"direct": direct} | {
@@ -125,7 +134,9 @@ def cost(_: PaperSetup, picture: Path) -> Finding:
 
 
 def weight_errors(_: PaperSetup, picture: Path) -> Finding:
-    nodes, rows, worst = 64, [], []
+    nodes = 64
+    rows = []
+    worst = []
     rules = {
         f"trapezoidal, Q = {BLOCKS * nodes}": (trapezoidal_weights, BLOCKS * nodes, "o"),
         f"Talbot, N = {nodes}": (talbot_weights, nodes, "D"),
@@ -134,7 +145,8 @@ def weight_errors(_: PaperSetup, picture: Path) -> Finding:
         for axes, (order, tempering) in zip(
             all_axes, [(0.5, 0), (0.5, 0.5), (1.5, 0), (1.5, 0.5)], strict=True
         ):
-            exact, largest = weights(order, STEPS + 1, step=STEP, tempering=tempering)[_LAGS], []
+            exact = weights(order, STEPS + 1, step=STEP, tempering=tempering)[_LAGS]
+            largest = []
             for label, (rule, points, marker) in rules.items():
                 relative = abs(rule(_LAGS, order, STEP, tempering, points) / exact - 1)
                 axes.loglog(_LAGS[::4], relative[::4].clip(_FLOOR), marker, fillstyle="none", label=label)

@@ -18,7 +18,9 @@ _SETTINGS = (
     "The table sets fracrd's defaults beside them, which have the corrected start."
 )
 # What the paper reports for Figure 12.
-_DIFFERENCE, _FAST_SECONDS, _DIRECT_SECONDS = 1e-9, 4000, 87_000
+_DIFFERENCE = 1e-9
+_FAST_SECONDS = 4000
+_DIRECT_SECONDS = 87_000
 
 
 def surfaces(variants: Sequence[PatternRun], claim: str, setup: PaperSetup, picture: Path) -> Finding:
@@ -46,9 +48,11 @@ def thresholds(setup: PaperSetup, picture: Path) -> Finding:
 def _compare(
     variants: Sequence[PatternRun], runs: Sequence["fracrd.Results"], claim: str, setup: PaperSetup
 ) -> Finding:
-    rows, spans = [], []
+    rows = []
+    spans = []
     for variant, results in zip(variants, runs, strict=True):
-        waves, row = Waves(Cells.of(results), {}), [variant.label]
+        waves = Waves(Cells.of(results), {})
+        row = [variant.label]
         for u in (results.state()["u"], variant.run(setup, "default").state()["u"]):
             spectrum = waves.spectrum(u)
             row += [
@@ -86,7 +90,8 @@ def fast_against_direct(setup: PaperSetup, picture: Path) -> Finding:
         )
     largest = differences["u"].max()
     estimate = _seconds(direct[-1]) * (setup.end / setup.direct_end) ** 2
-    whole, short = f"t = {setup.end:g}", f"t = {setup.direct_end:g}"
+    whole = f"t = {setup.end:g}"
+    short = f"t = {setup.direct_end:g}"
     rows = [
         ["Largest difference in u", f"{_DIFFERENCE:g}", f"{largest:.1e}, up to {short}"],
         [f"Seconds to {whole}, Method II", f"{_FAST_SECONDS:,}", f"{_seconds(fast[-1]):.3g}"],

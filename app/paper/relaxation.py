@@ -50,16 +50,17 @@ def error_table(number: int, _: PaperSetup, __: Path) -> Finding:
     entries.sort(
         key=lambda entry: (float(entry["sigma"]), int(entry["corrections"]), -int(entry["log2_step"]))
     )
-    rows, agreeing, worst = [], 0, 0.0
+    rows = []
+    agreeing = 0
+    worst = 0.0
     coarser: dict[tuple[float, int], np.ndarray] = {}
     for entry in entries:
-        tempering, corrections, power = (
-            float(entry["sigma"]),
-            int(entry["corrections"]),
-            int(entry["log2_step"]),
-        )
+        tempering = float(entry["sigma"])
+        corrections = int(entry["corrections"])
+        power = int(entry["log2_step"])
         errors = linear_errors(tempering, corrections, 2.0**power)
-        theirs, ours = float(entry["error"]), errors.max() if entry["measure"] == "max" else errors[-1]
+        theirs = float(entry["error"])
+        ours = errors.max() if entry["measure"] == "max" else errors[-1]
         agreeing += f"{ours:.4e}" == f"{theirs:.4e}"
         worst = max(worst, abs(ours / theirs - 1))
         before = coarser.get((tempering, corrections))

@@ -95,9 +95,11 @@ def write_report(names: Sequence[str], setup: PaperSetup, tell: Callable[[str], 
 
 
 def _markdown(findings: dict[str, tuple[Finding, float]]) -> str:
-    rows, sections = [], []
+    rows = []
+    sections = []
     for name, (finding, seconds) in findings.items():
-        title, subject = name.replace("-", " ").capitalize(), ITEMS[name].subject
+        title = name.replace("-", " ").capitalize()
+        subject = ITEMS[name].subject
         rows.append([title, subject, finding.headline, f"{seconds:.0f}"])
         picture = [f"![{subject}]({name}.png)"] * name.startswith("figure")
         sections += [f"## {title}. {subject}", *picture, finding.text]

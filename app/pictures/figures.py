@@ -163,7 +163,8 @@ class Illustrator:
         scales = {}
         rows = np.searchsorted(table["t"], self._results.times[states]).clip(max=len(table["t"]) - 1)
         for name in self._fields:
-            minima, maxima = table[f"{name}_min"][rows], table[f"{name}_max"][rows]
+            minima = table[f"{name}_min"][rows]
+            maxima = table[f"{name}_max"][rows]
             scales[name] = ColourScale.of(
                 name,
                 minima,

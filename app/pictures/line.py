@@ -89,7 +89,8 @@ class Line:
 
     def _scale(self, name: str) -> ColourScale:
         history = self._histories[name]
-        minima, maxima = np.fmin.reduce(history, axis=1), np.fmax.reduce(history, axis=1)
+        minima = np.fmin.reduce(history, axis=1)
+        maxima = np.fmax.reduce(history, axis=1)
         return ColourScale.of(name, minima, maxima, self._chosen, self.log_time and fading(maxima))
 
     def _image(self, axes: Axes, rows: np.ndarray, **options: Any) -> None:

@@ -76,7 +76,8 @@ def _as_polygons(
     else:
         corners = corners @ _VIEW.T
         order = np.argsort(corners[..., 2].mean(axis=1))
-        corners, errors = corners[order, :, :2], errors[order]
+        corners = corners[order, :, :2]
+        errors = errors[order]
     width = float(np.clip(15 / np.sqrt(len(corners)), 0.1, 0.6))
     norm = LogNorm(errors.max() / 10**_DECADES, errors.max())
     coloured = PolyCollection(

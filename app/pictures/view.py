@@ -63,7 +63,8 @@ class View:
             return image
         left, right, bottom, top = self.bounds
         across, up = ("xyz"[axis] for axis in cells.axes)
-        xlim, ylim = chosen.ends(left, right, across), chosen.ends(bottom, top, up)
+        xlim = chosen.ends(left, right, across)
+        ylim = chosen.ends(bottom, top, up)
         labels = [chosen.label(cells.axis_name(axis), "xyz"[axis]) for axis in cells.axes]
         axes.set(xlabel=labels[0], ylabel=labels[1], xlim=xlim, ylim=ylim)
         axes.set_box_aspect(np.ptp(ylim) / (top - bottom) * (right - left) / np.ptp(xlim) / self.aspect)

@@ -113,7 +113,8 @@ def _density(
     operator: Callable[[np.ndarray], np.ndarray], vector: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Angles θ, and the share of a unit vector in the operator's eigenvalues near each cos θ."""
-    before, now = vector, operator(vector)
+    before = vector
+    now = operator(vector)
     moments = [1.0, vector @ now]
     while len(moments) < count:  # T_2n = 2 T_n² − 1 and T_2n+1 = 2 T_n+1 T_n − T_1
         before, now = now, 2 * operator(now) - before

@@ -38,7 +38,8 @@ def extended(source: Source, overrides: Mapping[str, Any]) -> Source:
 
 def differences(before: Case, after: Case) -> Iterator[tuple[str, Any, Any]]:
     """Each key whose value differs, with the two values."""
-    old, new = dict(_settings(before)), dict(_settings(after))
+    old = dict(_settings(before))
+    new = dict(_settings(after))
     return ((key, old.get(key), new.get(key)) for key in old | new if old.get(key) != new.get(key))
 
 

@@ -35,11 +35,14 @@ def history_bytes(case: Case, nodes: float) -> tuple[str, float]:
     """The key that sets the size of the stored past, if any, and that size."""
     memory = case.memory
     if memory.method == "direct":
-        key, each = "memory.method", case.time.steps
+        key = "memory.method"
+        each = case.time.steps
     elif memory.modes or memory.window:
-        key, each = "memory.modes", (memory.modes or 256) + (memory.window or 50)
+        key = "memory.modes"
+        each = (memory.modes or 256) + (memory.window or 50)
     else:
-        key, each = "", min(30, case.time.steps) if case.time.step else 30
+        key = ""
+        each = min(30, case.time.steps) if case.time.step else 30
     model = case.equations()
     return key, 8 * nodes * each * sum(
         not one.classical and (model.caputo or model.moves(one)) for one in model.species

@@ -100,7 +100,8 @@ def enclose(
                     op, box[0, 0], box[0, 1], box[1, 0], box[1, 1], box[2, 0], box[2, 1]
                 )
         rough = (rough or not smooth) and low != high
-        out[i, LOW], out[i, HIGH] = low, high
+        out[i, LOW] = low
+        out[i, HIGH] = high
         out[i, ROUGH] = rough
         out[i, SMOOTH_ITSELF] = smooth
         abrupt += rough and not smooth
@@ -134,7 +135,8 @@ def apply(
         return 1.0 * (a_low > 0), 1.0 * (a_high > 0), (a_low > 0) == (a_high > 0)
     if op == NOT_NEGATIVE:
         return 1.0 * (a_low >= 0), 1.0 * (a_high >= 0), (a_low >= 0) == (a_high >= 0)
-    always_zero, never_zero = a_low == a_high == 0, a_low > 0 or a_high < 0
+    always_zero = a_low == a_high == 0
+    never_zero = a_low > 0 or a_high < 0
     if op == ZERO:
         return 1.0 * always_zero, 1.0 * (not never_zero), always_zero or never_zero
     if op == WHERE:

@@ -57,7 +57,8 @@ def find_hidden(
     _measure_step(tape, FIRST, uniform, path, results, box)
     if shared and inputs.shape[2] > 1:
         _tighten_shared(tape, path, results, box, poles)
-    best, when = 0.0, 0.0
+    best = 0.0
+    when = 0.0
     for point in range(inputs.shape[2]):
         for row in range(inputs.shape[1]):
             for k in range(3):
@@ -71,7 +72,8 @@ def find_hidden(
         if _share(whole, tape.roots, units) > max(1.0, 2 * best):
             found, s = _search(tape, count, tape.roots, units, path, results, box, enough, poles)
             if found > best:
-                best, when = found, s
+                best = found
+                when = s
             if best > enough:
                 break
     return best, when
@@ -125,7 +127,8 @@ def _search(
     waiting[0, _TO] = 1
     waiting[0, _ROUGHNESS] = 1
     size = 1
-    best, when = 0.0, 0.0
+    best = 0.0
+    when = 0.0
     for turn in range(2 * _MOST_PARTS):
         column = _BOUND if turn < _MOST_PARTS else _ROUGHNESS
         chosen = 0
@@ -154,7 +157,8 @@ def _search(
                 waiting[size, _ROUGHNESS] = own
                 size += 1
             elif max(best, 1.0) < found < math.inf:
-                best, when = found, middle
+                best = found
+                when = middle
             if not halved:
                 break
     return best, when

@@ -188,7 +188,8 @@ def _with_moving_edges(tree: Node, species: Sequence[str], spacing: float) -> li
     reaches = {}
     for node in walk([tree]):
         if node.op in _COMPARISONS:
-            names, level = symbols(node), Node("-", node.args)
+            names = symbols(node)
+            level = Node("-", node.args)
             sampled = any(part.op == "lookup" for part in walk([level]))
             if "t" in names and (axes := names.intersection(AXES)) and not sampled:
                 reaches[node] = number(0)

@@ -36,7 +36,8 @@ class NegativeValues:
     """
 
     def __init__(self, problem: Problem, initial: np.ndarray) -> None:
-        self._problem, self._comm = problem, problem.space.comm
+        self._problem = problem
+        self._comm = problem.space.comm
         self._sizes, depths = self._extremes(initial)
         # A steady species' initial data are a guess, and say nothing of its sign.
         self._reacts = np.array(
@@ -54,7 +55,8 @@ class NegativeValues:
         sizes, depths = self._extremes(values)
         self._sizes = np.maximum(self._sizes, sizes)
         for row in np.flatnonzero(self._watched & (depths > _CLEARLY * self._sizes)).tolist():
-            space, limit = self._problem.space, -_CLEARLY * self._sizes[row]
+            space = self._problem.space
+            limit = -_CLEARLY * self._sizes[row]
             cells = space.with_ghosts(values[row : row + 1])[0][space.functions.dofmap.list]
             if self._comm.allreduce(self._by_the_boundary(row, values, t, limit)):
                 self._watched[row] = False
@@ -90,7 +92,8 @@ class NegativeValues:
 
     def _complaint(self, row: int, t: float, least: float) -> str:
         species = self._problem.model.species[row]
-        name, cause = species.name, "its reaction goes on where nothing is left"
+        name = species.name
+        cause = "its reaction goes on where nothing is left"
         if not (species.caputo or species.classical or species.transport.immobile):
             cause = (
                 "the memory still moves particles that the reaction has removed: write a loss −k*"
@@ -110,7 +113,8 @@ def blow_up(
     At its largest value the reactions alone are followed, provided that they account for the last step's
     `rise`. `span` is the step's length, or in the Caputo form its power.
     """
-    space, sizes = problem.space, abs(values[row])
+    space = problem.space
+    sizes = abs(values[row])
     node = int(sizes.argmax()) if sizes.size else 0
     mine = max(space.comm.allgather((sizes.max(initial=-1), space.comm.rank)))[1] == space.comm.rank
     trees = [species.reaction.tree for species in problem.model.species]
@@ -132,7 +136,8 @@ def _steps_left(
         return np.nan_to_num(reactions(values, t)[:, 0] * span / units, posinf=1e300, neginf=-1e300)
 
     first = start / units
-    rate, far = growth(0, first)[row] * first[row], growth(0, 1e3 * first)[row] * first[row] / 1e3
+    rate = growth(0, first)[row] * first[row]
+    far = growth(0, 1e3 * first)[row] * first[row] / 1e3
     if not (0.1 < rate < 20 * rise / units[row] and far > 2 * rate):  # slow, held by diffusion, or linear
         return None
     from scipy.integrate import LSODA  # slow to import

@@ -30,7 +30,8 @@ def along_lines(
     for m in np.unique(below.sum(axis=1)):
         chosen = below.sum(axis=1) == m
         n = count - m
-        (a, a_weights), (b, b_weights) = simplex_rule(m - 1, degree), simplex_rule(n - 1, degree)
+        (a, a_weights) = simplex_rule(m - 1, degree)
+        (b, b_weights) = simplex_rule(n - 1, degree)
         starts = np.repeat(a @ ordered[chosen, :m], len(b), axis=1)
         steps = np.tile(b @ ordered[chosen, m:], (1, len(a), 1)) - starts
         weights = np.outer(simplices.sizes[chosen], np.outer(a_weights, b_weights))

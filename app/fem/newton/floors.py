@@ -29,7 +29,8 @@ _ROUNDING = 2e-14  # in a step; of a species' size, its reaction's terms, or the
 _CANCELLING = 1e-11  # of what a reaction's terms would each add in a step; the solves leave as much in them
 # Of a later boundary value, and of what a later source would add in the first step. Both leave some twenty
 # e-foldings of a pulse's rise to be followed, so an estimate that is far too high still does no harm.
-_OF_VALUES, _OF_SOURCES = 1e-6, 1e-3
+_OF_VALUES = 1e-6
+_OF_SOURCES = 1e-3
 _SHARE = 0.1  # of a quantity, that is small beside it and yet well above its noise
 REFRESH = 8  # steps of one length between two looks at the reactions
 _UNMOVED = 1e100  # stands for a guest's a, since its rates are added to another compartment's species

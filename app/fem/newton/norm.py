@@ -95,7 +95,8 @@ class FieldNorm:
 
     def _of_means(self, error: np.ndarray) -> float:
         """The first test for the species whose mean is exact, though their nodes are not."""
-        rows, residual = self.floors.by_mean, self.floors.residual
+        rows = self.floors.by_mean
+        residual = self.floors.residual
         totals = self._comm.allreduce(error.reshape(self._own, self._nodes)[rows] @ residual.volumes)
         return float((abs(totals) / self._last[0, rows]).max()) / residual.volume / self.floors.tolerance
 
@@ -128,7 +129,8 @@ def _extremes(error: np.ndarray, values: np.ndarray, rows: int) -> np.ndarray:
         low = high = least = most = -np.inf
         total = 0.0
         for k in range(row * size, (row + 1) * size):
-            e, u = error[k], values[k]
+            e = error[k]
+            u = values[k]
             low, high = -e if -e > low else low, e if e > high else high
             least, most = -u if -u > least else least, u if u > most else most
             total += abs(e) + abs(u)

@@ -39,7 +39,8 @@ class Conservation:
     @cached_property
     def closed(self) -> dict[int, np.ndarray]:
         """For each species that has a closed piece, whether each piece is."""
-        nodes, closed = np.arange(self._space.owned), {}
+        nodes = np.arange(self._space.owned)
+        closed = {}
         for row, fixed in self._prescribed.items():
             (counts,) = self._pieces.sums(np.isin(nodes, fixed)[None])
             if not counts.all():
@@ -80,7 +81,8 @@ class Conservation:
         `column_sums` are those of the blocks (i, j) in these rows. `solve` applies the inverse to all rows,
         which only a pinned species needs.
         """
-        pieces, places = self._pieces, {row: place for place, row in enumerate(rows)}
+        pieces = self._pieces
+        places = {row: place for place, row in enumerate(rows)}
         shapes = abs(values)
         for row in places.keys() & self._pinned.keys():
             assert solve

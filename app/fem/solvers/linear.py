@@ -148,7 +148,8 @@ class LinearSolver:
         method = next(self._untried, None)
         if method is None:
             raise RunError(f"no linear solver could solve a step, not even {failed}; try a shorter time.step")
-        ignored, self.user_options = self.user_options, {}
+        ignored = self.user_options
+        self.user_options = {}
         self._set_up(method)
         if ignored:
             warn(self._comm, f"petsc: {failed} did not converge; going on with {self.name}")

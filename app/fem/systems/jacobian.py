@@ -206,7 +206,9 @@ class Jacobian:
             whole = sparse.csr_array(
                 (values, (rows, columns)), shape=(count * space.owned, count * space.dofs)
             )
-            starts, columns, values = whole.indptr, whole.indices, whole.data
+            starts = whole.indptr
+            columns = whole.indices
+            values = whole.data
         return self._fill(starts.astype(PETSc.IntType), columns.astype(PETSc.IntType), values, blocked)
 
     def _fill(self, starts: np.ndarray, columns: np.ndarray, values: np.ndarray, blocked: bool) -> PETSc.Mat:

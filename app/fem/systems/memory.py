@@ -50,7 +50,8 @@ class FieldMemory:
         found = self._kernels(1e-300)
         if species.caputo:
             return self._caputo(found)
-        ((kernel,),), removal = found, self.coefficients.removal
+        ((kernel,),) = found
+        removal = self.coefficients.removal
         if not self._problem.model.moves(species):
             return Derivative()
         if not kernel.remembers:

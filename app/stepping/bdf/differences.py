@@ -53,9 +53,11 @@ def _matrices(order: int, ratio: float) -> tuple[np.ndarray, np.ndarray]:
 @njit(cache=True)
 def _newton_basis(s: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
     """b_m(s) = s (s+1) … (s+m−1) / m! and its derivative, for m = 1 … order, with a row for each s."""
-    values, slopes = np.empty((len(s), order)), np.empty((len(s), order))
+    values = np.empty((len(s), order))
+    slopes = np.empty((len(s), order))
     for i in range(len(s)):
-        value, slope = 1.0, 0.0
+        value = 1.0
+        slope = 0.0
         for m in range(order):
             value, slope = value * (s[i] + m) / (m + 1), (slope * (s[i] + m) + value) / (m + 1)
             values[i, m] = value
@@ -73,7 +75,8 @@ class Differences:
 
     def extrapolate(self, step: BdfStep) -> tuple[np.ndarray, np.ndarray]:
         """The increment over the step, and the BDF at its end, if the change is zero."""
-        increment, bdf = np.empty(self._size), np.empty(self._size)
+        increment = np.empty(self._size)
+        bdf = np.empty(self._size)
         _extrapolate(self.rows, step.predictor, step.length, increment, bdf)
         return increment, bdf
 

@@ -103,7 +103,8 @@ def _discs(
                     size[side, row, node] += abs(scaled[k, node])
     reach = np.full((2, blocks, nodes), -np.inf)
     radii = np.zeros((2, blocks, nodes))
-    lowest, highest = np.full(blocks, np.inf), np.zeros(blocks)
+    lowest = np.full(blocks, np.inf)
+    highest = np.zeros(blocks)
     for row, block in enumerate(labels):
         lowest[block] = min(lowest[block], orders[row])
         highest[block] = max(highest[block], orders[row])

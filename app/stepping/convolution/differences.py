@@ -36,7 +36,11 @@ def log_levels(
         seconds = kept[i]
         defects = kept[count + i]
         kappa = kappas[i, 0]
-        u, u1, u2, f1, f2 = now[i], before[i], earlier[i], rates[i], older_rates[i]
+        u = now[i]
+        u1 = before[i]
+        u2 = earlier[i]
+        f1 = rates[i]
+        f2 = older_rates[i]
         size = first = second = third = defect = np.int64(0)
         total = 0.0
         for k in range(len(u)):

@@ -177,7 +177,8 @@ class NewtonScheme:
 
     def _undershoots(self, equation: StepEquation, change: np.ndarray) -> bool:
         """Whether a species that was nowhere negative now is."""
-        last, new = equation.last.reshape(self._shape), (equation.guess + change).reshape(self._shape)
+        last = equation.last.reshape(self._shape)
+        new = (equation.guess + change).reshape(self._shape)
         extremes = np.array([values.max(axis=1, initial=0) for values in (last, -last, -new)])
         self._terms.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
         size, was, now = extremes

@@ -66,7 +66,8 @@ def cautions(case: Case, geometry: Geometry, state: np.ndarray, growth: Growth |
 
 def _mesh(case: Case, geometry: Geometry, q: float) -> Iterator[str]:
     """Elements of degree p overestimate q² by the share (p!/(2p)!)² (qh)^{2p} / (2p + 1)."""
-    mesh, size = case.mesh, geometry.cell_size
+    mesh = case.mesh
+    size = geometry.cell_size
     p = mesh.degree
     allowed = (_TOLERATED * (2 * p + 1) * math.perm(2 * p, p) ** 2) ** (0.5 / p) / q
     if size > allowed:
@@ -88,7 +89,8 @@ def _none_grows(growth: Growth, fitting: GrowthCurve) -> bool:
 def _domain(growth: Growth, q: float) -> Iterator[str]:
     if not growth.fitting:
         return
-    fitting, none_grows = growth.fitting.wavenumbers, _none_grows(growth, growth.fitting)
+    fitting = growth.fitting.wavenumbers
+    none_grows = _none_grows(growth, growth.fitting)
     if none_grows or fitting[0] > 1.05 * q:
         yield (
             f"the domain is too small for the fastest wave: the longest that fits has q = {fitting[0]:.3g}, "

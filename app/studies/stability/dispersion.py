@@ -232,8 +232,10 @@ def _difference_quotient(z: np.ndarray, shift: float, g: np.ndarray, series: tup
         log_s, inner = (z, 1) if not shift else (z + np.log(1 - shift / shifted), 1 / (1 - shift / shifted))
         if shift:  # e^z may overflow or underflow
             tiny = z.real < math.log(shift) - 40
-            log_s, inner = np.where(tiny, np.log(-shift + 0j), log_s), np.where(tiny, 0, inner)
-            log_s, inner = np.where(z.real > 700, z, log_s), np.where(z.real > 700, 1, inner)
+            log_s = np.where(tiny, np.log(-shift + 0j), log_s)
+            inner = np.where(tiny, 0, inner)
+            log_s = np.where(z.real > 700, z, log_s)
+            inner = np.where(z.real > 700, 1, inner)
         far = top + np.log(rise) - log_s, g[1] * np.exp(g[0] - top) / rise - inner
         near = first + second * (shifted - shift)
         return np.where(log_s.real < math.log(1e-5 * radius), [np.log(near), second * shifted / near], far)

@@ -135,7 +135,8 @@ def _wavenumbers(growth: Growth) -> np.ndarray:
 def _growth_limits(curve: GrowthCurve) -> tuple[float, float]:
     """Strong damping is cut off, or it would flatten the part that matters."""
     rates = np.r_[0, curve.s.real[np.isfinite(curve.s)]]
-    top, bottom = rates.max(), rates.min()
+    top = rates.max()
+    bottom = rates.min()
     if curve.growing.any() and top > 0:
         bottom = max(bottom, -3 * top)
     margin = 0.08 * (top - bottom) or 1

@@ -106,18 +106,23 @@ def _evaluate(z: np.ndarray, shift: float, parts: np.ndarray, starts: np.ndarray
     for point in range(len(z)):
         for row in range(len(parts)):
             log_weight, level, offset, power, cutoff = parts[row]
-            value, derivative = log_weight + 0j, 0j
+            value = log_weight + 0j
+            derivative = 0j
             if level:
                 base, inner = _log_sum(z[point], -shift)
-                value, derivative = value + level * base, level * inner
+                value = value + level * base
+                derivative = level * inner
             if cutoff:
                 base, inner = _log_sum(z[point], offset + cutoff - shift)
                 ratio, outer = _log_ratio(base - math.log(cutoff), power + 1)
-                value, derivative = value + power * math.log(cutoff) + ratio, derivative + outer * inner
+                value = value + power * math.log(cutoff) + ratio
+                derivative = derivative + outer * inner
             elif power:
                 base, inner = _log_sum(z[point], offset - shift)
-                value, derivative = value + power * base, derivative + power * inner
-            each[0, row], each[1, row] = value, derivative
+                value = value + power * base
+                derivative = derivative + power * inner
+            each[0, row] = value
+            each[1, row] = derivative
         for index in range(len(starts) - 1):
             first, last = starts[index], starts[index + 1]
             if last == first + 1:
@@ -128,8 +133,10 @@ def _evaluate(z: np.ndarray, shift: float, parts: np.ndarray, starts: np.ndarray
             change = 0j
             for row in range(first, last):
                 share = cmath.exp(each[0, row] - top)
-                total, change = total + share, change + share * each[1, row]
-            out[0, index, point], out[1, index, point] = top + cmath.log(total), change / total
+                total = total + share
+                change = change + share * each[1, row]
+            out[0, index, point] = top + cmath.log(total)
+            out[1, index, point] = change / total
     return out
 
 
@@ -150,7 +157,9 @@ def _log_ratio(x: complex, a: float) -> tuple[complex, complex]:
     if abs(x) < 1e-3:  # the series, whose next term is x⁴/2880
         return math.log(a) + (a - 1) * x / 2 + (a * a - 1) * x * x / 24, (a - 1) / 2 + (a * a - 1) * x / 12
     if x.real > 0:
-        above, below = 1 - cmath.exp(-a * x), 1 - cmath.exp(-x)
+        above = 1 - cmath.exp(-a * x)
+        below = 1 - cmath.exp(-x)
         return (a - 1) * x + cmath.log(above / below), a / above - 1 / below
-    above, below = cmath.exp(a * x), cmath.exp(x)
+    above = cmath.exp(a * x)
+    below = cmath.exp(x)
     return cmath.log((1 - above) / (1 - below)), below / (1 - below) - a * above / (1 - above)
