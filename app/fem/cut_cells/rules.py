@@ -27,13 +27,6 @@ _NOTICEABLE = 1e-3  # an estimated error of a smooth function's integral, from w
 PatchRules = dict[Patch, list[Rule]]  # every rank has the same patches, though some may have no rules there
 
 
-def resolved_rules(
-    space: Space, trees: Sequence[Node], degree: int, facets: np.ndarray | None = None
-) -> list[Rule]:
-    """Rules for the mesh or some boundary facets, which resolve the jumps that stand still. Collective."""
-    return [rule for rules in resolved_patches(space, trees, degree, facets).values() for rule in rules]
-
-
 def resolved_patches(
     space: Space,
     trees: Sequence[Node],
@@ -41,7 +34,10 @@ def resolved_patches(
     facets: np.ndarray | None = None,
     smooth: Sequence[Node] = (),
 ) -> PatchRules:
-    """The same rules patch by patch, for `with_trees`. See `Resolver` for `smooth`."""
+    """Rules for the mesh or some boundary facets, which resolve the jumps that stand still. Collective.
+
+    They come patch by patch, for `with_trees`. See `Resolver` for `smooth`.
+    """
     sets = level_sets(trees, in_time=False)
     key = structure([*(level.tree for level in sets), *smooth]), tuple(level.repeated for level in sets)
     sampled = has_samples(trees)
