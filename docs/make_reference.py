@@ -25,7 +25,8 @@ from fracrd.cli.main import commands
 
 FOLDER = Path(__file__).parent / "reference"
 NOTICE = "<!-- Written by docs/make_reference.py. Edit the docstrings, and run it again. -->"
-INTERNAL = {"Sweep.record"}  # methods of results that only their drivers call
+# Methods of results that only their drivers call.
+INTERNAL = {"Sweep.record", "Sweep.write_table", "Sweep.write_sheet"}
 LINE = 100  # characters of a signature before it wraps
 
 
