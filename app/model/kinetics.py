@@ -12,7 +12,7 @@ from fracrd.expressions.formula import Formula, jacobian
 from fracrd.expressions.gradients import on_axes
 from fracrd.expressions.parser import INSIDE
 from fracrd.expressions.program import AXES, Program
-from fracrd.expressions.tree import Node, rewrite, symbols
+from fracrd.expressions.tree import NONLOCAL, Node, rewrite, symbols, walk
 from fracrd.model.model import Model
 from fracrd.model.species import Species
 
@@ -22,7 +22,7 @@ def effective(formula: Formula) -> Node:
 
     def prune(node: Node, args: tuple[Node, ...]) -> Node:
         vanishes = node.op in ("*", "/") and (args[0].equals(0) or (node.op == "*" and args[1].equals(0)))
-        return ZERO if vanishes else Node(node.op, args) if args else node
+        return ZERO if vanishes else node.with_args(args)
 
     return substitute(rewrite(formula.tree, prune), {})
 
@@ -38,9 +38,13 @@ class Kinetics:
     """States are rows, with a column for each species."""
 
     def __init__(self, model: Model) -> None:
+        for reaction in model.reactions:
+            raise InputError(f"{reaction.key}: the list depends on the groups of the mesh")
         for species in model.species:
             if used := coordinates_in(species.reaction):
                 raise InputError(f"species.{species.name}.reaction: depends on {used}")
+            if species.decay or any(node.op in NONLOCAL for node in walk([species.reaction.tree])):
+                raise InputError(f"{species.key_of('reaction')}: depends on more than the present values")
         trees = [on_axes(effective(species.reaction), 0) for species in model.species]
         names = model.names
         self._rates = Program(trees, names)

@@ -5,6 +5,7 @@ import pytest
 from laplace import inverse
 
 import fracrd
+from fracrd.pictures.threshold import reference_levels
 
 TIMES = np.array([0.05, 2])
 
@@ -97,3 +98,18 @@ def test_a_fit_finds_parameters_in_equations_and_definitions():
     }
     found = fracrd.fit(case, quiet=True).parameters
     assert [found[name].value for name in "Ykg"] == pytest.approx([0.8, 1.5, 2.5], rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("u", "reaction", "form"),
+    [
+        ({"reaction": "mean(u) - u^2"}, {}, "riemann-liouville"),
+        ({"reaction": "1 - u"}, {"domain": "right"}, "riemann-liouville"),
+        ({"reaction": 1, "alpha": 0.7}, {}, "caputo"),
+    ],
+)
+def test_a_threshold_picture_takes_no_steady_state_from_a_part_of_the_reactions(u, reaction, form):
+    species = {"u": {"initial": 0} | u, "v": {"initial": 0, "reaction": "-v"}}
+    case = line(species, [{"equation": "u -> v", "forward": 5} | reaction], cells=2)
+    results = fracrd.solve(case, overrides={"model.form": form, "time.tolerance": 0.1})
+    assert reference_levels(results)["u"] == {"the initial mean": 0}
