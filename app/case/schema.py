@@ -162,7 +162,7 @@ class Case(Table):
         return max(self.time.steps, round((self.memory.horizon or 0) / self.time.step))
 
     def equations(self) -> Model:
-        """If a `domain` names groups of the mesh, the listed reactions are left for `with_reactions`."""
+        """If the model names groups of the mesh, the listed reactions are left for `with_reactions`."""
         model = self.with_list()
         return model if names_groups(model) else with_reactions(model, ANY_MESH)
 

@@ -13,7 +13,7 @@ from fracrd.expressions.algebra import ZERO, substitute, summed, times
 from fracrd.expressions.formula import Formula
 from fracrd.expressions.parser import INSIDE, MOBILE, species_of, uses_place
 from fracrd.expressions.quotients import quotient, vanishes
-from fracrd.expressions.tree import Node, local_symbols, symbol, symbols
+from fracrd.expressions.tree import NONLOCAL, Node, local_symbols, symbol, symbols, walk
 from fracrd.model.decay import check_decay, stored
 from fracrd.model.geometry import EVERYWHERE, POOL, Geometry, Place, place_of
 from fracrd.model.mobile import check_mobile_in
@@ -43,7 +43,10 @@ class Gain:
 
 
 def names_groups(model: Model) -> bool:
-    return any(one.domain for one in model.species) or any(one.domain for one in model.reactions)
+    """Whether a `domain` does, or an integral in a listed rate."""
+    rates = walk(one.rate.tree for one in model.reactions)
+    domains = [one.domain for one in model.species] + [one.domain for one in model.reactions]
+    return any(domains) or any(node.op in NONLOCAL and node.name for node in rates)
 
 
 def with_reactions(model: Model, geometry: Geometry, nodal: bool = True) -> Model:

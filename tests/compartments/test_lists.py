@@ -113,3 +113,12 @@ def test_a_threshold_picture_takes_no_steady_state_from_a_part_of_the_reactions(
     case = line(species, [{"equation": "u -> v", "forward": 5} | reaction], cells=2)
     results = fracrd.solve(case, overrides={"model.form": form, "time.tolerance": 0.1})
     assert reference_levels(results)["u"] == {"the initial mean": 0}
+
+
+def test_what_moves_may_be_integrated_in_a_listed_rate_but_is_no_output():
+    """A uniform A = 1 has g = t^(α−1)/Γ(α), whose integral is t^α/Γ(1 + α)."""
+    species = {"A": {"initial": 1, "alpha": 0.5}, "P": {"initial": 0, "volume": 1}}
+    case = line(species, [{"equation": "-> P", "rate": "integral(mobile(A), right)"}], cells=2)
+    assert fracrd.solve(case).summary["P_mean"][-1] == pytest.approx(np.sqrt(8 / np.pi), rel=1e-3)
+    with pytest.raises(fracrd.InputError, match=r"output.integrals.g: mobile\(\) is not saved"):
+        fracrd.solve(case, overrides={"output.integrals.g": "mobile(A)"})

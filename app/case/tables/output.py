@@ -13,9 +13,10 @@ from pydantic import (
     model_validator,
 )
 
-from fracrd.case.tables.base import KeyFault, NonNegative, Positive, Table, written
+from fracrd.case.tables.base import KeyFault, NonNegative, Positive, Table, keyed_formulas, written
 from fracrd.case.values import LISTED, OfSolution, Real, Whole
 from fracrd.errors import InputError
+from fracrd.expressions.parser import MOBILE
 
 DEFAULT_STATES = 100  # after the first, where the case asks for no times
 
@@ -95,6 +96,13 @@ class OutputTable(Table):
     def _one_schedule(self) -> Self:
         if self.every is not None:
             self.refuse("times", "give either every or times")
+        return self
+
+    @model_validator(mode="after")
+    def _only_saved_values(self) -> Self:
+        for key, formula in keyed_formulas(self):
+            if any(name.startswith(MOBILE) for name in formula.names):
+                raise KeyFault(key, "mobile() is not saved; output.fluxes gives what crosses a side")
         return self
 
     @property
