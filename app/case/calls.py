@@ -17,7 +17,7 @@ from fracrd.expressions.definitions import expanded
 from fracrd.expressions.formula import known_names
 from fracrd.expressions.parser import CALLED, canonical, parse
 from fracrd.expressions.program import AXES, Program
-from fracrd.expressions.tree import Node, symbol, symbols, walk
+from fracrd.expressions.tree import NONLOCAL, Node, symbol, symbols, walk
 from fracrd.meshes import MeshError
 
 _GRID = {0: 1, 1: 4097, 2: 257, 3: 41, 4: 17}  # points along each variable; odd, so as to include the centre
@@ -52,7 +52,9 @@ def argument_ranges(name: str, document: Mapping[str, Any], scope: Scope) -> lis
     for call in calls:
         args = [expanded(arg, scope.definitions) for arg in call.args[1:]]
         args = [substitute(arg, known | {"t": symbol("time")}) for arg in args]
-        if others := sorted((used := symbols(*args)) - {*AXES, "time"}):
+        used = symbols(*args)
+        others = sorted(used - {*AXES, "time"}) + [f"{one.op}(…)" for one in walk(args) if one.op in NONLOCAL]
+        if others:
             raise InputError(
                 f"is called on {others[0].removeprefix(CALLED)}, whose range is not known beforehand; "
                 'give the range, as in {"points": np.linspace(0, 1, 1001), "values": function}'

@@ -29,6 +29,7 @@ from fracrd.case.values import (
     choice,
     scope_of,
 )
+from fracrd.expressions.parser import uses_place
 from fracrd.expressions.tree import Node
 from fracrd.model.meaning import check_meaning
 from fracrd.model.model import Event, Model
@@ -119,6 +120,8 @@ class Case(Table):
         model = self.equations()
         check_meaning(model)
         check_values(model)
+        if self.only_pools:
+            self._check_without_mesh()
         tables = scope_of(info).functions.items()
         self._jumping_tables = tuple(
             name for name, table in tables if any((np.diff(axis) == 0).any() for axis in table.axes)
@@ -133,6 +136,11 @@ class Case(Table):
                 raise KeyFault("memory.horizon", f"spans more than {MAX_STEPS:,} steps, which is the limit")
         self.output.check_columns(self.species)
         return self
+
+    def _check_without_mesh(self) -> None:
+        for key, formula in keyed_formulas({"species": self.species, "output": self.output}):
+            if uses_place(formula.names):
+                raise KeyFault(key, "all the species are pools, so the case has no x, y, z or inside()")
 
     def _check_without_time(self) -> None:
         if not all(table.steady for table in self.species.values()):

@@ -187,3 +187,14 @@ def test_a_side_whose_name_has_spaces_is_checked_too():
     }
     with pytest.raises(InputError, match=r"species.u.boundary.a - b: uses s on the interface"):
         integrate({"mesh": LAYERS, "species": species, "time": {"end": 1}})
+
+
+def test_pools_alone_have_no_place_to_integrate_over():
+    pool = {"initial": 1, "volume": 2, "reaction": "integral(x)"}
+    with pytest.raises(InputError, match=r"species.p.reaction: all the species are pools"):
+        integrate({"species": {"p": pool}, "time": {"end": 1}})
+
+
+def test_a_python_function_of_a_mean_needs_its_range():
+    with pytest.raises(InputError, match=r"functions.f: is called on mean\(…\), whose range is not known"):
+        integrate(with_pools({"reaction": "f(mean(x))"}, functions={"f": np.square}))
