@@ -152,6 +152,18 @@ def test_a_level_is_shared_across_a_contact_and_a_membrane():
         assert [*summary["h_min"], *summary["h_max"]] == pytest.approx(ends)
 
 
+@pytest.mark.parametrize("size", [1, 6e23])
+def test_a_large_source_is_not_taken_for_a_free_level(size):
+    """As when molecules are counted. The cube dwarfs the other sums wherever it is large."""
+    species = {
+        "a": steady(reaction=f"{size} - a"),
+        "b": steady(reaction=f"2*{size} - b"),
+        "c": steady(reaction="2 - c - c^3"),
+    }
+    summary = fracrd.solve(line(species, cells=4)).summary
+    assert [summary[f"{name}_mean"][0] for name in species] == pytest.approx([size, 2 * size, 1])
+
+
 def test_a_narrow_source_that_balances_is_no_net_source():
     source = "exp(-((x - 0.31)/0.015)^2)/(0.015*sqrt(pi)) - 1"
     assert fracrd.solve(line({"h": steady(reaction=source)})).summary["h_mean"] == pytest.approx(0, abs=1e-12)

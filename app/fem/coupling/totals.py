@@ -28,6 +28,7 @@ from fracrd.fem.space.quadrature import Quadrature
 from fracrd.stepping.system import StepEquation, System
 
 _SIZES = 1e-12, 1e12  # of the states at which the sums are compared, since the units are not known
+_FAR_SIZES = 1e-60, 1e-30, 1e30, 1e60  # in some units, the rounding of a source hides a loss at all of those
 _ROUGHNESS = 1e-3  # of those states; more would let the rounding of the transport hide a slow decay
 _ROUNDING = 1e-11  # of the sum of a residual's absolute values; a sum that changes less is constant
 _IMBALANCE = 1e-3  # of ∫ |f|; a well's area is known to about a tenth of this
@@ -123,7 +124,7 @@ def _changes_of_sums(
         return levels[pieces.labels] * (1 + _ROUGHNESS * rough.random(layout.size))
 
     found = []
-    for k, size in enumerate(np.geomspace(*_SIZES, 25 + 4 * pieces.count + len(times))):
+    for k, size in enumerate([*np.geomspace(*_SIZES, 25 + 4 * pieces.count + len(times)), *_FAR_SIZES]):
         guess = np.where(steady, 0.0, alike.lognormal() * rough.random(layout.size))
         ones = [1.0] * len(layout.parts)
         a = [float(name not in names) for name in layout.names]
@@ -145,14 +146,19 @@ def _constant_sums(changes: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         return np.empty((0, count))
     alone = (abs(changes) <= _ROUNDING * sizes).all(axis=0)
     laws = np.eye(count)[alone]
-    if (~alone).sum() > 1:
-        units = np.array([np.median(column[column > 0]) for column in sizes.T[~alone]])
-        scales = np.maximum((sizes[:, ~alone] / units).max(axis=1, keepdims=True), 1e-300)
-        _, values, vectors = np.linalg.svd(changes[:, ~alone] / units / scales, full_matrices=False)
+    pieces = np.flatnonzero(~alone)
+    while len(pieces) > 1:
+        units = np.array([np.median(column[column > 0]) for column in sizes.T[pieces]])
+        scales = np.maximum((sizes[:, pieces] / units).max(axis=1, keepdims=True), 1e-300)
+        _, values, vectors = np.linalg.svd(changes[:, pieces] / units / scales, full_matrices=False)
         null = vectors[values < _ROUNDING]
-        joint = np.zeros((len(null), count))
-        joint[:, ~alone] = np.where(abs(null) > _ROUNDING**0.5, null, 0) / units
-        laws = np.vstack([laws, joint])
+        counts = abs(null) > _ROUNDING**0.5
+        if counts.any(axis=0).all():
+            joint = np.zeros((len(null), count))
+            joint[:, pieces] = null * counts / units
+            laws = np.vstack([laws, joint])
+            break
+        pieces = pieces[counts.any(axis=0)]  # the rounding of the others may have hidden a change in these
     return laws / np.take_along_axis(laws, abs(laws).argmax(axis=1)[:, None], axis=1)
 
 
