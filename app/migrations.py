@@ -60,6 +60,8 @@ def _from_version_2(state: State, description: Description, comm: MPI.Comm) -> d
     for part in (f"part/{row}" for row in range(len(description["species"]))):
         if f"{part}/exposure/fields" in state:
             entries[f"{part}/integral/fields"] = _unweighted_integral(state, part)
+        if f"{part}/derivative-1/fields" in state:  # not known, so the totals go on without them
+            entries[f"{part}/higher-integrals/fields"] = np.array(np.nan)
     if "negative" not in state:
         entries["negative"] = _signs(state["now/fields"], comm)
     peaks, signs = entries["negative"] if "negative" in entries else state["negative"]

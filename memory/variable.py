@@ -27,6 +27,7 @@ Gains = Callable[[np.ndarray, int], np.ndarray]  # from λτ and a step's order,
 
 MAX_ORDER = 5
 _FORGOTTEN = 36.0  # λτ at which e^{−λτ} is below rounding
+_UNCHANGED = 1e-8  # λτ below which a mode's decay within a step is less than the rounding of (1 − B)/λτ
 INSTANT = 1e12  # λτ at which a mode acts as part of δ
 _TILE = 512  # columns whose five differences stay in the first cache
 # Row m − 1 has the coefficients of b_m′(−y), by rising powers of y.
@@ -109,10 +110,37 @@ class Memory:
         `predictor` turns the last step's ∇¹v … ∇ᵏv into those of the prepared one. The derivative has an
         entry for each column if the kernel varies.
         """
-        out = np.empty(self.size)
         factors = self._factors.get(kernel)
         if factors is None:
-            factors = self._factors[kernel] = self._step_factors(kernel)
+            factors = self._factors[kernel] = self._step_factors(kernel, self._table)
+        return self._combined(factors, predictor)
+
+    def integrate(self, kernel: Kernel, predictor: np.ndarray) -> tuple[np.ndarray, Value]:
+        """As `convolve`, for the exact integral of K ∗ ∂v/∂t over the prepared step.
+
+        Since z′ = v′ − λz, a mode's integral is what v gains less what z gains, over λ.
+        """
+        exponents = np.maximum(self.exponents, _UNCHANGED)[:, None]
+        table = step_table(exponents[:, 0])
+        first = np.eye(1, MAX_ORDER)
+        means = np.hstack([table[:, 1:2], (first - table[:, 1:]) / exponents])
+        factors = self._step_factors(kernel, means * self._length, with_instant=False)
+        weights, instant = self.weights(kernel)
+        factors[0] += instant.reshape(factors[0].shape)
+        integral, slope = self._combined(factors, predictor)
+        # The modes that forget within this step still begin it with a value.
+        shares = weights * means[:, :1] * self._length
+        fading = slice(self._needed, self._stored)
+        integral += (shares[fading] * self.fields[fading]).sum(axis=0)
+        length, order = self._last
+        gains = step_table(self._rates[self._stored :] * length)[:, 1 : order + 1]
+        integral += (gains.T @ shares[self._stored :] * self._differences[1 : order + 1, self._columns]).sum(
+            axis=0
+        )
+        return integral, slope
+
+    def _combined(self, factors: np.ndarray, predictor: np.ndarray) -> tuple[np.ndarray, Value]:
+        out = np.empty(self.size)
         first = self._columns.start
         if factors.ndim == 1:
             return out, _convolve(self._block, factors, predictor, self._differences, first, out)
@@ -120,11 +148,11 @@ class Memory:
         _convolve_by_entry(self._block, factors, predictor, self._differences, first, out, slopes)
         return out, slopes
 
-    def _step_factors(self, kernel: Kernel) -> np.ndarray:
+    def _step_factors(self, kernel: Kernel, table: np.ndarray, with_instant: bool = True) -> np.ndarray:
         """Those of ∇¹v … ∇⁵v, and then those of the stored modes."""
         weights, instant = self.weights(kernel)
         factors = np.empty((MAX_ORDER + self._needed, instant.size))
-        _fill_factors(weights, instant, self._length, self._table, factors)
+        _fill_factors(weights, instant * with_instant, self._length, table, factors)
         return (
             factors.ravel() if instant.size == 1 and not isinstance(kernel.instant, np.ndarray) else factors
         )

@@ -1,5 +1,7 @@
 """Boundary fluxes, and the amounts that they balance."""
 
+import math
+
 import mpmath
 import numpy as np
 import pytest
@@ -75,3 +77,20 @@ def test_a_stiff_flux_reports_what_reaches_its_wall():
     ).summary
     assert summary["u_flux@right"][-1] == pytest.approx(-1 / 9, rel=1e-3)
     assert summary["u_total@right"][-1] == pytest.approx(9 / 6 - 1000 / 9, rel=1e-4)
+
+
+@pytest.mark.parametrize("far_order", [1.8, 1.5])
+def test_a_wave_from_a_side_that_is_switched_on_has_its_total(far_order, tmp_path):
+    """On a half line the total is t^(1 − α/2) / Γ(2 − α/2). The wave does not reach the other order."""
+    wave = {"alpha": f"where(x < 3, 1.8, {far_order})", "initial": 0, "boundary": {"left": {"value": 1}}}
+    case = {
+        "mesh": {"shape": "interval", "size": 4, "cells": 32},
+        "model": {"form": "caputo"},
+        "species": {"u": wave},
+        "time": {"end": 0.5, "tolerance": 1e-3},
+        "output": {"fluxes": ["left"], "times": [0.25], "pictures": False},
+    }
+    fracrd.run(case, tmp_path, quiet=True)
+    summary = fracrd.resume(tmp_path, overrides={"time.end": 1}, quiet=True).summary
+    for column in ("u_total@left", "u_stored"):
+        assert summary[column][-1] == pytest.approx(1 / math.gamma(1.1), rel=2e-3)

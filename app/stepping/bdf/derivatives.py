@@ -62,6 +62,13 @@ class Derivative:
         """What an error in the change does to each auxiliary quantity, if it `amplifies`."""
         return iter(())
 
+    def follow_totals(self) -> None:
+        """Get ready for `make_integrable` in each step."""
+
+    def make_integrable(self, change: np.ndarray, equation: StepEquation) -> bool:
+        """Mend a solved step's rate, if BDF cannot add it up. Returns whether the equation has changed."""
+        return False
+
     def accept(self, step: BdfStep, change: np.ndarray) -> None:
         """Take the step. The unknowns' differences have taken it already."""
 

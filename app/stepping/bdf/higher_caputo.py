@@ -52,6 +52,34 @@ class HigherCaputo(Caputo):
             self._carried["taylor"] = taylor.values
             self._memories |= {f"taylor-{name}": one for name, one in taylor._memories.items()}
 
+    def follow_totals(self) -> None:
+        size = self._part.stop - self._part.start
+        self._integrals = [Differences(np.zeros(size)) for _ in self._kernels]
+        together = self._carried["higher-integrals"] = Differences(np.zeros(size))
+        together.rows = np.vstack([one.rows for one in self._integrals])
+        for one, rows in zip(self._integrals, np.split(together.rows, len(self._integrals)), strict=True):
+            one.rows = rows
+
+    def make_integrable(self, change: np.ndarray, equation: StepEquation) -> bool:
+        """Take the terms above order 1 as the BDF of their exact integral.
+
+        Where u jumps, as at a side that is switched on, they go like t^−α. No rule for steps adds that up.
+        """
+        step = self._step
+        changes = list(self._changes(change))
+        rates = [rate for rate, _ in equation.regions.get(self.index, [(equation.rate[self._part], 0)])]
+        for rate, kernels, integral in zip(rates, self._present, self._integrals, strict=True):
+            increment, bdf = integral.extrapolate(step)
+            surplus = -increment
+            for modes, kernel, own in zip(self._modes[1:], kernels[1:], changes, strict=False):
+                gain, slope = modes.integrate(kernel, step.predictor)
+                surplus += gain + slope * own
+                value, slope = modes.convolve(kernel, step.predictor)
+                bdf -= value + slope * own
+            integral.accept(step, surplus)
+            rate += np.nan_to_num(bdf + step.slope * surplus)  # an old checkpoint has no integrals
+        return True
+
     def propose(self, step: BdfStep, until: float, equation: StepEquation) -> None:
         regions = self._regions(step, until, equation.t, equation.rate[self._part])
         if equation.shift is None:
@@ -69,7 +97,8 @@ class HigherCaputo(Caputo):
         self._extrapolate(step, bdf)
         regions = []
         self._relevance: list[Value] = [0.0] * (self._levels - 1)
-        for region, kernels in enumerate(self._prepare(step, until, t)):
+        self._present = self._prepare(step, until, t)
+        for region, kernels in enumerate(self._present):
             rate, a = self._modes[0].convolve(kernels[0], step.predictor)
             rate += a * self._shift
             lower = []

@@ -89,6 +89,8 @@ class VariableStepper:
 
         for index, (derivative, part) in enumerate(zip(derivatives, system.parts, strict=True)):
             derivative.attach(index, part, self._unknowns, partial(make, index), horizon)
+            if balance_size:
+                derivative.follow_totals()
         self._untested = [system.parts[one.index] for one in derivatives if not one.tested]
         steady = [one.index for one in derivatives if one.steady]
         self._steady = SteadySolver(system, norm, stages or [steady], linear) if steady else None
@@ -210,6 +212,10 @@ class VariableStepper:
         if controller.forced and not system.stable(change):
             controller.fail(t)
             return False
+        if self._balance_rates.size and sum(
+            one.make_integrable(change, equation) for one in self._derivatives
+        ):
+            system.begin(equation)
         self._accept(step, change, difference, until)
         controller.adapt(error)
         if until == stop and self._timeline.breaks_at(stop):
