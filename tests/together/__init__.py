@@ -1,0 +1,1 @@
+"""Random valid cases that mix all features, and what must hold of them without an exact answer."""
