@@ -7,6 +7,7 @@ from fracrd.errors import InputError
 from fracrd.expressions.parser import species_of
 from fracrd.expressions.tree import Node, number
 from fracrd.fem.compartments.layout import Layout
+from fracrd.fem.cut_cells.jumps import is_fixed
 from fracrd.output.amounts import Amounts
 from fracrd.output.rows import Rows, with_ghosts
 
@@ -28,8 +29,7 @@ class IntegralColumns:
         ]
         self._means = []
         for name, mean in means.items():
-            # Outside its region an expression may be undefined, as log(u) is where u = 0.
-            product = Node("where", (mean.over.tree, Node("*", (mean.of.tree, mean.over.tree)), number(0)))
+            product = _weighted(mean.of.tree, mean.over.tree)
             key = f"output.means.{name}"
             self._means.append(
                 amounts.add((f"{key}.over", mean.over.tree), (f"{key}.of", product), ratio=True)
@@ -54,6 +54,16 @@ class IntegralColumns:
             found[of][0] / found[over][0] if _defined(*found[over]) else np.nan for over, of in self._means
         )
         return [*(float(found[name][0]) for name in self._plain), *map(float, means)]
+
+
+def _weighted(tree: Node, weight: Node) -> Node:
+    """Their product. Where the weight is 0 the tree may be undefined, as log(u) is where u = 0."""
+    product = Node("*", (tree, weight))
+    if weight.op == "number":
+        return product
+    # A bare condition would be followed as a jump, along each ripple in a species' faint tail.
+    present = weight if is_fixed(weight) else Node("!=", (weight, number(0)))
+    return Node("where", (present, product, number(0)))
 
 
 def _defined(size: float, magnitude: float) -> bool:

@@ -64,3 +64,26 @@ def test_a_weight_that_cancels_gives_no_mean():
     summary = solve({"initial": "x"}, mesh, end=1, means=means)
     assert np.isnan(summary["m"][0])
     assert summary["m"][1] == pytest.approx(0.5 - 2 / np.pi**2)
+
+
+def test_a_species_as_a_weight_is_not_followed_as_a_jump(monkeypatch):
+    monkeypatch.setattr("fracrd.fem.cut_cells.rules.subdivide", lambda *_: pytest.fail("a cell was cut"))
+    case = {
+        "mesh": {"shape": "interval", "size": 40, "cells": 40},
+        "species": {"c": {"initial": "exp(-(x - 18)^2/4)", "velocity": 2}},
+        "time": {"end": 1, "tolerance": 1e-3},
+        "output": {"means": {"centre": {"of": "x", "over": "c"}}},
+    }
+    results = fracrd.solve(case)
+    np.testing.assert_allclose(results.summary["centre"], 18 + 2 * results.times, atol=1e-2)
+
+
+def test_a_mean_on_a_curved_surface_keeps_the_amount():
+    case = {
+        "mesh": {"shape": "disk", "cells": 2},
+        "species": {"m": {"domain": "all", "initial": "exp(2*x)"}},
+        "time": {"end": 1, "tolerance": 1e-2},
+        "output": {"means": {"level": {"of": "m"}}, "integrals": {"amount": "m"}},
+    }
+    summary = fracrd.solve(case).summary
+    assert max(np.ptp(summary["level"]), np.ptp(summary["amount"])) < 1e-12
