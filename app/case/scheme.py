@@ -71,6 +71,14 @@ def discontinuous_immobile(case: "Case") -> bool:
     return grouped and any(immobile) and not keys_of_the_paper(case)
 
 
+def discontinuous_removal(case: "Case") -> bool:
+    """Whether a species with memory is to jump between cell groups in which its removal differs.
+
+    Stored runs on a mesh file have one value at each node, but none of them has listed reactions.
+    """
+    return bool(case.mesh.layers or case.mesh.from_image or case.reactions)
+
+
 def keys_of_the_paper(case: "Case") -> list[str]:
     """The keys that ask for one of the paper's two schemes."""
     given = {

@@ -50,6 +50,7 @@ class Model:
 
     `integrals` names the species that stand for one. The model of one compartment knows the `whole`.
     With `discontinuous_immobile`, an immobile species jumps between cell groups, even if no other does.
+    With `discontinuous_removal`, so does one with a memory whose removal differs between them.
     """
 
     species: tuple[Species, ...]
@@ -59,6 +60,7 @@ class Model:
     integrals: Mapping[str, Integral] = field(default_factory=dict)
     whole: "Model | None" = None
     discontinuous_immobile: bool = False
+    discontinuous_removal: bool = False
 
     @property
     def names(self) -> list[str]:

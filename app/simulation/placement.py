@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from fracrd.case.schema import Case
-from fracrd.case.scheme import discontinuous_immobile
+from fracrd.case.scheme import discontinuous_immobile, discontinuous_removal
 from fracrd.fem.compartments.building import build_layout
 from fracrd.fem.compartments.layout import Layout
 from fracrd.fem.compartments.zones import geometry_of
@@ -22,7 +22,11 @@ def placed_model(case: Case, space: Space) -> Model:
 
     Collective.
     """
-    model = replace(case.equations(), discontinuous_immobile=discontinuous_immobile(case))
+    model = replace(
+        case.equations(),
+        discontinuous_immobile=discontinuous_immobile(case),
+        discontinuous_removal=discontinuous_removal(case),
+    )
     balanced = bool(case.output.fluxes)
     if not (
         model.reactions or has_integrals(model) or any(one.domain or one.volume for one in model.species)

@@ -218,3 +218,20 @@ def test_a_periodic_side_between_two_groups_is_an_interface():
 def test_a_wrong_membrane_is_named(u, others, message):
     with pytest.raises(InputError, match=message):
         solved({"u": {"initial": 1} | u} | others)
+
+
+@pytest.mark.parametrize(
+    ("keys", "listed"),
+    [({}, [{"equation": "u ->", "forward": 3, "domain": "a"}]), ({"removal": "3*(x < 0.5)"}, [])],
+)
+def test_a_loss_in_one_layer_makes_a_species_with_memory_jump(keys, listed):
+    def mean(s):
+        """In a layer û = 1/p + A cosh(q x), with p = s + loss. ĝ = p^0.4 û has no jump and no corner."""
+        p = np.array([s + 3, s])
+        q = p**0.3
+        resistance = (1 / (q * np.tanh(q / 2))).sum(axis=0)
+        flux = (p[1] ** -0.6 - p[0] ** -0.6) / resistance
+        return (0.5 + flux) / p[0] + (0.5 - flux) / p[1]
+
+    results = solved({"u": {"alpha": 0.6, "initial": 1, **keys}}, LINE | {"cells": 8}, reactions=listed)
+    assert results.summary["u_mean"][-1] == pytest.approx(inverse(mean, 1.0), abs=1e-5)

@@ -20,7 +20,9 @@ _ROUNDING = 1e-12  # of a partition coefficient
 
 
 def has_discontinuities(model: Model) -> bool:
-    """Whether a species has a membrane or a partition, or an order that makes it jump."""
+    """Whether a species has a membrane or a partition, or an order or a removal that makes it jump."""
+    if model.discontinuous_removal and any(map(_removal_steps, model.species)):
+        return True
     return any(one.interfaces or one.partition or step_parts(_memory(model, one)) for one in model.species)
 
 
@@ -55,7 +57,10 @@ def _crossing(
         steps = step_parts([species.partition.tree] if species.partition else [])
     with blame(f"{key}.{'alpha' if species.memory[0].key == key else 'memory'}"):
         lows, highs = zone_ranges(whole, [*steps, *step_parts(_memory(model, species))])
-    values = np.vstack([lows, highs]).T
+    with blame(species.key_of("removal")):
+        least, most = zone_ranges(whole, _removal_steps(species))
+    by_group = (least == most).all(axis=1)  # a cut cannot follow a jump within a group
+    values = np.vstack([lows, highs, least[by_group]]).T
     jumps = set().union(*membranes.values())
     jumps |= {
         zone
@@ -78,6 +83,11 @@ def _crossing(
 def _memory(model: Model, species: Species) -> list[Node]:
     """In the Riemann–Liouville form g is continuous, so u jumps wherever the memory does."""
     return [] if model.caputo else [formula.tree for formula in species.memory_formulas]
+
+
+def _removal_steps(species: Species) -> list[Node]:
+    """A removal shortens the memory, so in the Riemann–Liouville form u jumps with it too."""
+    return [] if species.caputo or species.classical else step_parts([species.removal.tree])
 
 
 def _moves(species: Species, whole: Space, key: str) -> np.ndarray:
