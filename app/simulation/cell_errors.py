@@ -11,8 +11,8 @@ from fracrd.fem.checks.discontinuities import error_weights
 from fracrd.fem.checks.indicator import indicator_of
 from fracrd.fem.checks.inflows import inflow_shares
 from fracrd.fem.checks.symptoms import rounding_floors
+from fracrd.fem.compartments.error_factors import error_factors
 from fracrd.fem.compartments.layout import Compartment
-from fracrd.fem.compartments.partition import error_factors
 from fracrd.fem.cut_cells.jumps import has_jumps
 from fracrd.fem.space.space import Space
 from fracrd.fem.systems.problem import Problem
@@ -49,7 +49,7 @@ class CompartmentErrors:
                 self._counted = shares[self._own]
                 local = self.space.with_ghosts(shares[self._own])
                 self._weights *= local[:, self.space.functions.dofmap.list].min(axis=2)
-            self._factors = [error_factors(self.space, problem.model.species[row]) for row in self._own]
+            self._factors = [error_factors(self.space, problem.model, row) for row in self._own]
 
     def extremes(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each species' range and size."""

@@ -168,9 +168,9 @@ class FieldStepper(VariableStepper):
             )
             for local, memories in zip(self._locals, self._memories, strict=True)
         ]
-        return (
-            JointNorm(self._fields, self._norms) if isinstance(self._fields, JointSystem) else self._norms[0]
-        )
+        if isinstance(self._fields, JointSystem):
+            return JointNorm(self._fields, self._norms, self._case.time.end)
+        return self._norms[0]
 
     def _growth_test(self, norm: ErrorNorm, tolerance: float) -> StepTest:
         if isinstance(norm, JointNorm):

@@ -235,3 +235,10 @@ def test_a_loss_in_one_layer_makes_a_species_with_memory_jump(keys, listed):
 
     results = solved({"u": {"alpha": 0.6, "initial": 1, **keys}}, LINE | {"cells": 8}, reactions=listed)
     assert results.summary["u_mean"][-1] == pytest.approx(inverse(mean, 1.0), abs=1e-5)
+
+
+def test_the_far_side_of_a_tight_membrane_is_right_beside_its_own_size():
+    layers = [Layer(1, initial=1, permeability=1e-5), Layer(2, 0.1)]
+    results = fracrd.solve(case_of(layers, value=0, end=10))
+    expected = [means(layers, t, value=0)[1] for t in results.times[10::10]]
+    np.testing.assert_allclose(results.summary["m1"][10::10], expected, rtol=1e-3)

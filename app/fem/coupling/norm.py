@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fracrd.fem.compartments.partition import error_factors
+from fracrd.fem.compartments.error_factors import error_factors
 from fracrd.fem.coupling.mean_field import MeanField
 from fracrd.fem.coupling.system import JointSystem
 from fracrd.fem.newton.floors import REFRESH, fed_floors
@@ -21,8 +21,8 @@ from fracrd.stepping.system import StepEquation
 class JointNorm:
     """An `ErrorNorm`. An integral is judged only by what it does to the species."""
 
-    def __init__(self, system: JointSystem, norms: Sequence[FieldNorm]) -> None:
-        """`norms` has one for each member."""
+    def __init__(self, system: JointSystem, norms: Sequence[FieldNorm], end: float) -> None:
+        """`norms` has one for each member. The run goes on to the time `end`."""
         problem = system.problem
         layout = problem.layout
         self.system = system
@@ -34,8 +34,10 @@ class JointNorm:
         self._factors = {
             member.owners[row]: factors
             for member, _, row in self._homes
-            if (factors := error_factors(member.problem.space, member.problem.model.species[row]))
+            if (factors := error_factors(member.problem.space, member.problem.model, row))
         }
+        self._end = end
+        self._elapsed = 1.0
         self._magnifications: dict[int, np.ndarray] = {}  # as of the last test of each part
         self._a: list[float] = []
         self._age = 0
@@ -60,6 +62,7 @@ class JointNorm:
         return norm.auxiliary(row, error, values, factor)
 
     def begin(self, equation: StepEquation) -> None:
+        self._elapsed = equation.t / self._end if self._end else 1.0
         a = self.mean_field.by_species([local.residual.a for local in self.system.locals]).tolist()
         self._age += 1
         if a != self._a or self._age >= REFRESH:
@@ -86,7 +89,7 @@ class JointNorm:
             error = error.copy()
             for index, factors in self._factors.items():
                 part = self.system.parts[index]
-                self._magnifications[index] = factors.at_nodes(values[part])
+                self._magnifications[index] = factors.at_nodes(values[part], self._elapsed)
                 error[part] *= self._magnifications[index]
         return self._without_integrals(error)
 
