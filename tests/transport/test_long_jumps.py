@@ -6,7 +6,7 @@ from features import assert_same
 from laplace import inverse, relaxation
 from scipy.fft import dct
 from scipy.integrate import solve_ivp
-from scipy.special import j0, jn_zeros
+from scipy.special import j0, jn_zeros, zeta
 from support import cli
 
 import fracrd
@@ -294,3 +294,19 @@ def test_a_fit_that_starts_from_ordinary_diffusion_finds_the_order():
         "fit": {"free": {"beta": [0.5, 2]}, "data": [data]},
     }
     assert fracrd.fit(case).parameters["beta"].value == pytest.approx(beta, abs=1e-3)
+
+
+@pytest.mark.parametrize(("beta", "kappa"), [(1.05, 0), (1.4, 3)])
+def test_a_flux_that_uses_the_species_finds_the_value_at_its_side(beta, kappa):
+    q = np.arange(1, 20_001) * np.pi
+
+    @np.vectorize
+    def mean(s):
+        response = 1 / s + 2 * np.sum(1 / (s + rate(q**2, beta, kappa)))  # at the side, to a unit inflow
+        response += 2 * np.pi**-beta * zeta(beta, len(q) + 1)
+        return (1 - 2 / s / (1 + 2 * response)) / s
+
+    u = {"space_order": beta, "space_tempering": kappa, "initial": 1, "boundary": {"right": {"flux": "-2*u"}}}
+    summary = solved(line(1, 256), {"u": u}, output={"fluxes": ["right"]}).summary
+    assert summary["u_mean"][-1] == pytest.approx(inverse(mean, 1.0), abs=3e-4)
+    assert summary["u_total@right"][-1] == pytest.approx(summary["u_mean"][-1] - 1, abs=1e-9)

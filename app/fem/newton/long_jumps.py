@@ -75,7 +75,7 @@ class LaggedJumps:
         term.line = line
         self._fit(drift)
         term.base = self._moving(start)
-        term.product = term.operator(term.base)
+        term.product = term.product_of(term.base)
         return changed
 
     def gap(self, change: np.ndarray) -> np.ndarray:
@@ -104,7 +104,7 @@ class LaggedJumps:
         term = self._term
         term.base += term.uncut.mean(self._w * step)
         if exact:
-            term.product = term.operator(term.base)
+            term.product = term.product_of(term.base)
             return
         stored = term.operator.laplacian.times(term.uncut.space.mass, self._added)
         term.product += term.operator.conserved(term.line.slope * self._loads - self._middle * stored)
@@ -186,6 +186,9 @@ class LaggedJumps:
         self.gain = max(float(wanted.max()), 1)
         misses = abs((1 + self._weights @ basis.T) / plain - 1)
         self.error = float(misses.max()) if len(sigmas) == 1 and not line.offset else math.inf
+        if layers := self._term.layers:  # Q leaves them to the outer iteration
+            self.gain *= layers.softening
+            self.error = math.inf
 
     def _fewest_poles(self, line: Line, sigma: float) -> list[int]:
         """Those that Q needs. In a short step, long waves hardly feel the jumps and need none."""

@@ -16,6 +16,7 @@ import ufl
 from petsc4py import PETSc
 
 from fracrd.expressions.formula import Formula
+from fracrd.expressions.parser import species_of
 from fracrd.expressions.program import Program
 from fracrd.expressions.tree import number
 from fracrd.fem.compartments.uncut import Uncut
@@ -27,6 +28,7 @@ from fracrd.fem.terms.boundaries import Boundaries
 from fracrd.fem.terms.flux import Flux
 from fracrd.fem.terms.fractional_laplacian import FractionalLaplacian, unit_stiffness
 from fracrd.fem.terms.linear import add_matrix
+from fracrd.fem.terms.side_layers import SideLayers
 from fracrd.fem.terms.term import Blocks, Term
 from fracrd.model.meaning import check_long_jumps
 from fracrd.model.species import Species
@@ -57,14 +59,21 @@ class JumpTerm(Term):
         self.pairs = [(self.row, self.row)]
         self.uncut = space.cached("uncut", lambda: Uncut(space))
         self.stiffness = unit_stiffness(space)
-        self._prescribed = Boundaries(space, species.boundary, self.row, names).nodes
+        sides = Boundaries(space, species.boundary, self.row, names)
+        self._prescribed = sides.nodes
         held = self.uncut.summed(np.isin(np.arange(space.owned), self._prescribed))
         self.operator = FractionalLaplacian(self.uncut.space, species.long_jumps, np.flatnonzero(held))
+        self.layers = self._layers(species, sides, names)
         self.line = Line(0.0, self.operator.poles.instant)
         self.base = np.zeros(self.uncut.space.owned)
         self.product = np.zeros(self.uncut.space.owned)
         self._diffusivity = Program([species.transport.diffusivities[0].tree], [])
         self._vectors = Fields(space, 2)
+
+    def product_of(self, moving: np.ndarray) -> np.ndarray:
+        """M φ(A) g, on the uncut space."""
+        loads = self.operator(moving)
+        return self.layers(loads) if self.layers else loads
 
     def diffusivity(self, t: float) -> float:
         """A negative one counts as 0, as in `Diffusion`."""
@@ -84,6 +93,23 @@ class JumpTerm(Term):
         """The term at the prescribed nodes, which takes a solve, and so is not in the residual."""
         inflows = self.operator.inflows(self.uncut.summed(self._loads(moving)), self.uncut.mean(moving))
         return self.diffusivity(t) * self.uncut.shared(inflows)
+
+    def _layers(self, species: Species, sides: Boundaries, names: Sequence[str]) -> SideLayers | None:
+        """On a line, at the sides whose flux follows the solution."""
+        space = self.space
+        exchanging = [
+            facets
+            for name, facets in sides.facets.items()
+            if (flux := species.boundary[name].flux) and set(map(species_of, flux.names)) & set(names)
+        ]
+        if space.dimension > 1 or self.operator.jumps.order <= 1 or not exchanging:
+            return None
+        nodes = np.setdiff1d(space.nodes_on(np.concatenate(exchanging)), self._prescribed)
+        if not space.comm.allreduce(len(nodes)):
+            return None
+        return SideLayers(
+            self.operator, np.flatnonzero(self.uncut.summed(np.isin(np.arange(space.owned), nodes)))
+        )
 
     def _loads(self, moving: np.ndarray) -> np.ndarray:
         loads = self.uncut.shared(self.product)
