@@ -168,7 +168,7 @@ class _Trial:
         return errors
 
     def own_faults(self, outcome):
-        found = [f"warning: {text}" for text in outcome["warnings"] if not _justified(text, outcome)]
+        found = [f"warning: {text}" for text in outcome["warnings"] if not _justified(text)]
         if self.mesh_tolerance and not outcome["info"]["mesh_error"] <= self.mesh_tolerance:
             found.append(f"mesh_error is {outcome['info']['mesh_error']:.2g}")
         return found + self.lost_amounts(outcome["columns"])
@@ -200,6 +200,6 @@ class _Trial:
         return [f"the total changes by {lost:.2g}, and {allowed:.2g} is allowed"] * (not lost <= allowed)
 
 
-def _justified(warning, outcome):
-    """`tighter` judges the warning of long steps."""
-    return warning.startswith("time.step is too long")
+def _justified(warning):
+    """Some reactions are too fast for the equal steps. `tighter` judges what those leave."""
+    return warning.startswith("time.step is too long") or "the memory fades within two steps" in warning
