@@ -10,7 +10,7 @@ from mpi4py import MPI
 from fracrd.expressions.formula import Formula
 from fracrd.fem.space.space import Space
 from fracrd.meshes.domain import distribute_mesh, name_boundaries
-from fracrd.meshes.shapes import build_shape
+from fracrd.meshes.shapes.building import build_shape
 from fracrd.meshes.symmetry import with_symmetry
 
 COMM = MPI.COMM_WORLD

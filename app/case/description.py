@@ -9,10 +9,10 @@ from fracrd.case.tables.species import SpeciesTable
 from fracrd.expressions.formula import Formula
 from fracrd.expressions.tree import fingerprint, symbols
 from fracrd.model.geometry import POOL, Geometry, Place, place_of
-from fracrd.model.jumps import LongJumps
-from fracrd.model.reactions import Gain, listed_gains
+from fracrd.model.long_jumps import LongJumps
+from fracrd.model.reactions.lists import Gain, listed_gains
+from fracrd.model.reactions.totals import conserved_totals
 from fracrd.model.species import MemoryTerm, Species
-from fracrd.model.totals import conserved_totals
 from fracrd.model.transport import Boundary, formulas_in, written_as_zero
 
 Signed = tuple[float, str]  # a term: its factor and its text

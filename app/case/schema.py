@@ -15,7 +15,7 @@ from fracrd.case.tables.base import KeyFault, Table, keyed_formulas, written
 from fracrd.case.tables.events import EventTable
 from fracrd.case.tables.fit import FitTable
 from fracrd.case.tables.functions import FunctionTable
-from fracrd.case.tables.jumps import jump_tolerance
+from fracrd.case.tables.long_jumps import jump_tolerance
 from fracrd.case.tables.mesh import MeshTable
 from fracrd.case.tables.output import OutputTable
 from fracrd.case.tables.petsc import PetscOptions
@@ -31,10 +31,10 @@ from fracrd.case.values import (
 )
 from fracrd.expressions.parser import uses_place
 from fracrd.expressions.tree import Node
+from fracrd.model.compartments.reach import check_values
 from fracrd.model.meaning import check_meaning
 from fracrd.model.model import Event, Model
-from fracrd.model.reach import check_values
-from fracrd.model.reactions import ANY_MESH, names_groups, with_reactions
+from fracrd.model.reactions.lists import ANY_MESH, names_groups, with_reactions
 
 FORMAT = 2
 MAX_SPECIES = 200

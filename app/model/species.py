@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from fracrd.expressions.formula import Formula
 from fracrd.expressions.tree import number
 from fracrd.memory.kernel import Kernel, Term, Value, kernels
-from fracrd.model.jumps import LongJumps
+from fracrd.model.long_jumps import LongJumps
 from fracrd.model.transport import Boundary, Transport
 
 

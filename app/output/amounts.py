@@ -18,11 +18,11 @@ from fracrd.fem.compartments.zones import geometry_of
 from fracrd.fem.cut_cells.integrals import Integrals
 from fracrd.fem.space.points import Evaluator, Nodes, check_regions
 from fracrd.fem.space.space import Space
-from fracrd.model.crossing import check_one_side
+from fracrd.model.compartments.crossing import check_one_side
+from fracrd.model.compartments.integrals import shared_place, shared_volume
+from fracrd.model.compartments.reach import check_reach_in
 from fracrd.model.geometry import POOL
-from fracrd.model.integrals import shared_place, shared_volume
 from fracrd.model.model import Model
-from fracrd.model.reach import check_reach_in
 from fracrd.output.rows import Rows
 from fracrd.parallel import blame
 

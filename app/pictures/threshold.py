@@ -6,7 +6,7 @@ import numpy as np
 
 from fracrd.errors import InputError
 from fracrd.model.model import Model
-from fracrd.model.steady import steady_state
+from fracrd.model.uniform.steady import steady_state
 from fracrd.output.results import Results
 
 _LEAST_SHARE = 0.01  # of the map for each of black and white

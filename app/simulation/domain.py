@@ -10,7 +10,7 @@ from fracrd.meshes import MeshError
 from fracrd.meshes.domain import Domain
 from fracrd.meshes.reading.files import BoundaryFileError, share_mesh
 from fracrd.meshes.refinement import FirstMesh
-from fracrd.meshes.shapes import build_shape
+from fracrd.meshes.shapes.building import build_shape
 from fracrd.meshes.symmetry import with_symmetry
 from fracrd.parallel import blame, warn
 

@@ -8,13 +8,13 @@ from fracrd.fem.compartments.building import build_layout
 from fracrd.fem.compartments.layout import Layout
 from fracrd.fem.compartments.zones import geometry_of
 from fracrd.fem.space.space import Space
-from fracrd.model.integrals import has_integrals, with_integrals
+from fracrd.model.compartments.integrals import has_integrals, with_integrals
+from fracrd.model.compartments.mobile import check_mobile
+from fracrd.model.compartments.reach import check_reach
 from fracrd.model.meaning import check_determined
-from fracrd.model.mobile import check_mobile
 from fracrd.model.model import Model
-from fracrd.model.reach import check_reach
-from fracrd.model.reactions import ANY_MESH, with_reactions
-from fracrd.model.stores import with_stores
+from fracrd.model.reactions.lists import ANY_MESH, with_reactions
+from fracrd.model.reactions.stores import with_stores
 
 
 def placed_model(case: Case, space: Space) -> Model:

@@ -10,11 +10,11 @@ from fracrd.expressions.tree import Node, walk
 from fracrd.fem.compartments.layout import Layout
 from fracrd.fem.space.space import Space
 from fracrd.meshes.domain import bounding_box
-from fracrd.model.continuation import continued, is_regular, with_finite_removal
-from fracrd.model.limits import with_limits
 from fracrd.model.model import Model
-from fracrd.model.ramps import ramped
-from fracrd.model.signs import Ranges, with_signs
+from fracrd.model.regularization.continuation import continued, is_regular, with_finite_removal
+from fracrd.model.regularization.limits import with_limits
+from fracrd.model.regularization.ramps import ramped
+from fracrd.model.regularization.signs import Ranges, with_signs
 
 _UNDERSHOOT = 1e-3  # of its size; initial data from an earlier run may be this far below zero
 _EQUAL_STEPS = 1e-4  # stands for the tolerance

@@ -7,7 +7,7 @@ from fracrd import InputError
 from fracrd.case.source import open_case
 from fracrd.expressions.program import Program
 from fracrd.model.geometry import OUTSIDE, Geometry
-from fracrd.model.reactions import with_reactions
+from fracrd.model.reactions.lists import with_reactions
 
 # A line: the outside, a core, a shell, and the outside again.
 CAPSULE = Geometry(

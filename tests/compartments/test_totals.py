@@ -6,7 +6,7 @@ import tomli_w
 from support import cli
 
 import fracrd
-from fracrd.model.invariants import null_vectors
+from fracrd.model.reactions.invariants import null_vectors
 from fracrd.runs.checking import check_case
 
 LAYERS = {"shape": "interval", "cells": 6, "layers": {"a": 0.5, "b": 1}}

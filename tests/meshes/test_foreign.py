@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from fracrd.meshes import MeshError
 from fracrd.meshes.reading.files import copy_mesh, load_mesh, read_mesh
-from fracrd.meshes.shapes import build_shape
+from fracrd.meshes.shapes.building import build_shape
 from fracrd.meshes.summary import count_pieces, describe, measure
 
 CUBE = (

@@ -6,7 +6,7 @@ from mesh_samples import FORMATS, GROUPS, SQUARE
 
 from fracrd.meshes import MeshError
 from fracrd.meshes.reading.files import read_mesh
-from fracrd.meshes.shapes import build_shape
+from fracrd.meshes.shapes.building import build_shape
 from fracrd.meshes.symmetry import with_symmetry
 
 

@@ -13,8 +13,8 @@ import fracrd
 from fracrd.case.source import open_case
 from fracrd.errors import InputError
 from fracrd.meshes.domain import coordinate_element, exterior_facets
-from fracrd.meshes.layers import planes
 from fracrd.meshes.refinement import Refinement
+from fracrd.meshes.shapes.layers import planes
 from fracrd.meshes.spaces import lagrange_space
 from fracrd.meshes.summary import describe
 from fracrd.simulation.domain import build_domain, first_mesh

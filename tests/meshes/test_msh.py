@@ -239,7 +239,8 @@ import sys
 import fracrd.meshes
 assert "dolfinx" not in sys.modules
 from mpi4py import MPI
-from fracrd.meshes import shapes, storage
+from fracrd.meshes import storage
+from fracrd.meshes.shapes import building
 from fracrd.meshes.location import probes, transfer
 from fracrd.meshes.reading import files, geo
 files.read_mesh(MPI.COMM_WORLD, sys.argv[1])

@@ -9,7 +9,7 @@ from fracrd.meshes.domain import distribute_mesh, name_boundaries
 from fracrd.meshes.location.probes import Probes
 from fracrd.meshes.location.transfer import interpolate_across
 from fracrd.meshes.reading.files import read_mesh
-from fracrd.meshes.shapes import build_shape
+from fracrd.meshes.shapes.building import build_shape
 from fracrd.meshes.spaces import lagrange_space, node_coordinates
 
 PLATE = """SetFactory("OpenCASCADE");

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from fracrd.meshes.domain import distribute_mesh, exterior_facets, name_boundaries
 from fracrd.meshes.refinement import FirstMesh, Refinement
-from fracrd.meshes.shapes import build_shape
+from fracrd.meshes.shapes.building import build_shape
 from fracrd.meshes.spaces import lagrange_space
 
 

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from fracrd.meshes import MeshError
 from fracrd.meshes.domain import distribute_mesh, name_boundaries
-from fracrd.meshes.shapes import build_shape
+from fracrd.meshes.shapes.building import build_shape
 from fracrd.meshes.spaces import lagrange_space, node_coordinates
 from fracrd.meshes.summary import describe, measure
 from fracrd.meshes.symmetry import with_symmetry

@@ -12,7 +12,7 @@ from support import ROOT
 
 from fracrd.meshes import MeshError, storage
 from fracrd.meshes.reading.files import read_mesh
-from fracrd.meshes.shapes import build_shape
+from fracrd.meshes.shapes.building import build_shape
 from fracrd.meshes.spaces import lagrange_space, node_coordinates
 from fracrd.meshes.summary import describe
 from fracrd.meshes.symmetry import with_symmetry

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from fracrd.meshes import MeshError
 from fracrd.meshes.reading.files import companions, copy_mesh, load_mesh, read_mesh
-from fracrd.meshes.shapes import build_shape
+from fracrd.meshes.shapes.building import build_shape
 from fracrd.meshes.spaces import lagrange_space
 
 # What meshio makes of a Gmsh file: a square, a triangle on top of it, and two tagged lines.

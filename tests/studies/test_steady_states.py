@@ -4,7 +4,7 @@ from support import python
 
 from fracrd.case.source import open_case
 from fracrd.errors import InputError
-from fracrd.model.steady import steady_state, steady_states
+from fracrd.model.uniform.steady import steady_state, steady_states
 
 
 def model(reactions, form="riemann-liouville", **columns):
@@ -70,5 +70,5 @@ def test_no_state_is_an_input_error(reaction):
 
 
 def test_it_needs_no_dolfinx():
-    code = "import sys, fracrd.model.steady; print('dolfinx' in sys.modules)"
+    code = "import sys, fracrd.model.uniform.steady; print('dolfinx' in sys.modules)"
     assert python("-c", code).stdout.strip() == "False"

@@ -23,7 +23,7 @@ from fracrd.case.values import (
 from fracrd.data.images import is_image
 from fracrd.errors import InputError
 from fracrd.expressions.program import AXES
-from fracrd.meshes.layers import THINNEST, THINNEST_SHELL
+from fracrd.meshes.shapes.layers import THINNEST, THINNEST_SHELL
 
 AXIS_COUNTS = {"interval": 1, "rectangle": 2, "box": 3}  # the other shapes are round
 # Along each axis, where a tolerance refines them.

@@ -6,7 +6,7 @@ from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
 from fracrd.case.tables.base import KeyFault, NonNegative, Positive, keyed_formulas, written
 from fracrd.case.tables.initial import Initial
-from fracrd.case.tables.jumps import JumpKeys
+from fracrd.case.tables.long_jumps import JumpKeys
 from fracrd.case.tables.memory_terms import Order, TermTable
 from fracrd.case.values import OfSolution, OfSpace
 from fracrd.expressions.formula import Formula

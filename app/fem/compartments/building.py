@@ -20,9 +20,9 @@ from fracrd.meshes.rows import distinct
 from fracrd.meshes.segments import point_space, unit_segments
 from fracrd.meshes.spaces import global_nodes, keyed_space, lagrange_space
 from fracrd.meshes.symmetry import axis_facets
+from fracrd.model.compartments.reach import check_sides
 from fracrd.model.geometry import Place, place_of
 from fracrd.model.model import Model
-from fracrd.model.reach import check_sides
 from fracrd.parallel import blame
 
 

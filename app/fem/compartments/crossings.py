@@ -6,11 +6,11 @@ import numpy as np
 
 from fracrd.errors import InputError
 from fracrd.expressions.tree import Node, number, rewrite
-from fracrd.fem.compartments.steps import step_parts, zone_ranges
+from fracrd.fem.compartments.piecewise import step_parts, zone_ranges
 from fracrd.fem.compartments.zones import geometry_of
 from fracrd.fem.cut_cells.jumps import simplified, with_conditions
 from fracrd.fem.space.space import Space
-from fracrd.model.crossing import Crossing
+from fracrd.model.compartments.crossing import Crossing
 from fracrd.model.geometry import OUTSIDE, Geometry, Place, place_of
 from fracrd.model.model import Model
 from fracrd.model.species import Species

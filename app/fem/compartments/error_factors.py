@@ -3,7 +3,7 @@
 import numpy as np
 from mpi4py import MPI
 
-from fracrd.fem.compartments.steps import at_nodes
+from fracrd.fem.compartments.piecewise import at_nodes
 from fracrd.fem.space.connected import connected_pieces
 from fracrd.fem.space.space import Space
 from fracrd.model.model import Model

@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fracrd.fem.space.space import Space
-from fracrd.model.crossing import Crossing
+from fracrd.model.compartments.crossing import Crossing
 from fracrd.model.geometry import Place
 
 

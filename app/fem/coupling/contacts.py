@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from fracrd.fem.compartments.cuts import cut_of
 from fracrd.fem.compartments.layout import Layout
-from fracrd.fem.compartments.steps import at_nodes
+from fracrd.fem.compartments.piecewise import at_nodes
 from fracrd.fem.space.selection import Selection
 from fracrd.meshes.distribution.exchange import first_index, rows_by_key
 from fracrd.meshes.rows import components

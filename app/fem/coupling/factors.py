@@ -8,7 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 from mpi4py import MPI
 
-from fracrd.fem.coupling.amounts import JointConservation
+from fracrd.fem.coupling.conservation import JointConservation
 from fracrd.fem.coupling.contacts import ReducedMatrix
 from fracrd.fem.coupling.matrix import JointMatrix
 from fracrd.fem.coupling.pool_values import pool_values

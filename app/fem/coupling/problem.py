@@ -14,8 +14,8 @@ from fracrd.fem.coupling.membranes import Membrane, PermeabilityCheck, membranes
 from fracrd.fem.space.selection import Selection
 from fracrd.fem.systems.problem import Problem
 from fracrd.meshes.distribution.exchange import first_index
+from fracrd.model.compartments.guests import local_model
 from fracrd.model.geometry import Place
-from fracrd.model.guests import local_model
 from fracrd.model.model import Model
 from fracrd.stepping.system import StepPath
 

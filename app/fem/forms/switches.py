@@ -12,7 +12,7 @@ from functools import reduce
 from fracrd.expressions.algebra import ONE, derivative
 from fracrd.expressions.parser import parse
 from fracrd.expressions.tree import Node, number, rewrite, symbol
-from fracrd.model.ramps import SWITCHES, blended, margin_of, position
+from fracrd.model.regularization.ramps import SWITCHES, blended, margin_of, position
 
 _ODD_STEP = parse("z*(1.5 - 0.5*z*z)")  # from −1 to 1, with level ends
 

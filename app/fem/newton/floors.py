@@ -20,7 +20,7 @@ from fracrd.fem.systems.feedback import Feedback
 from fracrd.fem.systems.residual import Residual
 from fracrd.memory.variable import MAX_ORDER
 from fracrd.meshes.domain import bounding_box
-from fracrd.model.signs import Ranges
+from fracrd.model.regularization.signs import Ranges
 from fracrd.stepping.bdf.spectra import strong_components
 from fracrd.stepping.system import StepEquation
 

@@ -20,7 +20,7 @@ from petsc4py import PETSc
 
 from fracrd.fem.space.reductions import extremes
 from fracrd.fem.systems.residual import Residual
-from fracrd.fem.terms.long_jumps import JumpTerm, Line
+from fracrd.fem.terms.long_jumps.term import JumpTerm, Line
 from fracrd.memory.compression import least_squares
 from fracrd.stepping.lagging import OF_CHANGE
 

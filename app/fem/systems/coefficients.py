@@ -10,7 +10,7 @@ from fracrd.errors import InputError, RunError
 from fracrd.expressions.formula import Formula
 from fracrd.expressions.program import Program
 from fracrd.expressions.tree import Node, rewrite, symbol, symbols
-from fracrd.fem.compartments.steps import at_nodes, step_parts, zone_ranges
+from fracrd.fem.compartments.piecewise import at_nodes, step_parts, zone_ranges
 from fracrd.fem.cut_cells.jumps import conditions, with_conditions
 from fracrd.fem.cut_cells.pieces import Piece, pieces
 from fracrd.fem.space.points import Evaluator, Nodes

@@ -8,7 +8,7 @@ import numpy as np
 from fracrd.expressions.algebra import ZERO, derivative, substitute
 from fracrd.expressions.tree import Node, symbols
 from fracrd.model.model import Model
-from fracrd.model.signs import Ranges, with_signs
+from fracrd.model.regularization.signs import Ranges, with_signs
 from fracrd.stepping.bdf.spectra import strong_components
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.special import zeta
 
-from fracrd.fem.terms.fractional_laplacian import FractionalLaplacian
+from fracrd.fem.terms.long_jumps.fractional_laplacian import FractionalLaplacian
 
 _CELLS = 2  # of the line on which R is found; the missing waves hardly feel the cells beyond
 _WAVES = 1000  # whose tempering counts; shorter ones are summed as a plain power

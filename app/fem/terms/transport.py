@@ -19,7 +19,7 @@ from fracrd.fem.terms.boundaries import outflow_facets
 from fracrd.fem.terms.difference_product import DifferenceProduct
 from fracrd.fem.terms.flux import Flux
 from fracrd.fem.terms.linear import MatrixProduct, add_matrix
-from fracrd.fem.terms.long_jumps import CellSpreading, JumpTerm
+from fracrd.fem.terms.long_jumps.term import CellSpreading, JumpTerm
 from fracrd.fem.terms.outflow import Outflow
 from fracrd.fem.terms.penalty import Penalty
 from fracrd.fem.terms.stiffness import Stiffness

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fracrd.case.schema import Case
-from fracrd.model.kinetics import long_time_limit
+from fracrd.model.uniform.kinetics import long_time_limit
 from fracrd.studies.stability.analysis import Growth
 from fracrd.studies.stability.geometry import Geometry
 from fracrd.studies.stability.waves import GrowthCurve

@@ -13,7 +13,7 @@ from fracrd.case.functions import file_notes
 from fracrd.case.source import CaseLike, Source, open_case
 from fracrd.errors import InputError, suggest
 from fracrd.model.model import Model
-from fracrd.model.steady import steady_states
+from fracrd.model.uniform.steady import steady_states
 from fracrd.parallel import abort_on_surprise, on_root, warn
 from fracrd.runs.signals import ordinary_interrupt
 from fracrd.studies.reports import attempted, usable_folder

@@ -14,9 +14,9 @@ from fracrd.expressions.parser import GRADIENTS
 from fracrd.expressions.program import Program
 from fracrd.expressions.tree import Node
 from fracrd.memory.kernel import Kernel, Term, kernels
-from fracrd.model.kinetics import Kinetics, coordinates_in, effective
 from fracrd.model.model import Model
 from fracrd.model.species import Species
+from fracrd.model.uniform.kinetics import Kinetics, coordinates_in, effective
 
 
 class NoDispersionRelation(Exception):

@@ -22,7 +22,7 @@ from fracrd.fem.space.state import State
 from fracrd.fem.terms.difference_product import DifferenceProduct
 from fracrd.fem.terms.stiffness import Stiffness
 from fracrd.memory.poles import Accuracy, simple_poles
-from fracrd.model.jumps import LongJumps
+from fracrd.model.long_jumps import LongJumps
 
 # Elements of degree p miss an eigenvalue z by more than (z / the largest)^p. The poles may add this share.
 _OF_MESH_ERROR = 0.03

@@ -1,4 +1,4 @@
-"""The built-in shapes."""
+"""A shape's mesh on all ranks, with its sides and its layers."""
 
 import math
 from collections.abc import Mapping
@@ -10,10 +10,10 @@ from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
 from fracrd.meshes import MeshError
-from fracrd.meshes.curved import ball, disk, sphere, with_shells
 from fracrd.meshes.distribution.exchange import share
 from fracrd.meshes.domain import Domain, coordinate_element, distribute_mesh, name_boundaries
-from fracrd.meshes.layers import layer_ends, planes, shell_radii
+from fracrd.meshes.shapes.curved import ball, disk, sphere, with_shells
+from fracrd.meshes.shapes.layers import layer_ends, planes, shell_radii
 
 # How DOLFINx cuts one block of a grid into simplices. Bit a of a corner's number is its step along axis a.
 _GRIDS = {

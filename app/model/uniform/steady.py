@@ -7,8 +7,8 @@ initial value. Totals that the reactions conserve keep their initial values too.
 import numpy as np
 
 from fracrd.errors import InputError
-from fracrd.model.kinetics import Kinetics, conservation_laws, lasting_totals, long_time_limit
 from fracrd.model.model import Model
+from fracrd.model.uniform.kinetics import Kinetics, conservation_laws, lasting_totals, long_time_limit
 
 _ITERATIONS = 120  # a triple root gains only a factor 2/3 from each
 _HALVINGS = 12  # of a Newton step, before its start is given up

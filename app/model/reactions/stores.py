@@ -15,8 +15,8 @@ from fracrd.expressions.formula import Formula
 from fracrd.expressions.parser import INSIDE
 from fracrd.expressions.tree import CONDITIONS, Node, fingerprint, number, rewrite, symbol, symbols, walk
 from fracrd.memory.kernel import kernels
-from fracrd.model.decay import STORED, holds_finite_amount
 from fracrd.model.model import Event, Model
+from fracrd.model.reactions.decay import STORED, holds_finite_amount
 from fracrd.model.species import MemoryTerm, Species, Store, hidden_unknown
 
 _LEAST_ORDER = 1e-3  # a region's order is also taken beyond the region, where it is kept between this and 1

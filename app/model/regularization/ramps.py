@@ -11,7 +11,7 @@ from functools import reduce
 from fracrd.expressions.algebra import ONE, ZERO, derivative, magnitude, substitute
 from fracrd.expressions.tree import Node, fingerprint, number, rewrite, symbols, walk
 from fracrd.model.model import Model
-from fracrd.model.signs import Ranges
+from fracrd.model.regularization.signs import Ranges
 
 SWITCHES = ("<", "<=", ">", ">=", "sign")
 

@@ -9,7 +9,7 @@ from fracrd.case.tables.compartments import CompartmentKeys
 from fracrd.case.tables.mesh import MeshTable
 from fracrd.case.tables.time import MemoryTable, TimeTable
 from fracrd.case.values import Real
-from fracrd.model.jumps import LongJumps
+from fracrd.model.long_jumps import LongJumps
 
 _AT_EQUAL_STEPS = 1e-6  # below the error of second-order steps, unless they are many thousands
 _SHARE = 0.5  # of a tolerance

@@ -12,7 +12,7 @@ from dataclasses import replace
 from fracrd.expressions.algebra import ZERO, derivative, substitute
 from fracrd.expressions.tree import Node, number, rewrite, symbol, symbols, walk
 from fracrd.model.model import Model
-from fracrd.model.signs import Ranges
+from fracrd.model.regularization.signs import Ranges
 from fracrd.model.species import Species
 
 # A denominator keeps this share of its value at u = 0. In the Riemann–Liouville form a loss can truly make u

@@ -14,11 +14,11 @@ from fracrd.expressions.formula import Formula
 from fracrd.expressions.parser import INSIDE, MOBILE, species_of, uses_place
 from fracrd.expressions.quotients import quotient, vanishes
 from fracrd.expressions.tree import NONLOCAL, Node, local_symbols, symbol, symbols, walk
-from fracrd.model.decay import check_decay, stored
+from fracrd.model.compartments.mobile import check_mobile_in
 from fracrd.model.geometry import EVERYWHERE, POOL, Geometry, Place, place_of
-from fracrd.model.mobile import check_mobile_in
 from fracrd.model.model import Model, Reaction
-from fracrd.model.shared_rates import rate_unknown, rules_may_differ
+from fracrd.model.reactions.decay import check_decay, stored
+from fracrd.model.reactions.shared_rates import rate_unknown, rules_may_differ
 from fracrd.model.species import Species
 from fracrd.model.transport import Boundary
 

@@ -7,7 +7,7 @@ from fracrd.expressions.algebra import ONE, ZERO, substitute
 from fracrd.expressions.parser import GRADIENTS, INSIDE, species_of
 from fracrd.expressions.tree import Node, local_symbols, rewrite, symbols
 from fracrd.meshes.names import find_name
-from fracrd.model.crossing import Crossing, check_one_side
+from fracrd.model.compartments.crossing import Crossing, check_one_side
 from fracrd.model.geometry import POOL, Geometry, Place, place_of
 from fracrd.model.model import Model
 from fracrd.model.species import Species

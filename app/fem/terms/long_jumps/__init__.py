@@ -1,0 +1,1 @@
+"""The fractional Laplacian, and the term of a species that it moves."""

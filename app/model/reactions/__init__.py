@@ -1,0 +1,1 @@
+"""Listed reactions: their terms in the species' equations, and the totals that they conserve."""

@@ -1,0 +1,1 @@
+"""A model without space: its reactions, and its uniform steady states."""
