@@ -28,7 +28,7 @@ from fracrd.fem.terms.boundaries import Boundaries
 from fracrd.fem.terms.flux import Flux
 from fracrd.fem.terms.linear import add_matrix
 from fracrd.fem.terms.long_jumps.fractional_laplacian import FractionalLaplacian, unit_stiffness
-from fracrd.fem.terms.side_layers import SideLayers
+from fracrd.fem.terms.long_jumps.side_layers import SideLayers
 from fracrd.fem.terms.term import Blocks, Term
 from fracrd.model.meaning import check_long_jumps
 from fracrd.model.species import Species
