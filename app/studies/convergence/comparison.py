@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
+import basix
 import numpy as np
 from mpi4py import MPI
 
@@ -127,7 +128,17 @@ def _distances(coarse: SampledRun, fine: SampledRun, name: str) -> np.ndarray:
     space = fine.space(name)
     gaps = fine.states[name] - carried(coarse.states[name], name, coarse.layout, fine.layout)
     rms = root_mean_squares(space, gaps[-1:])[0]
-    return np.array([_greatest(space, abs(gaps[-1])), rms, _greatest(space, abs(gaps))])
+    peaks = [_peak(space, gap) for gap in gaps]
+    return np.array([peaks[-1], rms, np.max(peaks)])
+
+
+def _peak(space: Space, gap: np.ndarray) -> float:
+    """The greatest |gap|. It often lies in the middle of an edge, where an odd degree has no node."""
+    element = space.functions.element.basix_element
+    middles = basix.create_lattice(element.cell_type, 2, basix.LatticeType.equispaced, True)
+    basis = element.tabulate(0, middles)[0, :, :, 0]
+    between = space.with_ghosts([gap])[0, space.functions.dofmap.list] @ basis.T
+    return _greatest(space, abs(np.r_[gap, between.ravel()]))
 
 
 def _greatest(space: Space, values: np.ndarray) -> float:
