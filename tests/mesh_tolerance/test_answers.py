@@ -164,6 +164,17 @@ def test_a_drop_that_coarse_cells_pin_shrinks():
     assert last(results, "quarter") == pytest.approx(0.0046, abs=2e-4)  # from fine equal cells
 
 
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_nothing_turns_negative_outside_a_mask(degree):
+    mask = "x^2 + y^2 < 0.62^2"
+    mesh = {"shape": "rectangle", "cells": 8, "degree": degree}
+    case = {"mesh": mesh, "species": {"u": {"diffusivity": mask, "initial": mask}}, "time": {"end": 1}}
+    results = fracrd.solve(case)
+    assert last(results, "u_min") > -1e-12
+    assert last(results, "u_mean") == pytest.approx(np.pi * 0.62**2 / 4, rel=1e-4)
+    assert results.info["mesh_error"] > 0.01
+
+
 def test_a_mask_that_seals_part_of_the_mesh_keeps_its_content():
     """The mask falls to 0 from 5.1 to 5.3, so the amount 5.2 spreads over 5.3."""
     mask = "min(max((5.3 - x)/0.2, 0), 1)"

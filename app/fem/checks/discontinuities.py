@@ -8,6 +8,7 @@ from fracrd.fem.checks.indicator import indicator_of
 from fracrd.fem.cut_cells.jumps import has_jumps
 from fracrd.fem.space.points import CellPoints, Evaluator, facet_nodes
 from fracrd.fem.systems.problem import Problem
+from fracrd.fem.terms.lumping import SEALED
 from fracrd.meshes.domain import cell_facets
 from fracrd.model.species import Species
 
@@ -18,7 +19,6 @@ _REACH = 1 / 8  # of the same: the distance from a jump at which the whole error
 _FINEST = (
     1e-5  # of the same: the width over which any error is, so that refining ends at every singular point
 )
-_SEALED = 1e-9  # of the greatest diffusivity; a lower one is none
 _DISAGREE = 1e-6  # of the greatest boundary value
 
 
@@ -66,7 +66,7 @@ def _without_diffusion(problem: Problem, species: Species, t: float) -> np.ndarr
         return np.full(len(cells), all(tree.equals(0) for tree in trees))
     values = abs(_at_nodes(problem, trees, cells, t)).max(axis=0)
     greatest = problem.space.comm.allreduce(values.max(initial=0), MPI.MAX)
-    return values.min(axis=1) <= _SEALED * greatest
+    return values.min(axis=1) <= SEALED * greatest
 
 
 def _beside_layers(problem: Problem, row: int) -> np.ndarray:

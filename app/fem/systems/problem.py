@@ -13,6 +13,7 @@ from fracrd.fem.requirements.transport import check_keys, transport_checks
 from fracrd.fem.space.points import check_regions
 from fracrd.fem.space.space import Space
 from fracrd.fem.terms.boundaries import Boundaries
+from fracrd.fem.terms.lumping import lumped_where_sealed
 from fracrd.fem.terms.sources.choice import reaction_source
 from fracrd.fem.terms.term import Term
 from fracrd.fem.terms.transport import TransportOperator
@@ -31,12 +32,12 @@ class Problem:
         written = model
         model = with_real_roots(written)
         self.model = model
-        self.space = space
         self.names = model.names
         for species in model.species:
             check_keys(space, species)
             with blame(species.key_of("reaction")):
                 check_regions(space, species.reaction.tree)
+        space = self.space = lumped_where_sealed(space, model)
         self.transport = TransportOperator(space, model)
         self._transport_checks = transport_checks(space, model, self.transport)
         self.boundaries = [
