@@ -36,7 +36,12 @@ def relation(jacobian, diffusivity, alpha, tempering=0, caputo=False, **others):
         "diffusivity": d[:, None, None],
         "velocity": np.zeros((count, 1)),
         "velocity_jacobian": np.zeros((count, count, 1)),
+        "velocity_by_gradient": np.zeros((count, count, 1, 1)),
+        "reaction_by_gradient": np.zeros((count, count, 1)),
+        "steady": np.zeros(count, bool),
         "removal": np.zeros(count),
+        "space_order": np.full(count, 2.0),
+        "space_tempering": np.zeros(count),
     }
     return Linearization(np.ones(count), caputo, **fields | others)
 

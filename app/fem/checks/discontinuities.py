@@ -6,9 +6,9 @@ from mpi4py import MPI
 from fracrd.expressions.tree import STEP_FUNCTIONS, Node, symbols, walk
 from fracrd.fem.checks.indicator import indicator_of
 from fracrd.fem.cut_cells.jumps import has_jumps
+from fracrd.fem.space.lumping import SEALED
 from fracrd.fem.space.points import CellPoints, Evaluator, facet_nodes
 from fracrd.fem.systems.problem import Problem
-from fracrd.fem.terms.lumping import SEALED
 from fracrd.meshes.domain import cell_facets
 from fracrd.model.species import Species
 

@@ -10,10 +10,10 @@ from fracrd.expressions.parser import species_of
 from fracrd.expressions.tree import STEP_FUNCTIONS, symbols, walk
 from fracrd.fem.requirements.roots import root_checks, with_real_roots
 from fracrd.fem.requirements.transport import check_keys, transport_checks
+from fracrd.fem.space.lumping import lumped_where_sealed
 from fracrd.fem.space.points import check_regions
 from fracrd.fem.space.space import Space
 from fracrd.fem.terms.boundaries import Boundaries
-from fracrd.fem.terms.lumping import lumped_where_sealed
 from fracrd.fem.terms.sources.choice import reaction_source
 from fracrd.fem.terms.term import Term
 from fracrd.fem.terms.transport import TransportOperator
