@@ -12,6 +12,7 @@ from together.checks import faults
 SEEDS = [
     (84, "units"),
     (72, "units"),
+    (1172, "units"),
     (55, "resume"),
     (13, "resume"),
     (5, "tighter"),

@@ -19,6 +19,7 @@ _APPROACH = 4  # parts of a step that holds a jump; this finds the jump in the f
 _EARLY_ERROR = 0.01  # of the tolerance; an error made at time s has faded to about s/t by the time t
 _MOST_FAILURES = 40  # of Newton's method in a row; each quarters the step, so these span 24 decades
 _FIRST_REACTED = 0.02  # rate × the first of divided steps; competing reactions need their transient followed
+TIE = 1e-6  # of an equal step; times so near are the same, so that rounding and the unit decide nothing
 _DOUBLING = 2.3  # a little over 2, so that a divided step that was cut to fit the grid can still double
 _HIGHER_ORDER = 0.7  # shortens BDF3's divided steps until they leave no more error than BDF2's
 _TRIALS = 50  # damped iterations, where a shorter step is no way out
@@ -273,7 +274,7 @@ class EqualController(Controller):
         self.held += 1
         self.failures = 0
         self.order = 1 if self.held < 3 else 2  # a jump in the first step must leave the differences first
-        if self.held > 3 and self._elapsed < self._graded:
+        if self.held > 3 and self._elapsed + TIE * self._step < self._graded:
             self.order = self._graded_order
 
     def fail(self, t: float) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fracrd.stepping.bdf.controller import EqualController, resolution
+from fracrd.stepping.bdf.controller import TIE, EqualController, resolution
 
 # Local errors, relative to a species' size. The first keeps a transient to about 0.1%. A step is left whole
 # up to the second, so that a run which roughly follows its solution converges at order 2 as steps halve.
@@ -45,14 +45,15 @@ class DividingController(EqualController):
         self._limit = math.inf
         if self.held < 3:  # the differences still hold the start
             return True
-        if self.corners and t >= self._watched_until:
+        t_with_slack = t + TIE * self._step
+        if self.corners and t_with_slack >= self._watched_until:
             return True
         size = error() / max(self._transient / self._elapsed, 1) ** 0.5
-        if size > _WHOLE_ERROR and t >= self._watched_until:
+        if size > _WHOLE_ERROR and t_with_slack >= self._watched_until:
             self._watched_until = t + _WATCHED * self._step
-        if t >= self._watched_until or not size:
+        if t_with_slack >= self._watched_until or not size:
             return True
-        if self._elapsed > self._step:  # the start is over, and a pulse may be shorter than its first steps
+        if self._elapsed > (1 + TIE) * self._step:  # a pulse may be shorter than the start's first steps
             self.shortest = min(self.shortest, self._finest(t))
         factor = _SAFETY * (DIVIDED_ERROR / size) ** (1 / (self.order + 1))
         if size <= DIVIDED_ERROR or self.length < 2 * self.shortest or not self.can_shorten(t):
