@@ -16,6 +16,7 @@ from fracrd.stepping.system import ErrorNorm, StepEquation, System
 HELD = 1e100  # the a of a part that is held: beyond any rate, and its square is still finite
 _SHARE = 1e-2  # of a step's allowed error, that the iteration may leave
 _FINAL_SHARE = 1e-6  # the same where no step follows to improve the solution, if rounding permits
+_CONFIRMING = 100  # allowed errors; a solution that new factors move further was running away
 _OF_GUESS = 1e-6  # a guess may be far too large, so only this share of it counts as a size
 _PSEUDO_STEPS = 200  # attempts; a fifth of them find any time scale from 1e-20 to 1e20
 _FACTOR = 4.0  # by which a step in pseudo-time grows
@@ -169,7 +170,10 @@ class SteadySolver:
         found = self._step(values, t, 0.0, trials)
         if found is None or self._linear:
             return found
-        return self._step(found, t, 0.0)
+        confirmed = self._step(found, t, 0.0)
+        if confirmed is None or not self._norm.iteration(confirmed - found, found) < _CONFIRMING:
+            return None
+        return confirmed
 
     def _solves(self, values: np.ndarray, t: float) -> bool:
         start = self._system.begin(self._equation(values, t, 0.0))

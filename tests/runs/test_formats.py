@@ -116,3 +116,13 @@ def test_a_stored_search_for_a_mesh_is_read():
     record = Record.load(stored / "mesh-search.npz")
     search, _ = choose_mesh(open_case(stored / "case.toml").validated(), MPI.COMM_SELF, record=record)
     assert len(search.mesh) == record.runs[-3]["cells"] > 32
+
+
+def test_the_stored_cells_of_a_label_image_are_used_as_they_are(monkeypatch):
+    monkeypatch.delattr("fracrd.case.image_mesh._meshed")
+    labels = {"cytosol": 1, "nucleus": 2}
+    mesh = {"file": DATA / "image-cells-1" / "labels.png", "size": 16, "cells": 4, "labels": labels}
+    output = {"integrals": {name: f"inside({name})" for name in labels}}
+    case = {"mesh": mesh, "species": {"u": {"initial": 1}}, "time": {"end": 1}, "output": output}
+    summary = fracrd.solve(case).summary
+    assert [summary[name][-1] for name in labels] == pytest.approx([80, 16], rel=1e-3)

@@ -137,7 +137,10 @@ class MemoryCoefficients:
                 f"{term.key}.weight: must be finite and not negative", term.weight, values, 0, 1e308
             )
             if isinstance(term.alpha, Formula):
-                self._require(f"{term.key}.alpha: must lie between 0 and 2", term.alpha, values, 1e-300, 2)
+                highest = 2 if self._species.caputo else 1
+                self._require(
+                    f"{term.key}.alpha: must lie between 0 and {highest}", term.alpha, values, 1e-300, 2
+                )
                 low, high = self.extremes[term.alpha]
                 if high > 1 and (term.cutoff or not self._species.caputo):
                     cause = "must be at most 1 with a cutoff" if self._species.caputo else ABOVE_ONE
