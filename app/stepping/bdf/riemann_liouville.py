@@ -84,8 +84,8 @@ class Removal(RiemannLiouville):
         self._equation = equation
         self._exposure_increment, self._predicted_rate = self._exposure.extrapolate(step)
         self._thinned.prepare(step.length, until, step.predictor)
-        self._convolved_at = equation.guess
-        self._convolved = self._thinned.convolve(self._exposure_change(equation.guess))
+        self._convolved_at = self._exposure_change(equation.guess)
+        self._convolved = self._thinned.convolve(self._convolved_at)
         self._enter(step, equation, *self._convolved)
         if not self._linear:
             equation.extra_moving[self.index] = self._nonlinear_part
@@ -94,10 +94,14 @@ class Removal(RiemannLiouville):
         return (self._rate(values, self._equation.t) - self._predicted_rate) / self._step.slope
 
     def _integral_change(self, values: np.ndarray) -> np.ndarray:
-        """A step asks for it several times at the same values, so the last convolution is kept."""
-        if not np.array_equal(values, self._convolved_at):
-            self._convolved_at = values
-            self._convolved = self._thinned.convolve(self._exposure_change(values))
+        """A step asks for it several times at the same values, so the last convolution is kept.
+
+        The rate is taken every time, since it may be collective, and only some ranks' values may be the same.
+        """
+        exposure = self._exposure_change(values)
+        if not np.array_equal(exposure, self._convolved_at):
+            self._convolved_at = exposure
+            self._convolved = self._thinned.convolve(exposure)
         known, factor = self._convolved
         return (values[self._part] - known) / factor
 
