@@ -5,6 +5,7 @@ from mpi4py import MPI
 
 from fracrd.expressions.tree import STEP_FUNCTIONS, Node, symbols, walk
 from fracrd.fem.checks.indicator import indicator_of
+from fracrd.fem.checks.inflows import sides_with_inflow
 from fracrd.fem.cut_cells.jumps import has_jumps
 from fracrd.fem.space.lumping import SEALED
 from fracrd.fem.space.points import CellPoints, Evaluator, facet_nodes
@@ -72,12 +73,10 @@ def _without_diffusion(problem: Problem, species: Species, t: float) -> np.ndarr
 def _beside_layers(problem: Problem, row: int) -> np.ndarray:
     """Under long jumps, the cells on a side with a value or a flux, where u goes like x^β or x^(β−1)."""
     conditions = problem.model.species[row].boundary
-    sides = [
-        facets
-        for name, facets in problem.boundaries[row].facets.items()
-        if row in problem.transport.long_jumps
-        and (conditions[name].value or ((flux := conditions[name].flux) and flux.constant != 0))
-    ]
+    sides = []
+    if row in problem.transport.long_jumps:
+        sides = [facets for name, facets in problem.boundaries[row].facets.items() if conditions[name].value]
+        sides += sides_with_inflow(problem, row)
     if not sides:
         return np.zeros(len(problem.space.functions.dofmap.list), bool)
     return np.isin(cell_facets(problem.space.mesh), np.concatenate(sides)).any(axis=1)

@@ -11,18 +11,26 @@ from fracrd.meshes.domain import bounding_box
 _REACH = 1 / 8  # of the mesh's extent: the distance from which a value counts in full
 
 
+def sides_with_inflow(problem: Problem, row: int) -> list[np.ndarray]:
+    """The facets at which jumps carry a flux. At a closed side they carry back what a drift brings."""
+    species = problem.model.species[row]
+    boundaries = problem.space.domain.boundaries
+    if species.transport.drifts and "all" in boundaries:
+        return [boundaries["all"]]
+    return [
+        facets
+        for name, facets in problem.boundaries[row].facets.items()
+        if (flux := species.boundary[name].flux) and flux.constant != 0
+    ]
+
+
 def inflow_shares(problem: Problem) -> np.ndarray | None:
     """For each species and owned node, the share that counts. None if all is. Collective."""
     space = problem.space
     shares = None
     for row, term in problem.transport.long_jumps.items():
         order = term.operator.jumps.order
-        conditions = problem.model.species[row].boundary
-        sides = [
-            facets
-            for name, facets in problem.boundaries[row].facets.items()
-            if (flux := conditions[name].flux) and flux.constant != 0
-        ]
+        sides = sides_with_inflow(problem, row)
         if order >= 1 or not sides:
             continue
         from scipy.spatial import KDTree  # slow to import
