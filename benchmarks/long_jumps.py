@@ -18,7 +18,7 @@ import fracrd
 from fracrd.case.source import open_case
 from fracrd.simulation.integration import Integration, build_space
 
-PARTS = ["step", "growth", "operator"]
+PARTS = ["growth", "step", "operator"]  # a child's peak memory starts from this process's, so growth is first
 STEPPING = {"equal steps": {"step": 0.02}, "a tolerance": {}}
 WARM = 10  # steps that are not timed as later ones
 

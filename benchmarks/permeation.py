@@ -4,7 +4,7 @@ usage: python permeation.py PYTHON, where PYTHON belongs to an environment with 
 prints: a Markdown table. Every ratio is of two processor times taken in this run, with set-up but no imports.
 
 The error is the largest in the free and the trapped amount in the second material, at four times, over
-the largest amount. FESTIM takes implicit Euler steps, on a mesh whose own error is far smaller.
+the largest amount. FESTIM takes implicit Euler steps, on the same mesh as ours.
 """
 
 import json
@@ -52,7 +52,7 @@ def compared(python: str) -> Iterator[list[object]]:
 
     ours(1e-2)
     own = [(seconds, error(amounts)) for seconds, amounts in map(ours, (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5))]
-    for steps in (100, 1000, 4000):
+    for steps in (100, 1000):  # with more, its error no longer falls
         output = finish([python, HERE / "permeation_festim.py", CELLS, DEGREE, steps])[0]
         theirs = json.loads(output.splitlines()[-1])
         reached = error(np.array(theirs["amounts"]))
