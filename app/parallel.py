@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import os
 import sys
 import traceback
 import weakref
@@ -144,3 +145,4 @@ def abort_on_surprise(comm: "MPI.Comm") -> Iterator[None]:
         cause = message if exhausted else str(error) if isinstance(error, OSError) else None
         print(f"fracrd: {cause}" if cause else traceback.format_exc(), file=sys.stderr, flush=True)
         comm.Abort(1)
+        os._exit(1)  # MPICH's Abort may return before the launcher has ended this rank
